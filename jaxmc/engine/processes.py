@@ -1,0 +1,18 @@
+"""Agreement between the processes of a `jax.distributed` job."""
+
+import jax
+import numpy as np
+
+
+def is_leader() -> bool:
+    """Whether this is the process that prints and writes."""
+    return jax.process_index() == 0
+
+
+def largest_on_any_process(values: np.ndarray) -> np.ndarray:
+    """The elementwise maximum over processes. Clocks and signals differ between them, but decisions must not."""
+    if jax.process_count() == 1:
+        return values
+    from jax.experimental import multihost_utils
+
+    return np.asarray(multihost_utils.process_allgather(values.astype(np.int32))).max(0)

@@ -1,0 +1,130 @@
+"""What a Markov kernel is, and the accept step that the Metropolis kernels share."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc import _checks
+from jaxmc._tree import PyTree, as_inexact, default_float, select
+from jaxmc.rng.floats import to_uniform
+from jaxmc.rng.stream import open_stream
+
+LogDensity = Callable[[PyTree], jax.Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """The transition of one chain. Both functions work alone under `jit`, `vmap` and `scan`.
+
+    `run` observes ``state.position`` if there is one, else the state. It averages ``info.accepted`` and flags
+    ``info.invalid`` if there are such fields.
+
+    Attributes:
+        init: ``init(position) -> state``.
+        step: ``step(key, state) -> (state, info)``.
+        target_acceptance: If given, `run` tunes the field ``step_size`` of the state, a named tuple, towards it.
+
+    >>> ar1 = mc.mcmc.Kernel(lambda x: x, lambda key, x: (0.6 * x + 0.8 * jax.random.normal(key), None))
+    >>> run = mc.mcmc.run(jax.random.key(0), ar1, jnp.zeros(256), n_steps=400, n_warmup=50, observe=jnp.square)
+    >>> round(float(run.estimates.value), 1)
+    1.0
+    """
+
+    init: Callable[[PyTree], Any]
+    step: Callable[[jax.Array, Any], tuple[Any, Any]]
+    target_acceptance: float | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NoiseKernel(Kernel):
+    """A kernel that declares the random words it needs, so that the driver can make them for a whole block.
+
+    Attributes:
+        noise: ``noise(state)``, a pytree of `word_shape`s.
+        transition: ``transition(words, state) -> (state, info)``.
+    """
+
+    noise: Callable[[Any], PyTree]
+    transition: Callable[[PyTree, Any], tuple[Any, Any]]
+
+
+def from_noise(
+    init: Callable[[PyTree], Any],
+    noise: Callable[[Any], PyTree],
+    transition: Callable[[PyTree, Any], tuple[Any, Any]],
+    target_acceptance: float | None,
+) -> NoiseKernel:
+    def step(key: jax.Array, state: Any) -> tuple[Any, Any]:
+        return transition(open_stream(key).fill(jnp.zeros((), np.uint32), noise(state)), state)
+
+    return NoiseKernel(init, step, target_acceptance, noise=noise, transition=transition)
+
+
+class State(NamedTuple):
+    """The state of a Metropolis chain.
+
+    >>> state = mc.mcmc.random_walk(lambda x: -(x**2) / 2).init(2.0)
+    >>> float(state.position), float(state.log_density), float(state.step_size)
+    (2.0, -2.0, 1.0)
+    """
+
+    position: PyTree
+    log_density: jax.Array
+    step_size: Any
+
+
+class Info(NamedTuple):
+    """What one step did: the fraction of its proposals accepted, and whether the density was NaN or stayed 0.
+
+    >>> kernel = mc.mcmc.random_walk(lambda x: 0.0 * x)
+    >>> state, info = kernel.step(jax.random.key(0), kernel.init(0.0))
+    >>> bool(info.accepted), bool(info.invalid)
+    (True, False)
+    """
+
+    accepted: jax.Array
+    invalid: jax.Array
+
+
+def evaluate(log_density: LogDensity, position: PyTree, name: str = "log_density") -> jax.Array:
+    """Call a user's log-density, and insist on one real number."""
+    returned = log_density(position)
+    if not isinstance(returned, jax.Array | np.ndarray | np.generic | float | int):
+        raise TypeError(f"{name} returned {type(returned).__name__}; return one number")
+    value = as_inexact(returned)
+    if value.size != 1:
+        raise ValueError(f"{name} returned shape {value.shape}; return one number for one position, such as a sum")
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"{name} returned a complex number; return a real one")
+    return value.reshape(())
+
+
+def start(log_density: LogDensity, position: PyTree, step_size: Any) -> State:
+    return State(position, evaluate(log_density, position), jnp.asarray(step_size, default_float()))
+
+
+def check_tuning(step_size: Any, target_acceptance: float | None) -> None:
+    _checks.positive("step_size", step_size)
+    if np.ndim(step_size):
+        raise ValueError(f"step_size has shape {np.shape(step_size)}; give one number")
+    if target_acceptance is not None:
+        fix = "a number between 0 and 1, or None to keep the step size"
+        _checks.require("target_acceptance", target_acceptance, lambda x: (x > 0) & (x < 1), fix)
+
+
+def accept_or_reject(word: jax.Array, state: Any, proposed: Any, log_correction: Any = None) -> tuple[Any, Info]:
+    """The Metropolis test between two states with a `log_density`; `log_correction` is the log Hastings ratio."""
+    log_ratio = proposed.log_density - state.log_density
+    undefined = jnp.isnan(proposed.log_density) | (proposed.log_density == jnp.inf)
+    if log_correction is not None:
+        log_ratio = log_ratio + log_correction
+        undefined |= jnp.isnan(log_ratio) & (proposed.log_density > -jnp.inf)
+    # A chain that starts outside the support takes the first point inside it.
+    outside = ~jnp.isfinite(state.log_density)
+    passed = jnp.log(to_uniform(word, log_ratio.dtype)) < log_ratio
+    accepted = (passed | outside) & jnp.isfinite(proposed.log_density)
+    return select(accepted, proposed, state), Info(accepted, undefined | outside)

@@ -1,0 +1,88 @@
+"""Random-walk Metropolis."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxmc import _checks
+from jaxmc._tree import PyTree, as_inexact
+from jaxmc.mcmc.kernel import (
+    Info,
+    Kernel,
+    LogDensity,
+    State,
+    accept_or_reject,
+    check_tuning,
+    evaluate,
+    from_noise,
+    start,
+)
+from jaxmc.rng.floats import to_normal, to_symmetric
+from jaxmc.rng.stream import word_shape
+
+_STEP_LAWS = {"uniform": to_symmetric, "normal": to_normal}
+
+
+def random_walk(
+    log_density: LogDensity,
+    step_size: Any = 1.0,
+    *,
+    proposal: Literal["uniform", "normal"] = "uniform",
+    one_at_a_time: bool = False,
+    target_acceptance: float | None = 0.5,
+) -> Kernel:
+    """Metropolis with symmetric steps, on an array or a pytree of arrays.
+
+    Args:
+        log_density: The log of the unnormalised density at one position; -inf outside its support.
+        step_size: The half-width of a uniform step, or the standard deviation of a normal one.
+        proposal: The law of a step.
+        one_at_a_time: Make a step a sweep that moves and tests each coordinate in turn.
+        target_acceptance: What `run` tunes the step size towards during warm-up; None keeps it as given.
+
+    >>> kernel = mc.mcmc.random_walk(lambda x: -jnp.sum(x**2) / 2, proposal="normal")
+    >>> state, info = kernel.step(jax.random.key(0), kernel.init(jnp.zeros(3)))
+    >>> state.position.shape
+    (3,)
+    """
+    check_tuning(step_size, target_acceptance)
+    to_step = _STEP_LAWS[_checks.choice("proposal", proposal, _STEP_LAWS)]
+
+    def init(position: PyTree) -> State:
+        return start(log_density, jax.tree.map(_as_real, position), step_size)
+
+    def shift(x: jax.Array, word: jax.Array, state: State) -> jax.Array:
+        return x + state.step_size.astype(x.dtype) * to_step(word, x.dtype)
+
+    def move_all(words: PyTree, state: State) -> tuple[State, Info]:
+        position = jax.tree.map(lambda x, word: shift(x, word, state), state.position, words[0])
+        return accept_or_reject(words[1], state, State(position, evaluate(log_density, position), state.step_size))
+
+    def move_each(words: jax.Array, state: State) -> tuple[State, Info]:
+        flat, unravel = ravel_pytree(state.position)
+
+        def move_one(state: State, item: tuple[jax.Array, jax.Array]) -> tuple[State, Info]:
+            index, (step_word, accept_word) = item
+            position = state.position.at[index].set(shift(state.position[index], step_word, state))
+            proposed = State(position, evaluate(log_density, unravel(position)), state.step_size)
+            return accept_or_reject(accept_word, state, proposed)
+
+        state, info = jax.lax.scan(move_one, state._replace(position=flat), (jnp.arange(len(flat)), words))
+        summary = Info(info.accepted.astype(np.float32).mean(), info.invalid.any())
+        return state._replace(position=unravel(state.position)), summary
+
+    def noise(state: State) -> PyTree:
+        if one_at_a_time:
+            return word_shape(sum(x.size for x in jax.tree.leaves(state.position)), 2)
+        return jax.tree.map(lambda x: word_shape(*x.shape), state.position), word_shape()
+
+    return from_noise(init, noise, move_each if one_at_a_time else move_all, target_acceptance)
+
+
+def _as_real(leaf: Any) -> jax.Array:
+    if jnp.iscomplexobj(leaf):
+        raise TypeError("positions are complex; give the real and imaginary parts as separate coordinates")
+    return as_inexact(leaf)

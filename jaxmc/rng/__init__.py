@@ -1,0 +1,5 @@
+"""Sources of random bits."""
+
+from jaxmc.rng.stream import key
+
+__all__ = ["key"]

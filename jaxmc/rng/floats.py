@@ -1,0 +1,29 @@
+"""Random words to floating-point numbers."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+
+def to_uniform(word: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """Uniform on the open interval (0, 1), rising with the word. Values near 0 keep all 32 bits."""
+    if jnp.finfo(dtype).bits < 32:
+        narrow = jnp.finfo(dtype)
+        return jnp.clip(to_uniform(word, jnp.float32).astype(dtype), narrow.tiny, 1 - narrow.epsneg)
+    return jnp.minimum(word.astype(dtype) * 2.0**-32 + 2.0**-33, 1 - float(jnp.finfo(dtype).epsneg))
+
+
+def to_symmetric(word: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """Uniform on (-1, 1), with x and -x exactly as likely, as a Metropolis proposal needs."""
+    if jnp.finfo(dtype).bits > 32:
+        return word.astype(dtype) * 2.0**-31 + (2.0**-32 - 1)
+    odd = (jax.lax.bitcast_convert_type(word >> 7, jnp.int32) | 1) - 2**24
+    return (odd.astype(jnp.float32) * 2.0**-24).astype(dtype)
+
+
+def to_normal(word: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """Standard normal by the inverse CDF. It reaches 5.4 in float32 and 6.3 in float64."""
+    wide = jnp.float64 if jnp.finfo(dtype).bits > 32 else jnp.float32
+    return (math.sqrt(2) * jax.lax.erf_inv(to_symmetric(word, wide))).astype(dtype)

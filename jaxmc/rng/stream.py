@@ -1,0 +1,99 @@
+"""The addressed generator: a random word is a hash of (key, step, chain, draw)."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxmc._tree import PyTree, struct
+from jaxmc.rng.threefry import threefry
+
+# 13 is the fewest rounds that Random123 publishes as free of statistical flaws. Deriving a stream is rare enough
+# to afford the default of 20.
+_DRAW_ROUNDS = 13
+_BRANCH_ROUNDS = 20
+_ROOT_ADDRESS = 0x6A61786D  # Keeps our streams apart from the keys that `jax.random.split` makes of the same key.
+
+
+def key(seed: int) -> jax.Array:
+    """A JAX key from all 64 bits of `seed`; `jax.random.key` keeps only 32 unless x64 is on.
+
+    >>> jax.random.key_data(mc.rng.key(2**32 + 1)).tolist()
+    [1, 1]
+    """
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or not -(2**63) <= int(seed) < 2**64:
+        raise ValueError(f"seed is {seed!r}; use a whole number that fits in 64 bits")
+    return jax.random.wrap_key_data(np.array(divmod(int(seed) % 2**64, 2**32), np.uint32), impl="threefry2x32")
+
+
+def as_word(value: Any) -> Any:
+    """A uint32 scalar or array."""
+    return np.uint32(value) if isinstance(value, int) else value.astype(np.uint32)
+
+
+@struct
+class Stream:
+    """A 64-bit key that names 2^32 chains of 2^33 words each, and 2^64 further streams."""
+
+    words: jax.Array
+
+    def branch(self, low: ArrayLike, high: ArrayLike = 0) -> "Stream":
+        """The independent stream with a 64-bit address, such as a step number or a purpose."""
+        return Stream(jnp.stack(threefry(self.words, as_word(low), as_word(high), rounds=_BRANCH_ROUNDS)))
+
+    def pair(self, chain: ArrayLike, index: ArrayLike) -> tuple[jax.Array, jax.Array]:
+        """Draws ``2 * index`` and ``2 * index + 1`` of `chain`. The arguments broadcast."""
+        return threefry(self.words, as_word(chain), as_word(index), rounds=_DRAW_ROUNDS)
+
+    def draws(self, chain: ArrayLike, n_draws: int) -> list[jax.Array]:
+        """The first few draws of `chain`, each with its shape. Unrolled: use `fill` for dozens."""
+        return [word for index in range((n_draws + 1) // 2) for word in self.pair(chain, index)][:n_draws]
+
+    def fill(self, chain: jax.Array, shapes: PyTree) -> PyTree:
+        """Consecutive draws for each leaf of `shapes`, in C order; a leaf of shape s becomes (*s, *chain.shape)."""
+        leaves, structure = jax.tree.flatten(shapes)
+        filled, first = [], 0
+        for leaf in leaves:
+            size = math.prod(leaf.shape)
+            if size == 1:
+                words = self.pair(chain, first // 2)[first % 2]
+            else:
+                draw = jax.lax.broadcasted_iota(np.uint32, (size, *chain.shape), 0) + np.uint32(first)
+                words = jnp.where(draw & 1 == 0, *self.pair(chain[None], draw >> 1))
+            filled.append(words.reshape((*leaf.shape, *chain.shape)))
+            first += size
+        return structure.unflatten(filled)
+
+    def keys(self, chain: ArrayLike) -> jax.Array:
+        """An ordinary JAX key for each chain, for code that draws with `jax.random`."""
+        words = threefry(self.words, as_word(chain), np.uint32(2**32 - 1), rounds=_BRANCH_ROUNDS)
+        return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+
+
+def word_shape(*shape: int) -> jax.ShapeDtypeStruct:
+    """A request to `Stream.fill` for an array of words."""
+    return jax.ShapeDtypeStruct(shape, np.uint32)
+
+
+def open_stream(key: jax.Array) -> Stream:
+    """The stream of one JAX key, typed or legacy, of any implementation. It uses the key up."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else dtype == np.uint32 and shape in ((2,), (4,))):
+        found = f"an array of shape {shape} and type {dtype}" if shape else repr(key)
+        raise TypeError(f"key is {found}; pass one key, such as jax.random.key(0), and use jax.vmap for many")
+    return _open(key if typed else jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg"))
+
+
+@jax.jit
+def _open(key: jax.Array) -> Stream:
+    # Splitting is what tells JAX's key-reuse checker that the key is spent.
+    words = jax.random.key_data(jax.random.split(key, 1)[0])
+    stream = Stream(jnp.full(2, _ROOT_ADDRESS, np.uint32))
+    for start in range(0, len(words), 2):
+        stream = Stream(stream.words ^ jnp.resize(words[start : start + 2], 2)).branch(_ROOT_ADDRESS, start)
+    return stream

@@ -1,0 +1,162 @@
+"""A value, its standard error, and the reasons not to trust them."""
+
+import dataclasses
+import math
+import os
+import sys
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc import _checks
+from jaxmc._tree import PyTree, is_traced, struct
+from jaxmc.stats.flags import ADVICE, Flag
+from jaxmc.stats.student import student_quantile
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class DoubtfulResultWarning(UserWarning):
+    """Warns, outside `jit`, that a result carries a flag.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", mc.stats.DoubtfulResultWarning)  # Flags now raise.
+    """
+
+
+@struct
+class Estimate:
+    """A Monte Carlo answer. It is a pytree, and may hold an array of answers, which index like one.
+
+    Attributes:
+        value: The estimate.
+        error: One standard error.
+        ess: The number of independent samples that would give this error.
+        dof: The degrees of freedom of the error, which widen `interval` when they are few.
+        flag_bits: The `Flag`s of each element, as data that survives `jit`.
+
+    >>> print(mc.Estimate(2.476451, 0.00012))
+    2.47645(12)
+    """
+
+    value: Any
+    error: Any
+    ess: Any = math.nan
+    dof: Any = math.inf
+    flag_bits: Any = 0
+
+    @property
+    def ok(self) -> jax.Array:
+        """Whether each element is free of flags."""
+        return jnp.broadcast_to(jnp.asarray(self.flag_bits) == 0, jnp.shape(self.value))
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        """The names of the flags on any element. Under `jit`, use `ok` or `flag_bits`."""
+        return tuple(str(flag.name).lower() for flag in _raised(self))
+
+    def interval(self, level: float = 0.95) -> tuple[jax.Array, jax.Array]:
+        """The ends of the two-sided Student interval.
+
+        >>> [round(float(end), 2) for end in mc.Estimate(0.0, 1.0).interval(0.95)]
+        [-1.96, 1.96]
+        """
+        _checks.require("level", level, lambda x: (x > 0) & (x < 1), "a probability between 0 and 1, such as 0.95")
+        error = jnp.asarray(self.error)
+        half_width = error * student_quantile((1 - level) / 2, jnp.asarray(self.dof, error.dtype))
+        return self.value - half_width, self.value + half_width
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        arrays: Any = jnp if is_traced(self, index) else np
+        return jax.tree.map(lambda leaf: arrays.broadcast_to(leaf, np.shape(self.value))[index], self)
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __str__(self) -> str:
+        if not all(isinstance(leaf, int | float | np.generic | np.ndarray | jax.Array) for leaf in self._fields()):
+            return f"Estimate{self._fields()}"
+        if is_traced(self):
+            return f"Estimate(traced, shape={jnp.shape(self.value)})"
+        values, errors = np.broadcast_arrays(self.value, self.error)
+        text = np.array2string(
+            np.arange(values.size).reshape(values.shape),
+            formatter={"int": lambda i: concise(values.flat[i].item(), errors.flat[i].item())},
+        )
+        return f"{text} [{', '.join(self.flags)}]" if self.flags else text
+
+    __repr__ = __str__
+
+    def __format__(self, specification: str) -> str:
+        if specification[-1:].lower() in ("e", "f", "g", "%"):
+            return f"{float(self.value):{specification}} +- {float(self.error):{specification}}"
+        return format(str(self), specification)
+
+    def _fields(self) -> tuple[Any, ...]:
+        return self.value, self.error, self.ess, self.dof, self.flag_bits
+
+
+def concise(value: float, error: float) -> str:
+    """Write two digits of the error in brackets, in units of the value's last digit."""
+    if isinstance(value, complex) or not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return f"{value:.7g}({error:.2g})"
+    last_digit = int(f"{error:.1e}".split("e")[1]) - 1
+    digits = round(error / 10.0**last_digit)
+    exponent = math.floor(math.log10(max(abs(value), digits * 10.0**last_digit)))
+    if last_digit <= 0 and exponent >= -4:
+        return f"{value:z.{-last_digit}f}({digits / 10 if last_digit == -1 else digits})"
+    return f"{value / 10.0**exponent:z.{exponent - last_digit}f}({digits})e{exponent:+03d}"
+
+
+def is_estimate(node: Any) -> bool:
+    return isinstance(node, Estimate)
+
+
+def make_estimate(value: jax.Array, error: jax.Array, ess: Any, dof: Any, flag_bits: Any = 0) -> Estimate:
+    """An `Estimate` whose fields share one shape, whose error is no finer than its dtype, and which flags NaN."""
+    floor = jax.lax.stop_gradient(jnp.abs(value)) * (float(jnp.finfo(value.dtype).eps) / 2)
+    error = jax.lax.stop_gradient(jnp.maximum(jnp.broadcast_to(error, value.shape).astype(floor.dtype), floor))
+    ess, dof = (jax.lax.stop_gradient(jnp.full(value.shape, field, error.dtype)) for field in (ess, dof))
+    bits = jnp.full(value.shape, flag_bits, np.uint32)
+    return Estimate(value, error, ess, dof, jnp.where(jnp.isfinite(value), bits, bits | np.uint32(Flag.NON_FINITE)))
+
+
+def with_flags(estimates: PyTree, flag_bits: Any) -> PyTree:
+    """Add flags to every `Estimate` of a pytree. The bits line up with each value's leading axes."""
+
+    def add(estimate: Estimate) -> Estimate:
+        bits = jnp.asarray(flag_bits, np.uint32)
+        bits = bits.reshape(bits.shape + (1,) * (jnp.ndim(estimate.value) - bits.ndim))
+        return dataclasses.replace(estimate, flag_bits=estimate.flag_bits | bits)
+
+    return jax.tree.map(add, estimates, is_leaf=is_estimate)
+
+
+def warn_if_flagged(estimates: PyTree, name: str = "", advice: Mapping[Flag, str] | None = None) -> None:
+    """Warn once for each flag on the `Estimate`s of a pytree. Traced ones stay silent: their flags are data."""
+    affected: dict[Flag, list[str]] = {}
+    for path, estimate in jax.tree.leaves_with_path(estimates, is_leaf=is_estimate):
+        if is_estimate(estimate) and not is_traced(estimate.flag_bits):
+            label = ".".join(filter(None, [name, jax.tree_util.keystr(path, simple=True, separator=".")]))
+            for flag in _raised(estimate):
+                affected.setdefault(flag, []).append(label or "result")
+    for flag, labels in affected.items():
+        message = f"{', '.join(labels)}: {str(flag.name).lower()}: {({**ADVICE, **(advice or {})})[flag]}"
+        warnings.warn(message, DoubtfulResultWarning, stacklevel=_caller_level())
+
+
+def _raised(estimate: Estimate) -> list[Flag]:
+    bits = int(np.bitwise_or.reduce(np.asarray(estimate.flag_bits, np.uint32), axis=None))
+    return [flag for flag in Flag if bits & flag]
+
+
+def _caller_level() -> int:
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    return level

@@ -1,0 +1,27 @@
+"""Quantiles of Student's t, which JAX lacks."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
+
+
+@jax.jit
+def student_quantile(tail: ArrayLike, dof: jax.Array) -> jax.Array:
+    """The t that is exceeded with probability `tail`.
+
+    Closed forms serve 1 and 2 degrees of freedom, and Fisher's series in 1/dof the rest. For the 95% interval the
+    series is within 0.2% at 3 degrees and better above.
+    """
+    p = jnp.asarray(tail, dof.dtype)
+    z = -ndtri(p)
+    square = z * z
+    terms = (
+        (square + 1) / 4,
+        ((5 * square + 16) * square + 3) / 96,
+        (((3 * square + 19) * square + 17) * square - 15) / 384,
+        ((((79 * square + 776) * square + 1482) * square - 1920) * square - 945) / 92160,
+    )
+    series = z * (1 + sum(term / dof**order for order, term in enumerate(terms, 1)))
+    two = (1 - 2 * p) / jnp.sqrt(2 * p * (1 - p))
+    return jnp.where(dof < 2, 1 / jnp.tan(jnp.pi * p), jnp.where(dof < 3, two, series))

@@ -1,11 +1,18 @@
 """Settings shared by the tests and the docstring examples."""
 
 import os
+import sys
+import tempfile
 
 import hypothesis
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    # Workers and subprocesses share compiled programs within one run, and leave the user's cache alone.
+    _cache = tempfile.TemporaryDirectory(prefix="jaxmc-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("seeded")
 
@@ -18,3 +25,6 @@ def _example_names(doctest_namespace):
     import jaxmc as mc
 
     doctest_namespace.update(jax=jax, jnp=jnp, mc=mc)
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -62,10 +62,11 @@ def stage(function: Callable[..., PyTree], *examples: PyTree) -> Staged:
     found: dict[str, list[tuple[Any, Any]]] = {}
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or atom.aval.shape or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+        aval = atom.aval
+        if not isinstance(atom, core.Literal) or aval.shape or not jnp.issubdtype(aval.dtype, jnp.floating):
             return atom
-        variable = core.Var(atom.aval)
-        found.setdefault(atom.aval.dtype.name, []).append((variable, atom.val))
+        variable = core.Var(aval)
+        found.setdefault(aval.dtype.name, []).append((variable, atom.val))
         return variable
 
     equations = [

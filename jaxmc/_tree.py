@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 PyTree: TypeAlias = Any
 T = TypeVar("T")
@@ -27,6 +28,11 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def namespace(*trees: PyTree) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, else NumPy, in which bookkeeping on the host compiles nothing."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
 def under_jit() -> bool:
     """Whether operations are being staged, even those on known values."""
     return is_traced(jax.device_put(0))
@@ -41,6 +47,11 @@ def as_inexact(value: Any) -> jax.Array:
     """A strongly typed real or complex array; integers and booleans become the default float."""
     array = jnp.asarray(value)
     return jnp.asarray(array, array.dtype if jnp.issubdtype(array.dtype, jnp.inexact) else default_float())
+
+
+def flatten(tree: PyTree, is_leaf: Any = None) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose structure mypy cannot see into."""
+    return jax.tree.flatten(tree, is_leaf)
 
 
 def take(tree: PyTree, index: Any) -> PyTree:

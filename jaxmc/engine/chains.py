@@ -101,7 +101,7 @@ def run_chains(
     if options.rtol is not None or options.atol is not None:
         tolerance = (0.0 if options.rtol is None else options.rtol, 0.0 if options.atol is None else options.atol)
     course = Course(shared, target_acceptance, tolerance, plan, workers)
-    step_size = jnp.full(layout.n_points, step_size, default_float())
+    step_size = (jnp if workers.traced else np).full(layout.n_points, step_size, default_float())
     if not workers.traced:
         return _run_watched(course, start, step_size, options)
     refuse_host_options(options)
@@ -200,7 +200,9 @@ def _run_traced(course: Course, start: PyTree, step_size: jax.Array) -> Chains:
 def _run_watched(course: Course, start: PyTree, step_size: jax.Array, options: Options) -> Chains:
     shared = course.shared
     probe = functools.cache(lambda: resume.probe_functions(shared, start, step_size))
-    with Watch(options, shared.job.label, "steps", lambda: resume.describe(course, start, step_size)) as watch:
+    settings = functools.partial(resume.describe, course, start, step_size)
+    # NaN and overflow in the bookkeeping become flags, so NumPy need not speak of them.
+    with Watch(options, shared.job.label, "steps", settings) as watch, np.errstate(all="ignore"):
         carry = course.begin(to_blocks(shared.layout, start), step_size)
         if watch.saved:
             course, carry = resume.restore(course, carry, watch.saved, probe())
@@ -214,7 +216,7 @@ def _run_watched(course: Course, start: PyTree, step_size: jax.Array, options: O
         carry, summary = course.finish(carry, tick)
         watch.save(lambda: resume.snapshot(course, carry, probe()))
     result = _result(course, carry, summary)
-    return result._replace(n_warmup=int(result.n_warmup), n_steps=int(result.n_steps))
+    return jax.device_put(result)._replace(n_warmup=int(result.n_warmup), n_steps=int(result.n_steps))
 
 
 def _result(course: Course, carry: Carry, summary: Summary) -> Chains:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._tree import PyTree, static, struct
+from jaxmc._tree import PyTree, namespace, static, struct
 from jaxmc.engine import record as records
 from jaxmc.engine import rounds
 from jaxmc.engine.record import Record, Summary
@@ -79,8 +79,8 @@ class Course:
         goal = max(plan.n_warmup // every, 16) if plan.warmup_cap else self._first_goal
         cursor = Cursor(*map(self._integer, (0, plan.n_warmup, goal, 1, plan.warmup_cap > 0, 0)))
         layout = self.shared.layout
-        zeros = jax.tree.map(lambda x: np.zeros((layout.n_blocks, *x.shape[1:-1]), x.dtype), parts[0].anchor)
-        return self._restart(Carry(cursor, parts, step_size, records.open_record(layout, [zeros])), True)
+        zeros = jax.tree.map(lambda x: self._arrays.zeros((layout.n_blocks, *x.shape[1:-1]), x.dtype), parts[0].anchor)
+        return self._restart(Carry(cursor, parts, step_size, records.open_record(layout, zeros)), True)
 
     def finish(self, carry: Carry, tick: Callable[[Carry], None]) -> tuple[Carry, Summary]:
         """Run from any cursor to the end, calling `tick` after every round."""
@@ -115,7 +115,7 @@ class Course:
         """For each element of each estimate, whether its error is within the tolerance."""
         assert self.tolerance is not None
         rtol, atol = self.tolerance
-        return jax.tree.map(lambda e: e.error <= atol + rtol * jnp.abs(e.value), estimates, is_leaf=is_estimate)
+        return jax.tree.map(lambda e: e.error <= atol + rtol * abs(e.value), estimates, is_leaf=is_estimate)
 
     def _warm(self, carry: Carry) -> Carry:
         plan, step = self.plan, carry.cursor.step
@@ -147,7 +147,7 @@ class Course:
         job, cursor, arrays = self.shared.job, carry.cursor, self._arrays
 
         def after_trial(carry: Carry) -> Carry:
-            unsettled = self._fetch(_any_flag(job.must_settle(summary.estimates), _UNSETTLED))
+            unsettled = _any_flag(job.must_settle(summary.estimates), _UNSETTLED)
             again = unsettled & (2 * cursor.step <= self.plan.warmup_cap)
             goal = arrays.where(again, cursor.step // self.shared.measure_every, self._first_goal)
             # A passed trial is thrown away too: data that were selected for looking calm would be biased.
@@ -156,8 +156,8 @@ class Course:
 
         def after_check(carry: Carry) -> Carry:
             estimates = job.must_be_precise(summary.estimates)
-            precise = jnp.array([each.all() for each in jax.tree.leaves(self.is_precise(estimates))]).all()
-            enough = self._fetch(precise & ~_any_flag(estimates, _UNSETTLED) | _any_flag(estimates, Flag.NON_FINITE))
+            precise = arrays.array([each.all() for each in jax.tree.leaves(self.is_precise(estimates))]).all()
+            enough = (precise & ~_any_flag(estimates, _UNSETTLED)) | _any_flag(estimates, Flag.NON_FINITE)
             goal = arrays.where(enough, cursor.goal, arrays.minimum(2 * cursor.goal, self.plan.n_measurements))
             return carry._replace(cursor=cursor._replace(goal=self._integer(goal)))
 
@@ -168,15 +168,14 @@ class Course:
     def _restart(self, carry: Carry, move_anchor: Any) -> Carry:
         """Empty the record, and centre it on where the chains are now."""
         arguments = self.shared, self._arrays.asarray(move_anchor), carry.record.references
-        parts, outputs = self._map(rounds.look, arguments, carry.parts)
-        record = records.open_record(self.shared.layout, [typical for typical, _ in outputs])
+        parts, (typical, _) = self._map(rounds.look, arguments, carry.parts)
+        record = records.open_record(self.shared.layout, typical)
         return carry._replace(parts=parts, record=record)
 
     def _summarise(self, carry: Carry) -> tuple[Carry, Summary]:
         layout, cursor = self.shared.layout, carry.cursor
         arguments = self.shared, np.asarray(False), records.means(layout, carry.record)
-        parts, outputs = self._map(rounds.look, arguments, carry.parts)
-        memories = [memory for _, memory in outputs]
+        parts, (_, memories) = self._map(rounds.look, arguments, carry.parts)
         summary = records.summarise(layout, carry.record, memories, 2 * cursor.start < cursor.step)
         return carry._replace(parts=parts), summary
 
@@ -198,7 +197,7 @@ class Course:
         words = [step, 0 * step] if self.workers.traced else [step % 2**32, step // 2**32]
         return Span(self._arrays.stack(words).astype(np.uint32), length.astype(np.uint32), carry.step_size)
 
-    def _map(self, function: Any, arguments: PyTree, parts: list[PyTree]) -> tuple[list[PyTree], list[PyTree]]:
+    def _map(self, function: Any, arguments: PyTree, parts: list[PyTree]) -> tuple[list[PyTree], PyTree]:
         return self.workers.map(function, arguments, parts, self.shared.layout.n_blocks)
 
     @property
@@ -207,9 +206,6 @@ class Course:
 
     def _integer(self, value: Any) -> Any:
         return jnp.asarray(value, np.int32) if self.workers.traced else np.int64(value)
-
-    def _fetch(self, value: jax.Array) -> Any:
-        return value if self.workers.traced else np.bool_(value)
 
     def _while(self, condition: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         if self.workers.traced:
@@ -226,4 +222,4 @@ class Course:
 
 def _any_flag(estimates: PyTree, flags: Flag) -> jax.Array:
     leaves = jax.tree.leaves(estimates, is_leaf=is_estimate)
-    return jnp.array([(estimate.flag_bits & np.uint32(flags) != 0).any() for estimate in leaves]).any()
+    return namespace(leaves).array([(estimate.flag_bits & np.uint32(flags) != 0).any() for estimate in leaves]).any()

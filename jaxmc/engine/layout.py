@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._tree import PyTree
+from jaxmc._tree import PyTree, namespace
 from jaxmc.engine.workers import Workers
 
 _CACHE_BYTES = 2**20
@@ -57,11 +57,13 @@ class Layout:
         return values.reshape(*values.shape[:-1], -1, self.n_groups).sum(-2)
 
     def group_sums(self, folded: jax.Array) -> jax.Array:
-        """Finish what `fold` began: (blocks, ..., chains or groups) becomes (points, groups, ...)."""
-        rows = jnp.moveaxis(self.per_point(folded), -1, 2)
-        rows = rows.reshape(self.n_points, -1, *rows.shape[3:])
-        padding = [(0, 0), (0, -rows.shape[1] % self.n_groups)] + [(0, 0)] * (rows.ndim - 2)
-        return jnp.pad(rows, padding).reshape(self.n_points, -1, self.n_groups, *rows.shape[2:]).sum(1)
+        """Finish what `fold` began: (blocks, ..., chains or groups) becomes (groups, points, ...)."""
+        xp = namespace(folded)
+        rows = xp.moveaxis(self.per_point(folded), (1, -1), (0, 1))
+        rows = rows.reshape(-1, *rows.shape[2:])
+        if missing := -len(rows) % self.n_groups:
+            rows = xp.concatenate([rows, xp.zeros((missing, *rows.shape[1:]), rows.dtype)])
+        return rows.reshape(-1, self.n_groups, *rows.shape[1:]).sum(0)
 
     @property
     def group_sizes(self) -> np.ndarray:

@@ -1,30 +1,32 @@
-"""The statistics of a run, for all its points, and the small programs that update and read them."""
+"""The statistics of a run, for all its points. The same code runs in NumPy on the host and in JAX under `jit`."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._tree import PyTree, default_float, struct
+from jaxmc._tree import PyTree, default_float, flatten, namespace, struct
 from jaxmc.engine.layout import Layout
-from jaxmc.engine.workers import concatenate
-from jaxmc.stats.chain_errors import Grid, estimate_derived, estimate_mean
-from jaxmc.stats.estimate import with_flags
+from jaxmc.stats.chain_errors import Grid, estimate_mean
+from jaxmc.stats.derived import estimate_derived
+from jaxmc.stats.estimate import Estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.moments import Sum
-from jaxmc.stats.tally import Tally, count_bins, merge_bins
-
-
-def _is_tally(node: Any) -> bool:
-    return isinstance(node, Tally)
+from jaxmc.stats.tally import Memory, Tally, add_to_bin, count_bins, is_tally, merge_bins
 
 
 @struct
 class Record:
-    """A `Tally` for each observable; the accepted, rejected and invalid moves; and the measurements in each bin."""
+    """What has been measured so far.
+
+    Attributes:
+        tallies: A `Tally` for each observable, whose values have a leading axis of points.
+        moves: The accepted, rejected and invalid moves of each point.
+        bin_counts: The measurements in each time bin.
+    """
 
     tallies: PyTree
     moves: Sum
@@ -32,53 +34,16 @@ class Record:
 
     @property
     def references(self) -> PyTree:
-        return jax.tree.map(lambda tally: tally.reference, self.tallies, is_leaf=_is_tally)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def open_record(layout: Layout, typical: list[PyTree]) -> Record:
-    """An empty record about the typical values that each point's first block reported."""
-    n_bins = count_bins(layout.n_chains)
-    empty = jax.vmap(lambda reference: Tally.empty(reference, n_bins, layout.n_groups))
-    tallies = jax.tree.map(lambda values: empty(layout.per_point(values)[:, 0]), concatenate(typical))
-    return Record(tallies, Sum.zeros((layout.n_points, 3), np.float32), Sum.zeros((n_bins,), default_float()))
-
-
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
-def add_round(layout: Layout, record: Record, outputs: list[PyTree], time_bin: jax.Array, length: jax.Array) -> Record:
-    sums, moves = concatenate(outputs)
-    first, second = jax.tree.map(layout.group_sums, sums)
-    add = jax.vmap(lambda tally, first, second: tally.add(time_bin, first, second))
-    tallies = jax.tree.map(add, record.tallies, first, second, is_leaf=_is_tally)
-    counts = record.bin_counts.high
-    added = jnp.zeros_like(counts).at[time_bin].set(length.astype(counts.dtype))
-    return Record(tallies, record.moves.add(layout.per_point(moves).sum(1)), record.bin_counts.add(added))
-
-
-@jax.jit
-def coarsen(record: Record) -> Record:
-    tallies = jax.tree.map(jax.vmap(Tally.coarsen), record.tallies, is_leaf=_is_tally)
-    return Record(tallies, record.moves, jax.tree.map(merge_bins, record.bin_counts))
-
-
-def _cell_counts(layout: Layout, record: Record) -> jax.Array:
-    bin_counts = record.bin_counts.total
-    return bin_counts[:, None] * layout.group_sizes.astype(bin_counts.dtype)[None]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def means(layout: Layout, record: Record) -> PyTree:
-    mean = jax.vmap(lambda tally: tally.reference + tally.offset(_cell_counts(layout, record)))
-    return jax.tree.map(mean, record.tallies, is_leaf=_is_tally)
+        return jax.tree.map(lambda tally: tally.reference, self.tallies, is_leaf=is_tally)
 
 
 @struct
 class Summary:
-    """What a run found. Every array has a leading axis of parameter points.
+    """What a run found.
 
     Attributes:
-        estimates: The mean of each observable.
-        acceptance: The fraction of proposals taken, or NaN if the job does not report it.
+        estimates: The mean of each observable, with a leading axis of parameter points.
+        acceptance: The fraction of proposals taken at each point, or NaN if the job does not report it.
     """
 
     estimates: PyTree
@@ -98,16 +63,70 @@ class Summary:
         def at_point(point: PyTree, tallies: PyTree, estimates: PyTree) -> PyTree:
             return estimate_derived(self.grid, tallies, estimates, functools.partial(function, point))
 
-        return jax.vmap(at_point)(points, tallies, estimates)
+        point_axis: Any = Tally(0, 2, 2)  # type: ignore[arg-type]
+        axes = jax.tree.map(lambda _: point_axis, tallies, is_leaf=is_tally)
+        return jax.vmap(at_point, (0, axes, 0))(points, tallies, estimates)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def summarise(layout: Layout, record: Record, memories: list[PyTree], short_warmup: jax.Array) -> Summary:
-    grid = Grid(_cell_counts(layout, record), jnp.asarray(float(layout.n_chains)), jnp.asarray(short_warmup))
-    memory = jax.tree.map(lambda sums: layout.per_point(sums).sum(1), concatenate(memories))
-    estimate = jax.vmap(functools.partial(estimate_mean, grid))
-    estimates = jax.tree.map(estimate, record.tallies, memory, is_leaf=_is_tally)
+def open_record(layout: Layout, typical: PyTree) -> Record:
+    """An empty record about the typical values that each point's first block reported."""
+    xp, n_bins = namespace(typical), count_bins(layout.n_chains)
+    tallies = jax.tree.map(lambda values: Tally.empty(layout.per_point(values)[:, 0], n_bins, layout.n_groups), typical)
+    moves = Sum(*(xp.zeros((layout.n_points, 3), np.float32) for _ in range(2)))
+    return Record(tallies, moves, Sum(*(xp.zeros(n_bins, default_float()) for _ in range(2))))
+
+
+def add_round(layout: Layout, record: Record, outputs: PyTree, time_bin: jax.Array, length: jax.Array) -> Record:
+    """Add the outputs of `rounds.measure`, using `record` up."""
+    sums, moves = outputs
+    first, second = jax.tree.map(layout.group_sums, sums)
+    tallies = jax.tree.map(lambda t, a, b: t.add(time_bin, a, b), record.tallies, first, second, is_leaf=is_tally)
+    bin_counts = add_to_bin(record.bin_counts, time_bin, length.astype(default_float()))
+    return Record(tallies, record.moves.add(layout.per_point(moves).sum(1)), bin_counts)
+
+
+def coarsen(record: Record) -> Record:
+    tallies = jax.tree.map(Tally.coarsen, record.tallies, is_leaf=is_tally)
+    return Record(tallies, record.moves, jax.tree.map(merge_bins, record.bin_counts))
+
+
+def means(layout: Layout, record: Record) -> PyTree:
+    counts = _cell_counts(layout, record)
+    return jax.tree.map(lambda tally: tally.reference + tally.offset(counts), record.tallies, is_leaf=is_tally)
+
+
+def summarise(layout: Layout, record: Record, memories: PyTree, short_warmup: jax.Array) -> Summary:
+    xp = namespace(record)
+    grid = Grid(_cell_counts(layout, record), xp.asarray(layout.n_chains, default_float()), xp.asarray(short_warmup))
+    tallies, structure = flatten(record.tallies, is_leaf=is_tally)
+    memory = structure.flatten_up_to(jax.tree.map(lambda sums: layout.per_point(sums).sum(1), memories))
+    if len({tally.reference.dtype for tally in tallies}) == 1:
+        estimates = _estimate_together(grid, tallies, memory)
+    else:
+        estimates = [estimate_mean(grid, *pair) for pair in zip(tallies, memory, strict=True)]
     accepted, rejected, invalid = record.moves.total.T
     acceptance = accepted / (accepted + rejected)
     flags = flag_if(invalid > 0, Flag.NON_FINITE) | flag_if(acceptance == 0, Flag.STUCK)
-    return Summary(with_flags(estimates, flags), acceptance, record.tallies, grid)
+    return Summary(with_flags(structure.unflatten(estimates), flags), acceptance, record.tallies, grid)
+
+
+def _cell_counts(layout: Layout, record: Record) -> jax.Array:
+    bin_counts = record.bin_counts.total
+    return bin_counts[:, None] * layout.group_sizes.astype(bin_counts.dtype)[None]
+
+
+def _estimate_together(grid: Grid, tallies: list[Tally], memories: list[Memory]) -> list[Estimate]:
+    """Analyse all observables as one vector, so that the analysis compiles once however many there are."""
+    xp, shapes = namespace(tallies), [tally.reference.shape for tally in tallies]
+
+    def join(*leaves: jax.Array) -> jax.Array:
+        leading = leaves[0].shape[: leaves[0].ndim - len(shapes[0])]
+        return xp.concatenate([leaf.reshape(*leading, -1) for leaf in leaves], axis=-1)
+
+    joint = estimate_mean(grid, jax.tree.map(join, *tallies), jax.tree.map(join, *memories))
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+
+    def cut(end: int, shape: tuple[int, ...]) -> Estimate:
+        return jax.tree.map(lambda field: field[end - math.prod(shape) : end].reshape(shape), joint)
+
+    return list(map(cut, ends, shapes))

@@ -80,8 +80,8 @@ def restore(course: Course, fresh: Carry, saved: Saved, probe: PyTree) -> tuple[
         to_blocks(layout, jax.tree.map(make_room, arrays["samples"]), True),
     )
     plan = dataclasses.replace(course.plan, longest_round=saved.position["longest_round"])
-    step_size, record = jax.tree.map(jnp.array, (arrays["step_size"], arrays["record"]))
-    return dataclasses.replace(course, plan=plan), Carry(cursor, course.workers.split(blocks), step_size, record)
+    carry = Carry(cursor, course.workers.split(blocks), arrays["step_size"], arrays["record"])
+    return dataclasses.replace(course, plan=plan), carry
 
 
 def probe_functions(shared: Shared, start: PyTree, step_size: jax.Array) -> PyTree:

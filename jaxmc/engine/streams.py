@@ -152,4 +152,4 @@ def _run_traced(
         totals, done = carry
         return (done < n_steps) & ((done == 0) | ~finished(task, totals))
 
-    return lax.while_loop(unfinished, double, (totals, np.uint32(0)))
+    return lax.while_loop(unfinished, double, (totals, jnp.zeros((), np.uint32)))

@@ -12,7 +12,6 @@ from jax.scipy.special import logit
 
 from jaxmc.engine.layout import Layout
 from jaxmc.engine.rounds import TUNING_CHAINS, TUNING_GRAIN
-from jaxmc.engine.workers import concatenate
 
 # The log-odds of acceptance fall by 1 to 3 for each e-fold of the step, so this gain never overshoots for long.
 _GAIN = 0.6
@@ -21,12 +20,12 @@ _LARGEST_CHANGE = 2.0
 
 @functools.partial(jax.jit, static_argnums=0)
 def retune(
-    layout: Layout, step_size: jax.Array, scores: list[jax.Array], target: float, length: int, done: float
+    layout: Layout, step_size: jax.Array, scores: jax.Array, target: float, length: int, done: float
 ) -> jax.Array:
     """The step size after a round of `length` steps, which ended the fraction `done` of the warm-up."""
     dtype = step_size.dtype
     n_chains = min(layout.n_chains, TUNING_CHAINS)
-    acceptance = layout.per_point(concatenate(scores)).sum(1, dtype=np.int32).astype(dtype) / (n_chains * TUNING_GRAIN)
+    acceptance = layout.per_point(scores).sum(1, dtype=np.int32).astype(dtype) / (n_chains * TUNING_GRAIN)
     n_moves, target_acceptance, progress = (jnp.asarray(x).astype(dtype) for x in (length, target, done))
     n_moves = n_moves * n_chains
     smoothed = (acceptance * n_moves + target_acceptance) / (n_moves + 1)

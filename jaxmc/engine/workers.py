@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmc._tree import PyTree, shapes_of
+from jaxmc._tree import PyTree, namespace, shapes_of
 
 BlockFunction = Callable[[PyTree, jax.Array, PyTree], tuple[PyTree, PyTree]]
 _AXIS = "blocks"
@@ -115,18 +115,18 @@ class Workers:
 
     def map(
         self, function: BlockFunction, shared: PyTree, parts: list[PyTree], n_blocks: int
-    ) -> tuple[list[PyTree], list[PyTree]]:
-        """Apply `function` to every block, using `parts` up. The outputs come as a list for `concatenate`."""
+    ) -> tuple[list[PyTree], PyTree]:
+        """Apply `function` to every block, using `parts` up. Unless traced, the outputs are NumPy arrays."""
         program = _compile(self, function, n_blocks // self.count)
         if self.traced:
             part, outputs = program(shared, np.int32(0), parts[0])
-            return [part], [outputs]
+            return [part], outputs
         if len(self.devices) > 1:
             part, outputs = program(_to_host(shared), np.int32(0), parts[0])
-            return [part], [_to_host(outputs)]
+            return [part], _to_host(outputs)
         with_index = [(np.int32(i * n_blocks // len(parts)), part) for i, part in enumerate(parts)]
         results = in_threads(lambda item: program(shared, *item), with_index)
-        return [part for part, _ in results], [outputs for _, outputs in results]
+        return [part for part, _ in results], concatenate([_to_host(outputs) for _, outputs in results])
 
     @property
     def _mesh(self) -> Mesh:
@@ -134,7 +134,7 @@ class Workers:
 
 
 def concatenate(parts: list[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+    return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *parts)
 
 
 _concatenate = jax.jit(concatenate)
@@ -156,18 +156,22 @@ def _to_host(tree: PyTree) -> PyTree:
     def fetch(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return jax.random.wrap_key_data(np.asarray(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
-        return jax.device_get(leaf)
+        return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
     return jax.tree.map(fetch, tree)
 
 
 @functools.cache
 def _compile(workers: Workers, function: BlockFunction, n_each: int) -> Callable[..., tuple[PyTree, PyTree]]:
+    def run_block(shared: PyTree, index: jax.Array, block: PyTree) -> tuple[PyTree, PyTree]:
+        # A weak type that hardens in a loop would compile the next round afresh.
+        return jax.tree.map(_harden, function(shared, index, block))
+
     def run_part(shared: PyTree, first: jax.Array, part: PyTree) -> tuple[PyTree, PyTree]:
         indices = first + jnp.arange(n_each, dtype=np.int32)
         if n_each > 1 and not workers.on_cpu:
-            return jax.vmap(function, (None, 0, 0))(shared, indices, part)
-        return _in_turn(functools.partial(function, shared), indices, part)
+            return jax.vmap(run_block, (None, 0, 0))(shared, indices, part)
+        return _in_turn(functools.partial(run_block, shared), indices, part)
 
     def run_on_mesh(shared: PyTree, first: jax.Array, part: PyTree) -> tuple[PyTree, PyTree]:
         def on_device(shared: PyTree, part: PyTree) -> tuple[PyTree, PyTree]:
@@ -193,6 +197,10 @@ def _compile(workers: Workers, function: BlockFunction, n_each: int) -> Callable
             return program(*arguments)
 
     return program if several else run_on_device
+
+
+def _harden(leaf: jax.Array) -> jax.Array:
+    return jnp.asarray(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
 
 
 def _in_turn(function: Callable[..., tuple[PyTree, PyTree]], indices: jax.Array, part: PyTree) -> tuple[PyTree, PyTree]:

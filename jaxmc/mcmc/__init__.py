@@ -2,7 +2,8 @@
 
 from jaxmc.mcmc.hastings import metropolis_hastings
 from jaxmc.mcmc.kernel import Info, Kernel, State
+from jaxmc.mcmc.langevin import mala
 from jaxmc.mcmc.metropolis import random_walk
 from jaxmc.mcmc.running import Run, run
 
-__all__ = ["Info", "Kernel", "Run", "State", "metropolis_hastings", "random_walk", "run"]
+__all__ = ["Info", "Kernel", "Run", "State", "mala", "metropolis_hastings", "random_walk", "run"]

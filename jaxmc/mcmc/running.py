@@ -19,6 +19,7 @@ from jaxmc.mcmc.kernel import Kernel, NoiseKernel
 from jaxmc.rng.stream import open_stream
 from jaxmc.stats.estimate import is_estimate, warn_if_flagged, with_flags
 from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.stats.tally import is_tally
 
 
 @struct
@@ -172,13 +173,13 @@ def _own_step_size(job: KernelJob, start: PyTree) -> jax.Array | None:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _unpack(chains: tuple[Any, ...], start: PyTree, has_step_size: bool) -> tuple[Any, ...]:
-    summary, state, samples, step_size = chains[0], *take(chains[1:], 0)
+    summary, (state, samples, step_size) = chains[0], take(chains[1:], 0)
     before, after = (jax.tree.leaves(position_of(tree)) for tree in (start, state))
     # A step below the resolution of the dtype is always accepted and goes nowhere.
     if [(x.shape, x.dtype) for x in before] == [(x.shape, x.dtype) for x in after]:
         unmoved = jnp.array([(x == y).all() for x, y in zip(before, after, strict=True)]).all()
-        spreads = [tally.second.high.max() for tally in jax.tree.leaves(summary.tallies, lambda x: hasattr(x, "second"))]
-        frozen = unmoved & jnp.array([spread == 0 for spread in spreads]).all()
+        tallies = jax.tree.leaves(summary.tallies, is_leaf=is_tally)
+        frozen = unmoved & jnp.array([(tally.second.high == 0).all() for tally in tallies]).all()
         summary = dataclasses.replace(summary, estimates=with_flags(summary.estimates, flag_if(frozen, Flag.STUCK)))
     if has_step_size:
         state = state._replace(step_size=jnp.full(len(before[0]), step_size))

@@ -1,13 +1,12 @@
 """Error bars and flags from the grid of a `Tally`. The thresholds are explained in docs/errors.md."""
 
-from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._tree import PyTree, align, struct
-from jaxmc.stats.estimate import Estimate, is_estimate, make_estimate
+from jaxmc._tree import align, namespace, struct
+from jaxmc.stats.estimate import Estimate, make_estimate
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.moments import FEWEST_SAMPLES
 from jaxmc.stats.student import student_quantile
@@ -38,15 +37,16 @@ class Grid:
 
 def estimate_mean(grid: Grid, tally: Tally, memory: Memory) -> Estimate:
     """The mean of one observable, with every check."""
+    xp = namespace(grid, memory)
     grid = _cast(grid, tally.reference.dtype)
     value = tally.reference + tally.offset(grid.counts)
     residuals, squares = tally.residuals(grid.counts)
     total = grid.counts.sum()
     variance = squares.sum((0, 1)) / total
-    error, dof = _standard_error(grid.counts, residuals)
+    error, dof = standard_error(grid.counts, residuals)
     # What varies only by rounding, such as the local energy of an exact trial function, is a constant.
-    varies = jnp.sqrt(variance) > 32 * float(jnp.finfo(value.dtype).eps) * jnp.abs(value)
-    ess = jnp.where(varies & (error > 0), variance / error**2, total)
+    varies = xp.sqrt(variance) > 32 * float(np.finfo(value.dtype).eps) * xp.abs(value)
+    ess = xp.where(varies & (error > 0), variance / error**2, total)
     many_chains = grid.counts.shape[1] >= ENOUGH_CHAINS
     flags = (
         flag_if(_drifts(grid.counts, residuals) | _unproven(grid, memory, variance, ess), Flag.NOT_EQUILIBRATED)
@@ -54,52 +54,27 @@ def estimate_mean(grid: Grid, tally: Tally, memory: Memory) -> Estimate:
         | flag_if(ess < (FEWEST_SAMPLES if many_chains else _FEWEST_FOR_BATCHES), Flag.FEW_SAMPLES)
         | flag_if(_dominated(grid.counts, squares) & (ess > 50 * _TAIL_POOLS), Flag.HEAVY_TAIL)
     )
-    flags = jnp.where(varies, flags, 0) | flag_if(total < FEWEST_SAMPLES, Flag.FEW_SAMPLES)
-    return make_estimate(value, error, ess, dof, flags | flag_if(~jnp.isfinite(variance), Flag.NON_FINITE))
-
-
-def estimate_derived(grid: Grid, tallies: PyTree, means: PyTree, function: Callable[..., PyTree]) -> PyTree:
-    """Estimates of ``function(means, variances)``, which inherit the flags of the `means`.
-
-    This is the jackknife in its linear limit. Leaving one of 1,000 groups out changes a float32 mean by less than
-    its last bit, so the changes are carried through the function as derivatives.
-    """
-    inputs, structure = jax.tree.flatten(means, is_leaf=is_estimate)
-    variances, mean_shifts, variance_shifts = [], [], []
-    for tally, mean in zip(structure.flatten_up_to(tallies), inputs, strict=True):
-        counts = grid.counts.astype(mean.value.dtype)
-        residuals, squares = tally.residuals(counts)
-        variance = squares.sum((0, 1)) / counts.sum()
-        # The squared error is what deviations from the sample mean miss of the true variance.
-        variances.append(variance + jnp.where(variance > 0, mean.error**2, 0))
-        mean_shifts.append(residuals)
-        variance_shifts.append(squares - align(counts, squares) * variance[None, None])
-    trees = [structure.unflatten(leaves) for leaves in ([mean.value for mean in inputs], variances)]
-    values, linear = jax.linearize(function, *trees)
-    shifts = jax.vmap(jax.vmap(linear))(structure.unflatten(mean_shifts), structure.unflatten(variance_shifts))
-
-    def finish(value: jax.Array, residuals: jax.Array) -> Estimate:
-        error, dof = _standard_error(grid.counts.astype(value.dtype), residuals)
-        bits, ess = jnp.zeros(value.shape, np.uint32), jnp.full(value.shape, jnp.inf, value.dtype)
-        for mean in inputs:
-            axes = () if mean.value.shape == value.shape else tuple(range(mean.value.ndim))
-            bits = bits | jax.lax.reduce_or(mean.flag_bits, axes)
-            ess = jnp.minimum(ess, mean.ess.min(axes).astype(value.dtype))
-        return make_estimate(value, error, ess, dof, bits)
-
-    return jax.tree.map(finish, values, shifts)
+    flags = xp.where(varies, flags, 0) | flag_if(total < FEWEST_SAMPLES, Flag.FEW_SAMPLES)
+    return make_estimate(value, error, ess, dof, flags | flag_if(~xp.isfinite(variance), Flag.NON_FINITE))
 
 
 def _cast(grid: Grid, dtype: np.dtype) -> Grid:
     return Grid(grid.counts.astype(dtype), grid.n_chains.astype(dtype), grid.short_warmup)
 
 
+def _sum_by(values: Any, index: Any, n_sums: int) -> Any:
+    if namespace(values, index) is not np:
+        return jax.ops.segment_sum(values, index, n_sums)
+    return np.stack([values[index == i].sum(0) for i in range(n_sums)])
+
+
 def _rebin(counts: jax.Array, sums: jax.Array, n_windows: int) -> tuple[jax.Array, jax.Array]:
     """Merge the bins into windows of nearly equal length. A short run leaves some of them empty."""
+    xp = namespace(counts, sums)
     per_bin = counts.sum(1)
-    window = jnp.minimum((jnp.cumsum(per_bin) - per_bin) / per_bin.sum() * n_windows + 1e-4, n_windows - 1)
+    window = xp.minimum((xp.cumsum(per_bin) - per_bin) / per_bin.sum() * n_windows + 1e-4, n_windows - 1)
     index = window.astype(np.int32)
-    return jax.ops.segment_sum(counts, index, n_windows), jax.ops.segment_sum(sums, index, n_windows)
+    return _sum_by(counts, index, n_windows), _sum_by(sums, index, n_windows)
 
 
 def _count_batches(counts: jax.Array) -> int:
@@ -115,25 +90,28 @@ def _scatter(counts: jax.Array, sums: jax.Array) -> tuple[jax.Array, jax.Array, 
     return mean, (deviations**2).sum((0, 1)) * n_cells / (n_cells - 1), n_cells - 1
 
 
-def _standard_error(counts: jax.Array, residuals: jax.Array) -> tuple[jax.Array, jax.Array]:
+def standard_error(counts: jax.Array, residuals: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The error of a mean and its degrees of freedom, from whole groups or, if those are few, from batches."""
+    xp = namespace(counts, residuals)
     _, variance, dof = _scatter(*_rebin(counts, residuals, _count_batches(counts)))
-    return jnp.sqrt(variance), dof
+    return xp.sqrt(variance), dof
 
 
 def _drifts(counts: jax.Array, residuals: jax.Array) -> jax.Array:
     """Whether the first sixteenth or the first half of the run differs from its second half."""
+    xp = namespace(counts, residuals)
     n, sums = _rebin(counts, residuals, _DRIFT_WINDOWS)
     half = _DRIFT_WINDOWS // 2
     n_late, late = n[half:].sum(0), sums[half:].sum(0)
-    n_early, early = jnp.stack([n[0], n[:half].sum(0)]), jnp.stack([sums[0], sums[:half].sum(0)])
+    n_early, early = xp.stack([n[0], n[:half].sum(0)]), xp.stack([sums[0], sums[:half].sum(0)])
     if counts.shape[1] >= ENOUGH_CHAINS:
         changes = early / align(n_early, early) - (late / align(n_late, late))[None]
-        change, dof = changes.mean(1), jnp.asarray(counts.shape[1] - 1, counts.dtype)
+        change, dof = changes.mean(1), xp.asarray(counts.shape[1] - 1, counts.dtype)
         # A window that happens to miss a rare event looks quiet, so it is given at least the others' scatter.
-        about_group = sums / align(jnp.maximum(n, 1), sums) - (sums.sum(0) / align(n.sum(0), late))[None]
+        about_group = sums / align(xp.maximum(n, 1), sums) - (sums.sum(0) / align(n.sum(0), late))[None]
         weights = align(n[:, 0] / n[:, 0].sum(), about_group[:, 0])
         typical = (weights * about_group.var(1)).sum(0)
-        variance = jnp.maximum(changes.var(1), jnp.stack([typical, jnp.zeros_like(typical)])) / dof
+        variance = xp.maximum(changes.var(1), xp.stack([typical, xp.zeros_like(typical)])) / dof
     else:
         n_batches = _count_batches(counts)
         n_batch, batch_sums = _rebin(counts, residuals, n_batches)
@@ -141,21 +119,23 @@ def _drifts(counts: jax.Array, residuals: jax.Array) -> jax.Array:
         n_window = align(n_early.sum(1), early[:, 0])
         change = early.sum(1) / n_window - late_mean[None]
         variance = late_variance[None] * (1 + n_late.sum() / n_window)
-    return (jnp.abs(change) > student_quantile(_DRIFT_TAIL, dof) * jnp.sqrt(variance)).any(0)
+    return (xp.abs(change) > student_quantile(_DRIFT_TAIL, dof) * xp.sqrt(variance)).any(0)
 
 
 def _unproven(grid: Grid, memory: Memory, variance: jax.Array, ess: jax.Array) -> jax.Array:
     """Whether the run is too short to show a drift, and the warm-up gives no reason to think there is none."""
+    xp = namespace(grid, memory)
     shift = memory.a / grid.n_chains
-    spread = jnp.maximum(memory.aa / grid.n_chains - shift**2, variance)
+    spread = xp.maximum(memory.aa / grid.n_chains - shift**2, variance)
     still_moving = (shift**2 > 0.01 * variance) & (shift**2 * grid.n_chains > 4.5**2 * spread)
     return (ess < 2 * grid.n_chains) & (grid.short_warmup | still_moving)
 
 
 def _disagree(grid: Grid, memory: Memory, residuals: jax.Array, variance: jax.Array) -> jax.Array:
     """Whether chains keep to their own regions: by R-hat when they are few, else by what they remember."""
-    remembers = (memory.ab > 0.2 * jnp.sqrt(memory.aa) * jnp.sqrt(memory.bb)) & (
-        memory.ab > _MEMORY_SIGMAS * jnp.sqrt(memory.aabb)
+    xp = namespace(grid, memory)
+    remembers = (memory.ab > 0.2 * xp.sqrt(memory.aa) * xp.sqrt(memory.bb)) & (
+        memory.ab > _MEMORY_SIGMAS * xp.sqrt(memory.aabb)
     )
     n_groups = grid.counts.shape[1]
     if not 1 < n_groups < 64:
@@ -168,7 +148,7 @@ def _dominated(counts: jax.Array, squares: jax.Array) -> jax.Array:
     """Whether the variance comes from a few of 64 pools of samples, as it does when it is infinite."""
     n, sums = _rebin(counts, squares, -(-_TAIL_POOLS // counts.shape[1]))
     pool = np.arange(n.size) % _TAIL_POOLS
-    n = jax.ops.segment_sum(n.ravel(), pool, _TAIL_POOLS)
-    sums = jax.ops.segment_sum(sums.reshape(-1, *sums.shape[2:]), pool, _TAIL_POOLS)
+    n = _sum_by(n.ravel(), pool, _TAIL_POOLS)
+    sums = _sum_by(sums.reshape(-1, *sums.shape[2:]), pool, _TAIL_POOLS)
     low = (sums < align(n / n.sum(), sums) * sums.sum(0)[None] / 5) & align(n > 0, sums)
     return 2 * low.sum(0) > (n > 0).sum()

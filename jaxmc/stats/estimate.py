@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc import _checks
-from jaxmc._tree import PyTree, is_traced, struct
-from jaxmc.stats.flags import ADVICE, Flag
+from jaxmc._tree import PyTree, as_inexact, is_traced, namespace, struct
+from jaxmc.stats.flags import ADVICE, Flag, flag_if
 from jaxmc.stats.student import student_quantile
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -67,9 +67,7 @@ class Estimate:
         [-1.96, 1.96]
         """
         _checks.require("level", level, lambda x: (x > 0) & (x < 1), "a probability between 0 and 1, such as 0.95")
-        error = jnp.asarray(self.error)
-        half_width = error * student_quantile((1 - level) / 2, jnp.asarray(self.dof, error.dtype))
-        return self.value - half_width, self.value + half_width
+        return _interval(self, level)
 
     def __getitem__(self, index: Any) -> "Estimate":
         arrays: Any = jnp if is_traced(self, index) else np
@@ -101,6 +99,13 @@ class Estimate:
         return self.value, self.error, self.ess, self.dof, self.flag_bits
 
 
+@jax.jit
+def _interval(estimate: Estimate, level: float) -> tuple[jax.Array, jax.Array]:
+    error = as_inexact(estimate.error)
+    half_width = error * student_quantile((1 - level) / 2, jnp.asarray(estimate.dof, error.dtype))
+    return estimate.value - half_width, estimate.value + half_width
+
+
 def concise(value: float, error: float) -> str:
     """Write two digits of the error in brackets, in units of the value's last digit."""
     if isinstance(value, complex) or not (math.isfinite(value) and math.isfinite(error) and error > 0):
@@ -119,18 +124,20 @@ def is_estimate(node: Any) -> bool:
 
 def make_estimate(value: jax.Array, error: jax.Array, ess: Any, dof: Any, flag_bits: Any = 0) -> Estimate:
     """An `Estimate` whose fields share one shape, whose error is no finer than its dtype, and which flags NaN."""
-    floor = jax.lax.stop_gradient(jnp.abs(value)) * (float(jnp.finfo(value.dtype).eps) / 2)
-    error = jax.lax.stop_gradient(jnp.maximum(jnp.broadcast_to(error, value.shape).astype(floor.dtype), floor))
-    ess, dof = (jax.lax.stop_gradient(jnp.full(value.shape, field, error.dtype)) for field in (ess, dof))
-    bits = jnp.full(value.shape, flag_bits, np.uint32)
-    return Estimate(value, error, ess, dof, jnp.where(jnp.isfinite(value), bits, bits | np.uint32(Flag.NON_FINITE)))
+    xp = namespace(value, error, ess, dof, flag_bits)
+    floor = xp.abs(value) * (float(jnp.finfo(value.dtype).eps) / 2)
+    error = xp.maximum(xp.full(value.shape, error, floor.dtype), floor)
+    fields = error, xp.full(value.shape, ess, error.dtype), xp.full(value.shape, dof, error.dtype)
+    bits = xp.full(value.shape, flag_bits, np.uint32) | flag_if(~xp.isfinite(value), Flag.NON_FINITE)
+    error, ess, dof = fields if xp is np else jax.lax.stop_gradient(fields)
+    return Estimate(value, error, ess, dof, bits)
 
 
 def with_flags(estimates: PyTree, flag_bits: Any) -> PyTree:
     """Add flags to every `Estimate` of a pytree. The bits line up with each value's leading axes."""
 
     def add(estimate: Estimate) -> Estimate:
-        bits = jnp.asarray(flag_bits, np.uint32)
+        bits = namespace(flag_bits).asarray(flag_bits, np.uint32)
         bits = bits.reshape(bits.shape + (1,) * (jnp.ndim(estimate.value) - bits.ndim))
         return dataclasses.replace(estimate, flag_bits=estimate.flag_bits | bits)
 

@@ -3,9 +3,10 @@
 import enum
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+
+from jaxmc._tree import namespace
 
 
 class Flag(enum.IntFlag):
@@ -39,4 +40,4 @@ ADVICE = {
 
 def flag_if(condition: ArrayLike, flag: Flag) -> jax.Array:
     """The flag's bit where `condition` holds, else 0."""
-    return jnp.where(condition, np.uint32(flag), np.uint32(0))
+    return namespace(condition).where(condition, np.uint32(flag), np.uint32(0))

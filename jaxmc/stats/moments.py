@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc._tree import as_inexact, default_float, struct
+from jaxmc._tree import as_inexact, default_float, namespace, struct
 from jaxmc.stats.estimate import Estimate, make_estimate
 from jaxmc.stats.flags import Flag, flag_if
 
@@ -23,11 +23,12 @@ class Sum:
         return Sum(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
 
     def add(self, term: jax.Array) -> "Sum":
+        xp = namespace(self, term)
         term = term + self.low
         high = self.high + term
         kept = high - self.high
         dropped = (self.high - (high - kept)) + (term - kept)
-        return Sum(high, jnp.where(jnp.isfinite(high), dropped, 0))
+        return Sum(high, xp.where(xp.isfinite(high), dropped, 0))
 
     @property
     def total(self) -> jax.Array:

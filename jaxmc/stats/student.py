@@ -1,20 +1,23 @@
 """Quantiles of Student's t, which JAX lacks."""
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+import scipy.special
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
+from jaxmc._tree import namespace
 
-@jax.jit
+
 def student_quantile(tail: ArrayLike, dof: jax.Array) -> jax.Array:
     """The t that is exceeded with probability `tail`.
 
     Closed forms serve 1 and 2 degrees of freedom, and Fisher's series in 1/dof the rest. For the 95% interval the
     series is within 0.2% at 3 degrees and better above.
     """
-    p = jnp.asarray(tail, dof.dtype)
-    z = -ndtri(p)
+    xp = namespace(tail, dof)
+    p = xp.asarray(tail, dof.dtype)
+    z = -(scipy.special.ndtri(p) if xp is np else ndtri(p))
     square = z * z
     terms = (
         (square + 1) / 4,
@@ -23,5 +26,5 @@ def student_quantile(tail: ArrayLike, dof: jax.Array) -> jax.Array:
         ((((79 * square + 776) * square + 1482) * square - 1920) * square - 945) / 92160,
     )
     series = z * (1 + sum(term / dof**order for order, term in enumerate(terms, 1)))
-    two = (1 - 2 * p) / jnp.sqrt(2 * p * (1 - p))
-    return jnp.where(dof < 2, 1 / jnp.tan(jnp.pi * p), jnp.where(dof < 3, two, series))
+    two = (1 - 2 * p) / xp.sqrt(2 * p * (1 - p))
+    return xp.where(dof < 2, 1 / xp.tan(xp.pi * p), xp.where(dof < 3, two, series))

@@ -1,9 +1,9 @@
 """What the driver remembers of a run: sums over a fixed grid of time bins and groups of chains."""
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxmc._tree import align, struct
+from jaxmc._tree import align, namespace, struct
 from jaxmc.stats.moments import Sum
 
 # With fewer chains than this, error bars also need batches of time.
@@ -21,7 +21,17 @@ def count_groups(n_chains: int, n_values: int) -> int:
 
 def merge_bins(sums: jax.Array) -> jax.Array:
     """Merge neighbouring bins, which frees the later half for a longer run."""
-    return jnp.concatenate([sums[0::2] + sums[1::2], jnp.zeros_like(sums[1::2])])
+    xp = namespace(sums)
+    return xp.concatenate([sums[0::2] + sums[1::2], xp.zeros_like(sums[1::2])])
+
+
+def add_to_bin(sums: Sum, time_bin: jax.Array, terms: jax.Array) -> Sum:
+    """Add to one row. NumPy arrays change in place."""
+    row = Sum(sums.high[time_bin], sums.low[time_bin]).add(terms)
+    if namespace(sums, row) is np:
+        sums.high[time_bin], sums.low[time_bin] = row.high, row.low
+        return sums
+    return Sum(sums.high.at[time_bin].set(row.high), sums.low.at[time_bin].set(row.low))
 
 
 @struct
@@ -40,30 +50,29 @@ class Tally:
 
     @staticmethod
     def empty(reference: jax.Array, n_bins: int, n_groups: int) -> "Tally":
-        shape = (n_bins, n_groups, *reference.shape)
-        return Tally(reference, Sum.zeros(shape, reference.dtype), Sum.zeros(shape, reference.dtype))
+        zeros = [namespace(reference).zeros((n_bins, n_groups, *reference.shape), reference.dtype) for _ in range(4)]
+        return Tally(reference, Sum(*zeros[:2]), Sum(*zeros[2:]))
 
     def add(self, time_bin: jax.Array, first: jax.Array, second: jax.Array) -> "Tally":
         """Add sums of shape (groups, ...) to one bin."""
-
-        def add_to(sums: Sum, terms: jax.Array) -> Sum:
-            row = Sum(sums.high[time_bin], sums.low[time_bin]).add(terms)
-            return Sum(sums.high.at[time_bin].set(row.high), sums.low.at[time_bin].set(row.low))
-
-        return Tally(self.reference, add_to(self.first, first), add_to(self.second, second))
+        return Tally(self.reference, add_to_bin(self.first, time_bin, first), add_to_bin(self.second, time_bin, second))
 
     def coarsen(self) -> "Tally":
         return Tally(self.reference, *jax.tree.map(merge_bins, (self.first, self.second)))
 
     def offset(self, counts: jax.Array) -> jax.Array:
         """The mean, less the reference. `counts` holds the number of samples in each cell."""
-        return self.first.total.sum((0, 1)) / counts.sum().astype(self.reference.dtype)
+        return self.first.total.sum(1).sum(0) / counts.sum().astype(self.reference.dtype)
 
     def residuals(self, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Each cell's sums of deviations from the overall mean, and of their squares."""
         first, offset = self.first.total, self.offset(counts)[None, None]
         n = align(counts.astype(first.dtype), first)
-        return first - n * offset, jnp.maximum(self.second.total - offset * (2 * first - n * offset), 0)
+        return first - n * offset, namespace(first).maximum(self.second.total - offset * (2 * first - n * offset), 0)
+
+
+def is_tally(node: object) -> bool:
+    return isinstance(node, Tally)
 
 
 @struct

@@ -1,0 +1,53 @@
+"""Joins the processes of a multi-host job, and ends this one clearly if another dies."""
+
+import contextlib
+import os
+import re
+import sys
+from collections.abc import Iterator
+
+import jax
+
+from jaxmc.cli import parsing
+
+_SLURM_TASKS = "SLURM_STEP_NUM_TASKS"
+
+
+@contextlib.contextmanager
+def joined(coordinator: str | None, processes: str | None, process_id: str | None) -> Iterator[None]:
+    given = {"--coordinator": coordinator, "--processes": processes, "--process-id": process_id}
+    if coordinator is not None and processes is not None and process_id is not None:
+        _join(
+            coordinator, parsing.count("--processes", processes), parsing.integer("--process-id", process_id, minimum=0)
+        )
+    elif int(os.environ.get(_SLURM_TASKS, "1")) > 1 and processes is None and process_id is None:
+        jax.distributed.initialize(coordinator)
+    elif any(value is not None for value in given.values()):
+        missing = next(name for name, value in given.items() if value is None)
+        raise ValueError(f"{missing} is missing; give all of {', '.join(given)}, or none")
+    if not jax.distributed.is_initialized():
+        yield
+        return
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not re.search("gloo|nccl|socket|connection|unavailable", str(error), re.IGNORECASE):
+            raise
+        print(
+            f"jaxmc: error: lost contact with another process ({str(error).splitlines()[0]}); "
+            "any checkpoint stands, so start all the processes again to resume",
+            file=sys.stderr,
+            flush=True,
+        )
+        os._exit(1)  # A normal exit would wait for the dead process at a barrier.
+
+
+def _join(coordinator: str, n_processes: int, index: int) -> None:
+    host, _, port = coordinator.rpartition(":")
+    if not host or not port.isdigit() or int(port) > 65535:
+        raise ValueError(f"--coordinator is {coordinator!r}; use HOST:PORT, such as 127.0.0.1:8476")
+    if index >= n_processes:
+        raise ValueError(f"--process-id is {index}; use a number from 0 to {n_processes - 1}")
+    jax.distributed.initialize(
+        coordinator, n_processes, index, cluster_detection_method="deactivate", coordinator_bind_address=coordinator
+    )

@@ -1,0 +1,84 @@
+"""Sets JAX up for one command: the device, the other processes, the compilation cache, warnings and timing."""
+
+import contextlib
+import os
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import platformdirs
+
+from jaxmc import _checks
+from jaxmc.cli import distributed
+from jaxmc.engine.processes import is_leader
+from jaxmc.stats import DoubtfulResultWarning
+
+_CACHE_BYTES = 2**30
+
+
+@contextlib.contextmanager
+def running(
+    device: str | None = None,
+    coordinator: str | None = None,
+    processes: str | None = None,
+    process_id: str | None = None,
+) -> Iterator[bool]:
+    """Yields whether this process is the one that prints and writes."""
+    if device is not None:
+        _checks.choice("--device", device, ("cpu", "gpu", "tpu"))
+    if device == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    _use_compilation_cache()
+    with distributed.joined(coordinator, processes, process_id), warnings.catch_warnings():
+        if device is not None and jax.default_backend() != device:
+            extra = "cuda" if device == "gpu" else device
+            raise ValueError(
+                f"--device is {device!r}, but JAX finds only {jax.default_backend()}; "
+                f"install the {extra} extra on a machine that has one, or use --device {jax.default_backend()}"
+            )
+        warnings.simplefilter("default", DoubtfulResultWarning)
+        # A cache that cannot be used costs only time.
+        warnings.filterwarnings("ignore", message=".*persistent compilation cache")
+        warnings.showwarning = _show_warning
+        yield is_leader()
+
+
+@contextlib.contextmanager
+def timed() -> Iterator[dict[str, float]]:
+    """Yields a dict that afterwards holds ``compile_seconds`` and ``run_seconds``."""
+    spans: list[tuple[float, float]] = []
+
+    def listen(event: str, start_time: float, end_time: float, **kwargs: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start_time, end_time))
+
+    timing: dict[str, float] = {}
+    jax.monitoring.register_event_time_span_listener(listen)
+    began = time.time()
+    try:
+        yield timing
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(listen)
+    compiling, reached = 0.0, began
+    for start, end in sorted(spans):  # They nest, and overlap between threads.
+        compiling, reached = compiling + max(end - max(start, reached), 0), max(reached, end)
+    timing.update(compile_seconds=round(compiling, 3), run_seconds=round(time.time() - began - compiling, 3))
+
+
+def cache_folder() -> str:
+    return jax.config.values["jax_compilation_cache_dir"] or os.path.join(platformdirs.user_cache_dir("jaxmc"), "xla")
+
+
+def _use_compilation_cache() -> None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        jax.config.update("jax_compilation_cache_dir", cache_folder())
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    if is_leader():
+        print(f"jaxmc: warning: {message}", file=sys.stderr)

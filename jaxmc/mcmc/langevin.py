@@ -1,0 +1,63 @@
+"""The Metropolis-adjusted Langevin algorithm."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._tree import PyTree, as_inexact, default_float
+from jaxmc.mcmc.kernel import Info, Kernel, LogDensity, accept_or_reject, check_tuning, evaluate, from_noise
+from jaxmc.rng.floats import to_normal
+from jaxmc.rng.stream import word_shape
+
+
+class LangevinState(NamedTuple):
+    position: PyTree
+    log_density: jax.Array
+    step_size: Any
+    gradient: PyTree
+
+
+def mala(log_density: LogDensity, step_size: Any = 0.5, *, target_acceptance: float | None = 0.574) -> Kernel:
+    """Normal steps that drift up the gradient, corrected by the Hastings ratio.
+
+    Each coordinate's drift is ``step_size**2 / 2`` times the gradient, limited to two step sizes. Without the
+    limit, a chain next to a wall or a node, where the gradient diverges, would overshoot for ever.
+
+    Args:
+        log_density: The log of the unnormalised density at one position; it is differentiated.
+        step_size: The standard deviation of the random part of a step.
+        target_acceptance: What `run` tunes the step size towards during warm-up; None keeps it as given.
+
+    >>> kernel = mc.mcmc.mala(lambda x: -jnp.sum(x**2) / 2)
+    >>> state, info = kernel.step(jax.random.key(0), kernel.init(jnp.zeros(3)))
+    >>> bool(jnp.allclose(state.gradient, -state.position))
+    True
+    """
+    check_tuning(step_size, target_acceptance)
+
+    def state_at(position: PyTree, size: jax.Array) -> LangevinState:
+        value, gradient = jax.value_and_grad(lambda x: evaluate(log_density, x))(position)
+        return LangevinState(position, value, size, jax.tree.map(lambda g: jnp.where(jnp.isnan(g), 0, g), gradient))
+
+    def init(position: PyTree) -> LangevinState:
+        return state_at(jax.tree.map(as_inexact, position), jnp.asarray(step_size, default_float()))
+
+    def drift(state: LangevinState) -> PyTree:
+        """In units of the step size."""
+        return jax.tree.map(lambda g: jnp.clip(state.step_size.astype(g.dtype) / 2 * g, -2, 2), state.gradient)
+
+    def transition(words: PyTree, state: LangevinState) -> tuple[LangevinState, Info]:
+        kicks = jax.tree.map(lambda x, word: to_normal(word, x.dtype), state.position, words[0])
+        steps = jax.tree.map(jnp.add, drift(state), kicks)
+        position = jax.tree.map(lambda x, step: x + state.step_size.astype(x.dtype) * step, state.position, steps)
+        proposed = state_at(position, state.step_size)
+        terms = jax.tree.map(
+            lambda k, step, back: jnp.sum(k**2 - (step + back) ** 2) / 2, kicks, steps, drift(proposed)
+        )
+        return accept_or_reject(words[1], state, proposed, sum(jax.tree.leaves(terms)))
+
+    def noise(state: LangevinState) -> PyTree:
+        return jax.tree.map(lambda x: word_shape(*x.shape), state.position), word_shape()
+
+    return from_noise(init, noise, transition, target_acceptance)

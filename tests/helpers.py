@@ -1,0 +1,82 @@
+"""Assertions and runners that the tests share."""
+
+import contextlib
+import dataclasses
+import io
+import json
+import warnings
+
+import jax
+import numpy as np
+
+import jaxmc as mc
+from jaxmc.cli import main
+
+
+def assert_within(estimate, exact, n_errors=4.0):
+    """Every element lies within `n_errors` standard errors of `exact`."""
+    distance = np.abs(np.asarray(estimate.value, float) - exact) / np.asarray(estimate.error, float)
+    assert np.all(distance <= n_errors), f"{estimate} is {np.max(distance):.1f} errors from {exact}"
+
+
+def assert_beyond(estimate, wrong, n_errors=6.0):
+    """A negative control: the same test would reject `wrong`."""
+    distance = np.abs(np.asarray(estimate.value, float) - wrong) / np.asarray(estimate.error, float)
+    assert np.all(distance > n_errors), f"{estimate} is only {np.min(distance):.1f} errors from {wrong}"
+
+
+def assert_covers(estimates, exact, *, most_flagged=0.02):
+    """Over the first axis, the 95% interval holds `exact` 91-98% of the time, and few runs are flagged.
+
+    With 400 runs those bounds are 3.7 and 2.8 standard errors from 95%.
+    """
+    low, high = estimates.interval(0.95)
+    assert len(low) >= 200
+    coverage = np.mean((np.asarray(low) <= exact) & (exact <= np.asarray(high)), axis=0)
+    assert np.all((coverage >= 0.91) & (coverage <= 0.98)), f"coverage is {coverage}"
+    flagged = np.mean(~np.asarray(estimates.ok), axis=0)
+    assert np.all(flagged < most_flagged), f"{flagged} of the runs are flagged: {estimates.flags}"
+
+
+def keys(n, seed=0):
+    return jax.random.split(jax.random.key(seed), n)
+
+
+@contextlib.contextmanager
+def ignoring_flags():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mc.stats.DoubtfulResultWarning)
+        yield
+
+
+@dataclasses.dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out, parse_constant=_refuse_constant)
+
+    def assert_refused(self, *words):
+        """Exit status 2 and one line that holds all the words."""
+        assert (self.status, self.out, len(self.err.splitlines())) == (2, "", 1), self
+        assert all(word in self.err for word in words), self.err
+
+
+def command(*arguments):
+    """Run the command line in this process. A first argument with spaces is split."""
+    words = [*str(arguments[0]).split(), *map(str, arguments[1:])]
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        try:
+            main(words)
+        except SystemExit as end:
+            status = end.code
+    return Outcome(status, out.getvalue(), err.getvalue())
+
+
+def _refuse_constant(name):
+    raise AssertionError(f"{name} is not strict JSON")

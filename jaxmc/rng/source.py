@@ -1,0 +1,75 @@
+"""What a JAX key, a classic generator and a quasi-random sequence have in common: addressed numbers in (0, 1)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from jaxmc._tree import struct
+from jaxmc.rng.floats import to_uniform
+from jaxmc.rng.stream import Stream, as_word, open_stream
+
+SECTION = 2**32
+_LOW_WORDS = np.uint32(2**30)  # The pairs from here on hold the low halves of a key's numbers.
+
+
+class Source:
+    """A table of numbers in (0, 1), with a row for each *point* and a column for each of its `n_draws` *draws*.
+
+    A subclass is a `struct` that defines `bits`; a finite one also defines `check_capacity`. A sequential generator
+    lays its numbers out row by row, which is why every method is told `n_draws`.
+    """
+
+    def bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
+        """The high and low words of the number, as a 64-bit binary fraction. A low word that is unused costs nothing.
+
+        `point` and `draw` are uint32 and broadcast against each other. A Python integer is the cheaper `draw`.
+        """
+        raise NotImplementedError
+
+    def section(self, index: int | jax.Array, n_draws: int) -> "Source":
+        """The source whose point 0 is point ``index * SECTION`` of this one. One that ends sooner needs no other."""
+        return self
+
+    def check_capacity(self, name: str, n_points: int, n_draws: int) -> None:
+        """Raise a ValueError that blames the argument `name` unless there are that many points and draws."""
+
+    def uniform(self, point: jax.Array, draw: int | jax.Array, n_draws: int, dtype: DTypeLike) -> jax.Array:
+        """The number itself, never 0 or 1."""
+        return to_fraction(*self.bits(point, draw, n_draws), dtype)
+
+    def uniforms(self, points: jax.Array, n_draws: int, dtype: DTypeLike) -> jax.Array:
+        """Every draw of `points`, with shape (n_draws, *points.shape)."""
+        draws = np.arange(n_draws, dtype=np.uint32).reshape(n_draws, *(1,) * points.ndim)
+        return self.uniform(points[None], jnp.asarray(draws), n_draws, dtype)
+
+
+@struct
+class KeySource(Source):
+    """Independent numbers hashed from a JAX key. High words are those of ``stream.draws(point, n_draws)``."""
+
+    stream: Stream
+
+    def bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
+        def word(first_pair: np.uint32) -> jax.Array:
+            pair = self.stream.pair(point, as_word(draw >> 1) + first_pair)
+            return pair[draw & 1] if isinstance(draw, int) else jnp.where(draw & 1 == 0, *pair)
+
+        return word(np.uint32(0)), word(_LOW_WORDS)
+
+    def section(self, index: int | jax.Array, n_draws: int) -> "KeySource":
+        return KeySource(Stream(jnp.where(as_word(index) == 0, self.stream.words, self.stream.branch(index).words)))
+
+
+def to_fraction(high: jax.Array, low: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """Uniform on (0, 1): from the high word up to float32, from both in float64."""
+    if jnp.finfo(dtype).bits <= 32:
+        return to_uniform(high, dtype)
+    return jnp.minimum(high.astype(dtype) * 2.0**-32 + (low.astype(dtype) + 0.5) * 2.0**-64, 1 - 2.0**-53)
+
+
+def open_source(key: Any) -> Source:
+    """The source behind a `key` argument: a `Source` as it is, or that of a JAX key, which it uses up."""
+    return key if isinstance(key, Source) else KeySource(open_stream(key))

@@ -6,9 +6,7 @@ compiled programs are cached under it. The blocks stay with their workers as *pa
 
 import dataclasses
 import functools
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -17,47 +15,11 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmc._cpu import compiler_options, count_cores, in_threads
 from jaxmc._tree import PyTree, namespace, shapes_of
 
 BlockFunction = Callable[[PyTree, jax.Array, PyTree], tuple[PyTree, PyTree]]
 _AXIS = "blocks"
-
-
-def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(count_cores(), thread_name_prefix="jaxmc")
-
-
-def in_threads(function: Callable[[Any], PyTree], items: Sequence[Any]) -> list[PyTree]:
-    """Map over CPU threads. XLA alone keeps a loop of small operations on one core."""
-    # JAX's context managers hold for one thread only, and x64 changes what a program means.
-    x64 = bool(jax.config.read("jax_enable_x64"))
-
-    def run(item: Any) -> PyTree:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(function(item))
-
-    futures = [_pool().submit(run, item) for item in items[1:]]
-    return [run(items[0]), *(future.result() for future in futures)]
-
-
-@functools.cache
-def compiler_options(platform: str, *, threaded: bool) -> dict[str, Any]:
-    """Options for an outermost `jit`; a nested one refuses them."""
-    if platform != "cpu":
-        return {}
-    # Beside our own threads, XLA's only add hand-overs.
-    own_threads = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if threaded else {}
-    options = {"xla_cpu_prefer_vector_width": 512, **own_threads}
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}  # A later XLA may rename them, which must cost only speed.
-    return options
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +41,7 @@ class Workers:
     @staticmethod
     def find(devices: Sequence[Any] | None, *, traced: bool, whole: bool = False) -> "Workers":
         if devices is None:
-            default = jax.config.jax_default_device
+            default = jax.config.values["jax_default_device"]
             devices = jax.devices(default) if isinstance(default, str) else [default] if default else jax.devices()
             devices = devices[:1] if traced else devices
         threaded = len(devices) == 1 and devices[0].platform == "cpu" and not traced
@@ -155,7 +117,7 @@ def _to_host(tree: PyTree) -> PyTree:
 
     def fetch(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            return jax.random.wrap_key_data(np.asarray(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
+            return jax.random.wrap_key_data(fetch(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
         return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
     return jax.tree.map(fetch, tree)

@@ -26,6 +26,7 @@ class KernelJob(Job):
     observables: Staged
     word_shapes: tuple[Any, Any] | None = static()
     name: str = static(default="mcmc")
+    watched: tuple[str, ...] | None = static(default=None)
 
     @property
     def label(self) -> str:
@@ -50,6 +51,12 @@ class KernelJob(Job):
 
     def sample(self, point: PyTree, state: PyTree) -> PyTree:
         return position_of(state)
+
+    def must_settle(self, estimates: PyTree) -> PyTree:
+        return estimates if self.watched is None else [estimates[name] for name in self.watched]
+
+    def must_be_precise(self, estimates: PyTree) -> PyTree:
+        return self.must_settle(estimates)
 
 
 def position_of(state: Any) -> PyTree:
@@ -89,13 +96,10 @@ def stage_kernel(
         moved = jax.tree.map(jnp.asarray, moved if own_step_size is None else moved._replace(step_size=None))
         if jax.tree.flatten(shapes_of(moved)) != jax.tree.flatten(shapes_of(state)):
             raise ValueError(f"kernel.step returned {shapes_of(moved)}; return what init did, {shapes_of(state)}")
-        accepted, invalid = (_field(info, name) for name in Move._fields)
-        if accepted is None and getattr(kernel, "target_acceptance", None) is not None:
+        move = read_info(info)
+        if move.accepted is None and getattr(kernel, "target_acceptance", None) is not None:
             raise ValueError("kernel has a target_acceptance, but its info has no field 'accepted'; add one")
-        return moved, Move(
-            None if accepted is None else jnp.asarray(accepted).astype(np.float32).mean(),
-            None if invalid is None else jnp.any(invalid),
-        )
+        return moved, move
 
     noise = jax.ShapeDtypeStruct((2,), np.uint32) if words is None else words
     leaves, structure = jax.tree.flatten(words)
@@ -116,5 +120,12 @@ def has_step_size(kernel: Kernel, state: Any) -> bool:
     return present and (tuned or isinstance(kernel, NoiseKernel))
 
 
-def _field(info: Any, name: str) -> Any:
-    return info.get(name) if isinstance(info, dict) else getattr(info, name, None)
+def read_info(info: Any) -> Move:
+    """One number and one truth value from any kernel's info, where it has them."""
+    accepted, invalid = (
+        info.get(name) if isinstance(info, dict) else getattr(info, name, None) for name in Move._fields
+    )
+    return Move(
+        None if accepted is None else jnp.asarray(accepted).astype(np.float32).mean(),
+        None if invalid is None else jnp.any(invalid),
+    )

@@ -12,10 +12,10 @@ import numpy as np
 from jaxmc._staging import stage
 from jaxmc._tree import PyTree, shapes_of, struct, take
 from jaxmc.engine.chains import Warmup, point_streams, run_chains
-from jaxmc.engine.options import ChainOptions, read_options
+from jaxmc.engine.options import ChainOptions, Options, read_options
 from jaxmc.engine.record import Summary
 from jaxmc.mcmc.job import KernelJob, position_of, stage_kernel
-from jaxmc.mcmc.kernel import Kernel, NoiseKernel
+from jaxmc.mcmc.kernel import Kernel
 from jaxmc.rng.stream import open_stream
 from jaxmc.stats.estimate import is_estimate, warn_if_flagged, with_flags
 from jaxmc.stats.flags import Flag, flag_if
@@ -103,16 +103,46 @@ def run(
     >>> round(float(run.estimates["x2"].value), 1)
     1.0
     """
+    result = run_quietly(
+        key,
+        kernel,
+        positions,
+        n_steps=n_steps,
+        n_warmup=n_warmup,
+        observe=observe,
+        measure_every=measure_every,
+        thin=thin,
+        options=read_options(options),
+    )
+    warn_if_flagged(result.estimates)
+    return result
+
+
+def run_quietly(
+    key: jax.Array,
+    kernel: Kernel,
+    positions: PyTree,
+    *,
+    n_steps: int,
+    n_warmup: Warmup,
+    observe: Callable[[PyTree], PyTree] | None,
+    measure_every: int,
+    thin: int | None,
+    options: Options,
+    label: str = "mcmc",
+    watched: tuple[str, ...] | None = None,
+) -> Run:
+    """`run` without its warnings. Only the `watched` observables hold up an automatic warm-up or a tolerance."""
     if not (hasattr(kernel, "init") and hasattr(kernel, "step")):
         raise TypeError(f"kernel is {kernel!r}; pass one with init and step, such as mcmc.random_walk(log_density)")
-    checked = read_options(options)
     start = read_positions(positions)
     kernel, start, step_size = _continue_from(kernel, start)
 
     def observe_state(point: None, state: Any) -> PyTree:
         return position_of(state) if observe is None else observe(position_of(state))
 
-    job = KernelJob(*stage_kernel(lambda point: kernel, observe_state, None, shapes_of(start, skip_axes=1)))
+    staged = stage_kernel(lambda point: kernel, observe_state, None, shapes_of(start, skip_axes=1))
+    job = KernelJob(*staged, label, watched)
     own_step_size = _own_step_size(job, start)
     chains = run_chains(
         job,
@@ -122,14 +152,13 @@ def run(
         n_chains=len(jax.tree.leaves(start)[0]),
         n_steps=n_steps,
         n_warmup=n_warmup,
-        options=checked,
+        options=options,
         measure_every=measure_every,
         thin=thin,
         step_size=next(size for size in (step_size, own_step_size, 1.0) if size is not None),
         target_acceptance=getattr(kernel, "target_acceptance", None),
     )
     summary, estimates, acceptance, state, samples = _unpack(chains[:4], start, own_step_size is not None)
-    warn_if_flagged(estimates)
     return Run(estimates, acceptance, state, samples, chains.n_warmup, chains.n_steps, summary)
 
 
@@ -160,7 +189,7 @@ def _continue_from(kernel: Kernel, start: PyTree) -> tuple[Kernel, PyTree, Any]:
     if type(fresh) is not type(start):
         return kernel, start, None
     sizes = getattr(start, "step_size", None)
-    if isinstance(kernel, NoiseKernel) or hasattr(start, "log_density"):
+    if hasattr(start, "log_density"):
         # The density is computed afresh, as the kernel may be for other parameters.
         return kernel, start.position, None if sizes is None or fresh.step_size is None else sizes[0]
     return Kernel(lambda state: state, kernel.step, getattr(kernel, "target_acceptance", None)), start, None

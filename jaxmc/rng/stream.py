@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmc._tree import PyTree, struct
+from jaxmc._tree import PyTree, flatten, struct
 from jaxmc.rng.threefry import threefry
 
 # 13 is the fewest rounds that Random123 publishes as free of statistical flaws. Deriving a stream is rare enough
@@ -55,7 +55,7 @@ class Stream:
 
     def fill(self, chain: jax.Array, shapes: PyTree) -> PyTree:
         """Consecutive draws for each leaf of `shapes`, in C order; a leaf of shape s becomes (*s, *chain.shape)."""
-        leaves, structure = jax.tree.flatten(shapes)
+        leaves, structure = flatten(shapes)
         filled, first = [], 0
         for leaf in leaves:
             size = math.prod(leaf.shape)
@@ -95,5 +95,5 @@ def _open(key: jax.Array) -> Stream:
     words = jax.random.key_data(jax.random.split(key, 1)[0])
     stream = Stream(jnp.full(2, _ROOT_ADDRESS, np.uint32))
     for start in range(0, len(words), 2):
-        stream = Stream(stream.words ^ jnp.resize(words[start : start + 2], 2)).branch(_ROOT_ADDRESS, start)
+        stream = Stream(stream.words ^ jnp.resize(words[start : start + 2], (2,))).branch(_ROOT_ADDRESS, start)
     return stream

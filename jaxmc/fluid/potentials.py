@@ -1,0 +1,49 @@
+"""Pair potentials: functions of one distance."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc import _checks
+
+Potential = Callable[[jax.Array], jax.Array]
+
+
+def lennard_jones(epsilon: Any = 1.0, sigma: Any = 1.0, *, cutoff: Any = None) -> Potential:
+    """``4 epsilon ((sigma/r)^12 - (sigma/r)^6)``. With a `cutoff` it is shifted to reach 0 there, and is 0 beyond.
+
+    >>> round(float(mc.fluid.lennard_jones()(2 ** (1 / 6))), 5)
+    -1.0
+    """
+    _checks.positive("epsilon", epsilon)
+    _checks.positive("sigma", sigma)
+    if cutoff is not None:
+        _checks.positive("cutoff", cutoff)
+
+    def full(r: jax.Array) -> jax.Array:
+        sixth = (sigma / r) ** 6
+        return 4 * epsilon * sixth * (sixth - 1)
+
+    return full if cutoff is None else lambda r: jnp.where(r < cutoff, full(r) - full(cutoff), 0)
+
+
+def hard_spheres(diameter: Any = 1.0) -> Potential:
+    """Infinite below `diameter` and 0 above: rods in one dimension, disks in two.
+
+    >>> mc.fluid.hard_spheres(1.0)(jnp.array([0.9, 1.1])).tolist()
+    [inf, 0.0]
+    """
+    _checks.positive("diameter", diameter)
+    return lambda r: jnp.where(r < diameter, jnp.inf, 0.0)
+
+
+def is_continuous(potential: Potential, reach: jax.Array, temperature: jax.Array) -> jax.Array:
+    """Whether slopes explain every change of the Boltzmann factor up to `reach`. The virial misses any jump."""
+    r, spacing = jnp.linspace(reach / 8192, reach, 8192, retstep=True)
+    factor, slope = jax.vmap(jax.value_and_grad(lambda r: jnp.exp(-potential(r) / temperature)))(r)
+    slope = jnp.abs(jnp.nan_to_num(slope, posinf=0, neginf=0))
+    return (
+        jnp.abs(jnp.diff(factor)) <= 4 * spacing * jnp.maximum(slope[1:], slope[:-1]) + 1e-4 * factor[1:] + 1e-4
+    ).all()

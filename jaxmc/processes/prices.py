@@ -1,0 +1,93 @@
+"""Geometric Brownian motion, and the exact price of an option on it."""
+
+from collections.abc import Callable
+from typing import Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jax.typing import ArrayLike
+
+from jaxmc import _checks
+from jaxmc._tree import PyTree, default_float, struct
+from jaxmc.engine.options import RunOptions
+from jaxmc.processes.diffusions import Diffusion
+from jaxmc.processes.ensemble import Paths, run_paths, warn
+from jaxmc.processes.model import fit_shape, read_floats, read_times
+from jaxmc.stats.flags import Flag, flag_if
+
+
+@struct
+class _Geometric(Diffusion):
+    drift: jax.Array
+    volatility: jax.Array
+
+    def move(self, state: jax.Array, time: jax.Array, step: jax.Array, normals: jax.Array) -> jax.Array:
+        growth = (self.drift - self.volatility**2 / 2) * step
+        return state * jnp.exp(growth + self.volatility * jnp.sqrt(step) * normals)
+
+    def flags(self, state: jax.Array) -> jax.Array:
+        return flag_if(~(self.volatility >= 0).all(), Flag.NON_FINITE)
+
+
+def geometric_brownian(
+    key: jax.Array,
+    initial: ArrayLike,
+    times: ArrayLike,
+    *,
+    drift: ArrayLike,
+    volatility: ArrayLike,
+    n_paths: int = 1000,
+    n_kept: int = 0,
+    observe: Callable[[jax.Array], PyTree] | None = None,
+    **options: Unpack[RunOptions],
+) -> Paths:
+    """Simulate ``dS = drift S dt + volatility S dW`` with no error from a time step. It is differentiable.
+
+    An array `initial` holds independent prices; `drift` and `volatility` are numbers or share its shape. The other
+    arguments are those of `sde`.
+
+    >>> paths = mc.processes.geometric_brownian(jax.random.key(0), 1.0, 2.0, drift=0.2, volatility=0.1)
+    >>> round(float(paths.mean.value), 1)  # exp(0.4)
+    1.5
+    """
+    initial = read_floats("initial", initial)
+    drift, volatility = fit_shape("drift", drift, initial), fit_shape("volatility", volatility, initial)
+    _checks.non_negative("volatility", volatility)
+    paths = run_paths(
+        key,
+        _Geometric(initial, 1, initial.shape, drift, volatility),
+        read_times(times, initial.dtype),
+        label="geometric_brownian",
+        n_paths=n_paths,
+        n_kept=n_kept,
+        observe=observe,
+        options=options,
+    )
+    warn(paths.mean)
+    return paths
+
+
+def black_scholes(
+    spot: ArrayLike, strike: ArrayLike, maturity: ArrayLike, *, rate: ArrayLike, volatility: ArrayLike
+) -> jax.Array:
+    """The exact price of a European call. The arguments broadcast, and `jax.grad` gives the Greeks.
+
+    >>> round(float(mc.processes.black_scholes(100.0, 100.0, 1.0, rate=0.05, volatility=0.2)), 3)
+    10.451
+    """
+    given = {"spot": spot, "strike": strike, "maturity": maturity, "volatility": volatility}
+    positives = {name: read_floats(name, value, default_float()) for name, value in given.items()}
+    for name, value in positives.items():
+        _checks.positive(name, value)
+    return _call_price(read_floats("rate", rate, default_float()), *positives.values())
+
+
+@jax.jit
+def _call_price(*arguments: jax.Array) -> jax.Array:
+    rate, spot, strike, maturity, volatility = jnp.broadcast_arrays(*arguments)
+    width, present_strike = volatility * jnp.sqrt(maturity), strike * jnp.exp(-rate * maturity)
+    middle = jnp.log(spot / present_strike) / width
+    price = spot * ndtr(middle + width / 2) - present_strike * ndtr(middle - width / 2)
+    return jnp.where((width > 0) & (spot > 0) & (strike > 0), price, np.nan)

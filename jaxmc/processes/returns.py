@@ -1,0 +1,101 @@
+"""The time at which a walk first comes back to its origin."""
+
+from typing import NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxmc._tree import struct
+from jaxmc.engine.options import RunOptions
+from jaxmc.processes.ensemble import Paths, run_paths, warn
+from jaxmc.processes.model import Leg
+from jaxmc.processes.walks import Sampler, Walk, read_step_counts, stage_step
+from jaxmc.rng.stream import Stream
+from jaxmc.stats.estimate import Estimate, with_flags
+from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.stats.moments import Sum
+
+
+@struct
+class Returns:
+    """The law of the time T of first return. Each estimate has the shape of `times`.
+
+    Attributes:
+        times: The requested times.
+        probability: That T is after the time before, and no later than this one.
+        unfinished: The share of walks that are still away: the probability that T is later than this time.
+        mean_time: The mean of min(T, time). It is flagged ``limit_reached`` while any walk is still away, because
+            it is then only a lower bound on the mean of T, which may be infinite.
+
+    >>> mc.processes.first_return(jax.random.key(0), [2, 100]).mean_time.flags
+    ('limit_reached',)
+    """
+
+    times: jax.Array
+    probability: Estimate
+    unfinished: Estimate
+    mean_time: Estimate
+
+
+class _State(NamedTuple):
+    position: Sum
+    away: jax.Array
+    time_away: jax.Array
+    was_away: jax.Array  # At the requested time before.
+
+
+@struct
+class _ReturningWalk(Walk):
+    def start(self, stream: Stream, paths: jax.Array) -> _State:
+        away = jnp.ones(paths.shape, bool)
+        return _State(super().start(stream, paths), away, jnp.zeros(paths.shape, np.int32), away)
+
+    def advance(self, stream: Stream, paths: jax.Array, state: _State, leg: Leg) -> _State:
+        return super().advance(stream, paths, state._replace(was_away=state.away), leg)
+
+    def move(self, state: _State, step: jax.Array, time: jax.Array) -> _State:
+        position = state.position.add(step)
+        before, after = (point.total.reshape(-1, len(state.away)) for point in (state.position, position))
+        back = (after == 0).all(0)
+        if len(after) == 1:
+            back |= jnp.sign(before[0]) * jnp.sign(after[0]) < 0
+        return _State(position, state.away & ~back, jnp.where(state.away, time, state.time_away), state.was_away)
+
+    def read(self, state: _State) -> tuple[jax.Array, ...]:
+        return state.was_away & ~state.away, state.away, state.time_away
+
+    def flags(self, state: _State) -> jax.Array:
+        return flag_if(~jnp.isfinite(state.position.total), Flag.NON_FINITE)
+
+
+def first_return(
+    key: jax.Array,
+    times: ArrayLike,
+    *,
+    step: Sampler | None = None,
+    n_paths: int = 1000,
+    **options: Unpack[RunOptions],
+) -> Returns:
+    """When a `random_walk` first lands on the origin again or, in one dimension, jumps over it.
+
+    Walks are followed up to the last of `times`. Those still away are counted in `unfinished`, never dropped.
+
+    >>> returns = mc.processes.first_return(jax.random.key(0), [2, 100])
+    >>> [round(float(share), 1) for share in returns.unfinished.value]
+    [0.5, 0.1]
+    """
+    model, times = _ReturningWalk(stage_step(step)), read_step_counts("times", times)
+    returns = _as_returns(run_paths(key, model, times, label="first_return", n_paths=n_paths, options=options))
+    # Some walks are nearly always unfinished, so the flag on `mean_time` is no cause for a warning.
+    warn(returns.unfinished, "unfinished")
+    return returns
+
+
+@jax.jit
+def _as_returns(paths: Paths) -> Returns:
+    probability, unfinished, mean_time = paths.mean
+    # Merging batches leaves rounding where the share should be 0.
+    any_away = unfinished.value * unfinished.ess > 0.5
+    return Returns(paths.times, probability, unfinished, with_flags(mean_time, flag_if(any_away, Flag.LIMIT_REACHED)))

@@ -1,6 +1,6 @@
 """What a JAX key, a classic generator and a quasi-random sequence have in common: addressed numbers in (0, 1)."""
 
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ class Source:
     A subclass is a `struct` that defines `bits`; a finite one also defines `check_capacity`. A sequential generator
     lays its numbers out row by row, which is why every method is told `n_draws`.
     """
+
+    # Whether numbers may be drawn again until they pass a test. That would undo the evenness of quasi-random points.
+    can_retry: ClassVar[bool] = False
 
     def bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
         """The high and low words of the number, as a 64-bit binary fraction. A low word that is unused costs nothing.
@@ -46,13 +49,27 @@ class Source:
         return self.uniform(points[None], jnp.asarray(draws), n_draws, dtype)
 
 
+class Sequential(Source):
+    """A source whose numbers come one after another, so that a rejected trial moves all that follow it."""
+
+    can_retry = True
+
+    def advance(self, n: int) -> Self:
+        """The source that starts `n` numbers later."""
+        raise NotImplementedError
+
+
 @struct
 class KeySource(Source):
     """Independent numbers hashed from a JAX key. High words are those of ``stream.draws(point, n_draws)``."""
 
     stream: Stream
+    can_retry = True
 
     def bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
+        if n_draws == 1:
+            return self.stream.pair(point, draw)  # No second draw needs the other word.
+
         def word(first_pair: np.uint32) -> jax.Array:
             pair = self.stream.pair(point, as_word(draw >> 1) + first_pair)
             return pair[draw & 1] if isinstance(draw, int) else jnp.where(draw & 1 == 0, *pair)

@@ -1,0 +1,91 @@
+"""The random numbers of some points, in the forms that the samplers' formulas take them."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._tree import static, struct
+from jaxmc.rng.floats import to_symmetric
+from jaxmc.rng.source import Sequential, Source, open_source, to_fraction
+
+T = TypeVar("T")
+Draw = int | jax.Array
+
+
+@struct
+class Draws:
+    """The `n_draws` numbers of each of `points`. Each method gives an array of their shape."""
+
+    source: Source
+    points: Any
+    n_draws: int = static()
+    dtype: Any = static()
+
+    def bits(self, draw: Draw) -> tuple[jax.Array, jax.Array]:
+        return self.source.bits(self.points, draw, self.n_draws)
+
+    def uniform(self, draw: Draw = 0) -> jax.Array:
+        return to_fraction(*self.bits(draw), self.dtype)
+
+    def complement(self, draw: Draw = 0) -> jax.Array:
+        """One minus the uniform, with full precision where that is small."""
+        high, low = self.bits(draw)
+        return to_fraction(~high, ~low, self.dtype)
+
+    def fine(self, draw: Draw = 0) -> jax.Array:
+        """The uniform, resolved down to 2^-64 in any dtype, to compare with small probabilities."""
+        return to_fine(*self.bits(draw), self.dtype)
+
+    def signed(self, draw: Draw = 0) -> jax.Array:
+        """Twice the uniform minus one: symmetric, and never -1, 0 or 1."""
+        high, low = self.bits(draw)
+        if self.dtype == np.float32:
+            return to_symmetric(high, self.dtype)
+        return (high.astype(self.dtype) * 2.0**-31 - 1) + ((low >> 10) | 1).astype(self.dtype) * 2.0**-53
+
+    def normal(self, draw: Draw = 0) -> jax.Array:
+        return math.sqrt(2) * jax.lax.erf_inv(self.signed(draw))
+
+    def normals(self, n: int) -> jax.Array:
+        """The first `n` draws as normals, along a new first axis, where they leave the last one to vectorise."""
+        draws = jnp.arange(n, dtype=np.uint32).reshape(n, *(1,) * np.ndim(self.points))
+        normals = dataclasses.replace(self, points=self.points[None]).normal(draws)
+        return jnp.broadcast_to(normals, (n, *np.shape(self.points)))
+
+
+def to_fine(high: jax.Array, low: jax.Array, dtype: Any) -> jax.Array:
+    fraction = high.astype(dtype) * 2.0**-32 + (low.astype(dtype) + 0.5) * 2.0**-64
+    return jnp.minimum(fraction, 1 - float(jnp.finfo(dtype).epsneg))
+
+
+def number_points(shape: tuple[int, ...]) -> Any:
+    """Points in C order. A lone one is a constant, for which a sequential source need not jump."""
+    return jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape) if shape else np.uint32(0)
+
+
+@dataclasses.dataclass
+class Cursor:
+    """What a user's sampler gets for a key when the source is sequential. Each call moves it on, as in C."""
+
+    source: Sequential
+
+
+def spend(key: Any, run: Callable[[Source], tuple[T, Any]]) -> T:
+    """Call ``run(source) -> (result, rest)``, where `rest` is what is left of a sequential source."""
+    if not isinstance(key, Cursor):
+        return run(open_source(key))[0]
+    result, key.source = run(key.source)
+    return result
+
+
+def require_retries(source: Source) -> None:
+    if not source.can_retry:
+        raise ValueError(
+            f"key is a {type(source).__name__}, whose points cannot be rejected or shared out; "
+            "use a sampler that inverts a CDF, or a JAX key"
+        )

@@ -1,0 +1,141 @@
+"""Distributions whose inverse CDF is elementary. Each value takes one number."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxmc._tree import is_traced
+from jaxmc.sample.arguments import FINITE, NON_NEGATIVE, POSITIVE, Domain, Shape, float_dtype
+from jaxmc.sample.draws import Draws
+from jaxmc.sample.laws import Law, draw
+
+
+def uniform(
+    key: Any, shape: Shape = None, *, low: ArrayLike = 0.0, high: ArrayLike = 1.0, dtype: DTypeLike | None = None
+) -> jax.Array:
+    """Uniform between `low` and `high`, and equal to neither if any float lies between them.
+
+    >>> x = mc.sample.uniform(jax.random.key(0), 1000, low=2.0, high=3.0)
+    >>> bool(2 < x.min() < x.max() < 3)
+    True
+    """
+    samples = draw(key, _UNIFORM, (low, high), shape, float_dtype(dtype))
+    _require_together("high", high, lambda low, high: high >= low, (low, high), "a number of at least low")
+    return samples
+
+
+def exponential(key: Any, shape: Shape = None, *, rate: ArrayLike = 1.0, dtype: DTypeLike | None = None) -> jax.Array:
+    """Exponential with mean ``1 / rate``.
+
+    >>> round(float(mc.sample.exponential(jax.random.key(0), 1000, rate=2.0).mean()), 1)
+    0.5
+    """
+    return draw(key, _EXPONENTIAL, (rate,), shape, float_dtype(dtype))
+
+
+def cauchy(
+    key: Any, shape: Shape = None, *, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0, dtype: DTypeLike | None = None
+) -> jax.Array:
+    """Cauchy, or Lorentzian, with median `loc` and half-width `scale`.
+
+    >>> round(float(jnp.median(mc.sample.cauchy(jax.random.key(0), 1000, loc=5.0))))
+    5
+    """
+    return draw(key, _CAUCHY, (loc, scale), shape, float_dtype(dtype))
+
+
+def power_law(
+    key: Any,
+    exponent: ArrayLike,
+    shape: Shape = None,
+    *,
+    low: ArrayLike = 0.0,
+    high: ArrayLike = 1.0,
+    dtype: DTypeLike | None = None,
+) -> jax.Array:
+    """Density proportional to ``x**exponent`` between `low` and `high`.
+
+    `low` may be 0 if the exponent is above -1, and `high` may be infinite if it is below -1.
+
+    >>> round(float(mc.sample.power_law(jax.random.key(0), 3.0, 1000).mean()), 1)
+    0.8
+    """
+    samples = draw(key, _POWER_LAW, (exponent, low, high), shape, float_dtype(dtype))
+    _require_together("high", high, lambda low, high: high > low, (low, high), "a number above low")
+    fix = "more than -1 if low is 0, and less than -1 if high is infinite"
+    _require_together("exponent", exponent, _is_normalisable, (exponent, low, high), fix)
+    return samples
+
+
+def _require_together(name: str, value: Any, holds: Any, values: tuple[Any, ...], fix: str) -> None:
+    if not is_traced(values):
+        bad = ~np.asarray(holds(*map(np.asarray, values)))
+        if bad.any():
+            raise ValueError(f"{name} is {np.broadcast_to(value, bad.shape)[bad].flat[0]}; use {fix}")
+
+
+def clamp(x: jax.Array, low: ArrayLike, high: ArrayLike) -> jax.Array:
+    """Undo rounding that left the support. Unlike `clip`, it keeps the derivative."""
+    return _clamp(x, jnp.asarray(low, x.dtype), jnp.asarray(high, x.dtype))
+
+
+@jax.custom_jvp
+def _clamp(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+    return jnp.clip(x, low, high)
+
+
+_clamp.defjvp(lambda primals, tangents: (_clamp(*primals), tangents[0]))
+
+
+def _uniform(draws: Draws, low: jax.Array, high: jax.Array) -> jax.Array:
+    u, ends = draws.uniform(), lax.stop_gradient(jnp.broadcast_arrays(low, high))
+    x = clamp(low * (1 - u) + high * u, jnp.nextafter(*ends), jnp.nextafter(*ends[::-1]))
+    return jnp.where(high >= low, x, np.nan)
+
+
+def _exponential(draws: Draws, rate: jax.Array) -> jax.Array:
+    return jnp.log(draws.uniform()) * (-1 / rate)
+
+
+def _cauchy(draws: Draws, loc: jax.Array, scale: jax.Array) -> jax.Array:
+    # tan(pi (u - 1/2)), measured from the nearer end, where the tail needs the precision.
+    u, v = draws.uniform(), draws.complement()
+    return loc + scale * jnp.where(u < v, -1, 1).astype(u.dtype) / jnp.tan(math.pi * jnp.minimum(u, v))
+
+
+def _is_normalisable(exponent: Any, low: Any, high: Any) -> Any:
+    return ((low > 0) | (exponent > -1)) & ((high < math.inf) | (exponent < -1))
+
+
+def _power_law(draws: Draws, exponent: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+    """Solves x^s = low^s + u (high^s - low^s), with s = exponent + 1, as a ratio to the end with the larger power."""
+    s, info = exponent + 1, jnp.finfo(draws.dtype)
+    rising, bounded = s >= 0, (low > 0) & (high < math.inf)
+    u, v = draws.uniform(), draws.complement()
+    near, far = jnp.where(rising, u, v), jnp.where(rising, v, u)
+    # Branches that are not taken get harmless numbers, or their derivatives would be NaN.
+    span = jnp.log(jnp.where(bounded, high, 2)) - jnp.log(jnp.where(bounded, low, 1))
+    decay = abs(s) * span
+    gentle, flat = bounded & (decay < 1), bounded & (decay < float(info.eps) ** (1 / 3))
+    log_power = jnp.where(
+        gentle,
+        jnp.log1p(far * jnp.expm1(-jnp.minimum(decay, 1))),
+        jnp.log(near + far * jnp.where(bounded, jnp.exp(-decay), 0)),
+    )
+    series = jnp.where(rising, -far, far) * span + s * span**2 * near * far / 2
+    x = jnp.where(rising, high, low) * jnp.exp(jnp.where(flat, series, log_power / jnp.where(flat, 1, s)))
+    x = clamp(x, jnp.maximum(low, info.tiny), jnp.minimum(high, info.max))
+    return jnp.where((high > low) & _is_normalisable(exponent, low, high), x, np.nan)
+
+
+_UNIFORM = Law(_uniform, {"low": FINITE, "high": FINITE})
+_EXPONENTIAL = Law(_exponential, {"rate": POSITIVE})
+_CAUCHY = Law(_cauchy, {"loc": FINITE, "scale": NON_NEGATIVE})
+_POWER_LAW = Law(
+    _power_law, {"exponent": FINITE, "low": NON_NEGATIVE, "high": Domain(lambda x: x > 0, "a number above 0")}
+)

@@ -1,0 +1,120 @@
+"""Runs the formula of a distribution over an array, from any source."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmc._tree import PyTree, align
+from jaxmc.rng.source import Sequential, Source
+from jaxmc.sample.arguments import Domain, Shape, mark_invalid, read_parameter, read_shape
+from jaxmc.sample.draws import Draws, number_points, require_retries, spend
+
+# Every trial here passes more than half of the time, so only a broken source gets this far.
+_MOST_ATTEMPTS = 100
+
+Trial = Callable[..., tuple[PyTree, jax.Array]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Law:
+    """A distribution as a formula, which gets its parameters with the rank of the points.
+
+    Attributes:
+        formula: ``formula(draws, *parameters)``; with a `trial`, ``formula(accepted_value, *parameters)``.
+        domains: The parameters by name, in order.
+        n_draws: The numbers that one value, or one trial, takes.
+        trial: ``trial(draws, *parameters) -> (value, accepted)``. Even a rejected value is in the support.
+    """
+
+    formula: Callable[..., jax.Array]
+    domains: Mapping[str, Domain] = dataclasses.field(compare=False, default_factory=dict)
+    n_draws: int = 1
+    trial: Trial | None = None
+
+
+def draw(key: Any, law: Law, parameters: tuple[Any, ...], shape: Shape, real: np.dtype, dtype: Any = None) -> jax.Array:
+    """Check the arguments and sample. The formula works in `real`, and its result is cast to `dtype`."""
+    named = {
+        name: read_parameter(name, value, domain, real)
+        for (name, domain), value in zip(law.domains.items(), parameters, strict=True)
+    }
+    sides = read_shape(shape, {name: value.shape for name, value in named.items()})
+    values, types = tuple(named.values()), (real, real if dtype is None else dtype)
+
+    def run(source: Source) -> tuple[jax.Array, Any]:
+        if law.trial:
+            require_retries(source)
+        source.check_capacity("shape", math.prod(sides), law.n_draws)
+        return _apply(source, values, law, sides, types)
+
+    return spend(key, run)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _apply(
+    source: Source, parameters: tuple[jax.Array, ...], law: Law, shape: tuple[int, ...], types: tuple[Any, Any]
+) -> tuple[jax.Array, Source | None]:
+    """The samples, and what is left of a sequential source."""
+    draws = Draws(source, number_points(shape), law.n_draws, types[0])
+    parameters = tuple(value.reshape((1,) * (len(shape) - value.ndim) + value.shape) for value in parameters)
+    held = [domain.holds(value) for domain, value in zip(law.domains.values(), parameters, strict=True)]
+    valid = functools.reduce(jnp.logical_and, held, jnp.ones((1,) * len(shape), bool))
+    raw: Any = draws
+    rest = None
+    if law.trial and isinstance(source, Sequential):
+        raw, rest = _retry_in_turn(law.trial, draws, valid, lax.stop_gradient(parameters))
+    elif law.trial:
+        raw = _retry_together(law.trial, draws, valid, lax.stop_gradient(parameters))
+    elif isinstance(source, Sequential):
+        rest = source.advance(math.prod(shape) * law.n_draws)
+    values = law.formula(raw, *parameters).astype(types[1])
+    return mark_invalid(values, align(valid, values)), rest
+
+
+def _retry_together(trial: Trial, draws: Draws, valid: jax.Array, parameters: tuple[jax.Array, ...]) -> PyTree:
+    """Each point tries its next draws until it accepts."""
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        n_done, kept, settled = carry
+        # A section apiece keeps each draw's number a constant, which halves the hashing.
+        source = draws.source.section(n_done, draws.n_draws)
+        value, accepted = trial(dataclasses.replace(draws, source=source), *parameters)
+        kept = jax.tree.map(lambda old, new: jnp.where(align(settled, new), old, new), kept, value)
+        return n_done + 1, kept, settled | accepted
+
+    blank, accepted = jax.eval_shape(trial, draws, *parameters)
+    start = np.uint32(0), _ones(blank), jnp.broadcast_to(~valid, accepted.shape)
+    return lax.while_loop(lambda carry: (carry[0] < _MOST_ATTEMPTS) & ~carry[2].all(), attempt, start)[1]
+
+
+def _retry_in_turn(
+    trial: Trial, draws: Draws, valid: jax.Array, parameters: tuple[jax.Array, ...]
+) -> tuple[PyTree, Source]:
+    """One point after another, each starting where the last trial stopped."""
+    shape = np.shape(draws.points)
+
+    def one_point(source: Sequential, given: tuple[jax.Array, ...]) -> tuple[Sequential, PyTree]:
+        def try_from(source: Sequential) -> tuple[PyTree, jax.Array]:
+            return trial(dataclasses.replace(draws, source=source, points=np.uint32(0)), *given[1:])
+
+        def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            return carry[0] + 1, carry[1].advance(draws.n_draws), *try_from(carry[1])
+
+        blank = jax.eval_shape(try_from, source)[0]
+        start = np.uint32(0), source, _ones(blank), ~given[0]
+        return lax.while_loop(lambda carry: (carry[0] < _MOST_ATTEMPTS) & ~carry[3], attempt, start)[1:3]
+
+    flat = tuple(jnp.broadcast_to(value, shape).ravel() for value in (valid, *parameters))
+    rest, values = lax.scan(one_point, draws.source, flat)  # type: ignore[arg-type, misc]
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), values), rest
+
+
+def _ones(shapes: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)

@@ -1,0 +1,37 @@
+"""Differences that cancel badly in float32, written so that they do not."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+_SMALL = 0.125
+
+
+def log1p_tail(t: jax.Array, order: int) -> jax.Array:
+    """log(1 + t) less the terms of its series up to t^order."""
+
+    def terms(first: int, last: int) -> jax.Array:
+        total = jnp.zeros_like(t)
+        for power in range(last, first - 1, -1):
+            total = total * t + (-1) ** (power + 1) / power
+        return total * t**first
+
+    n_terms = math.ceil(math.log(jnp.finfo(t.dtype).eps) / math.log(_SMALL))
+    return jnp.where(abs(t) < _SMALL, terms(order + 1, order + n_terms), jnp.log1p(t) - terms(1, order))
+
+
+def poisson_log_mass(excess: jax.Array, mean: jax.Array) -> jax.Array:
+    """The log of the Poisson probability of ``mean + excess``, in Stirling's form, at any size of the mean."""
+    k, t = mean + excess, excess / mean
+    deviance = mean * ((1 + t) * log1p_tail(t, 1) + t * t)
+    return jnp.where(k < 0.5, -mean, -deviance - jnp.log(2 * math.pi * k) / 2 - _stirling_remainder(k))
+
+
+def _stirling_remainder(k: jax.Array) -> jax.Array:
+    """log k! less Stirling's formula, by Stieltjes's continued fraction; from k = 3 its error is below 1e-8."""
+    fraction = jnp.zeros_like(k)
+    for numerator in (22999 / 22737, 195 / 371, 53 / 210, 1 / 30, 1 / 12):
+        fraction = numerator / (k + fraction)
+    one, two = (math.lgamma(n + 1) - (n + 0.5) * math.log(n) + n - math.log(2 * math.pi) / 2 for n in (1, 2))
+    return jnp.where(k < 1.5, one, jnp.where(k < 2.5, two, fraction))

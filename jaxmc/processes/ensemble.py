@@ -1,7 +1,7 @@
 """Runs many paths of any process on the driver, and turns them into estimates along time."""
 
 import dataclasses
-import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,12 +13,23 @@ from jax import lax
 
 from jaxmc import _checks
 from jaxmc._staging import Staged, stage
-from jaxmc._tree import PyTree, count_bytes, default_float, static, struct, take
+from jaxmc._tree import (
+    PyTree,
+    as_inexact,
+    count_bytes,
+    default_float,
+    flatten,
+    is_traced,
+    namespace,
+    static,
+    struct,
+    take,
+)
 from jaxmc.engine.memory import require_memory
 from jaxmc.engine.options import RunOptions, read_options
 from jaxmc.engine.streams import run_streams
 from jaxmc.processes.model import Leg, Model, over_paths, require_function
-from jaxmc.processes.spread import Spread, is_spread
+from jaxmc.processes.spread import Spread
 from jaxmc.rng.stream import Stream, open_stream
 from jaxmc.stats.estimate import Estimate, warn_if_flagged, with_flags
 from jaxmc.stats.flags import Flag, flag_if
@@ -80,7 +91,7 @@ class _Task:
 
 @struct
 class _Totals:
-    spreads: PyTree
+    spread: Spread  # Of every observed number in one array, so that their count does not add to the compile time.
     flag_bits: jax.Array
     kept: PyTree
 
@@ -117,7 +128,12 @@ def run_paths(
         step_nanoseconds=layout.width * times.size * (model.leg_nanoseconds(times) + 10),
         settings=lambda: {"n_paths": n_paths, "n_kept": n_kept, "n_times": times.size},
     )
-    return _finish(layout, times, totals)
+    observed = flatten(visible if task.observe is None else task.observe.output)
+    arguments = layout, tuple(observed[0]), observed[1], times, totals
+    if is_traced(totals):
+        return jax.jit(_finish, static_argnums=range(3))(*arguments)
+    with np.errstate(all="ignore"):
+        return jax.device_put(_finish(*arguments[:3], *jax.device_get(arguments[3:])))
 
 
 def warn(estimates: PyTree, name: str = "mean", advice: Mapping[Flag, str] | None = None) -> None:
@@ -167,16 +183,23 @@ def _simulate(task: _Task, stream_index: jax.Array, batch: jax.Array) -> _Totals
         state = model.advance(task.stream, paths, state, leg)
         visible = model.read(state)
         observed = visible if task.observe is None else over_paths(task.observe)(_as_numbers(visible))
-        spreads = jax.tree.map(lambda leaf: Spread.of(leaf, numbers < task.n_paths), observed)
+        spread = Spread.of(_as_rows(observed), numbers < task.n_paths)
         kept = take(visible, (..., slice(layout.kept_lanes))) if layout.n_kept else None
-        return state, _Totals(spreads, lax.reduce_or(model.flags(state).ravel(), (0,)), kept)
+        return state, _Totals(spread, lax.reduce_or(model.flags(state).ravel(), (0,)), kept)
 
     legs = jnp.arange(len(ends), dtype=np.uint32), jnp.pad(ends[:-1], (1, 0)), ends
     return lax.scan(jax.checkpoint(run_leg, prevent_cse=False), model.start(task.stream, paths), legs)[1]
 
 
+def _as_rows(observed: PyTree) -> jax.Array:
+    leaves = [as_inexact(leaf).reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(observed)]
+    dtype = np.float64 if any(leaf.dtype == np.float64 for leaf in leaves) else np.float32
+    return jnp.concatenate([leaf.astype(dtype) for leaf in leaves])
+
+
 def _in_order(times: jax.Array) -> jax.Array:
-    return jnp.isfinite(times).all() & (jnp.diff(jnp.pad(times.reshape(-1), (1, 0))) >= 0).all()
+    xp = namespace(times)
+    return xp.isfinite(times).all() & (xp.diff(xp.pad(times.reshape(-1), (1, 0))) >= 0).all()
 
 
 @jax.jit
@@ -193,36 +216,30 @@ def _repeat(tree: PyTree, n: int) -> PyTree:
 def _advance(task: _Task, stream_index: jax.Array, batch: jax.Array, totals: _Totals) -> _Totals:
     new = _simulate(task, stream_index, batch)
     kept = jax.tree.map(lambda rows, row: rows.at[batch].set(row, mode="drop"), totals.kept, new.kept)
-    return _Totals(_merge(totals.spreads, new.spreads), totals.flag_bits | new.flag_bits, kept)
+    return _Totals(totals.spread.merge(new.spread), totals.flag_bits | new.flag_bits, kept)
 
 
-def _merge(first: PyTree, second: PyTree) -> PyTree:
-    return jax.tree.map(Spread.merge, first, second, is_leaf=is_spread)
+def _finish(layout: _Layout, observed: tuple[Any, ...], structure: Any, times: Any, totals: _Totals) -> Paths:
+    xp, spread = namespace(totals), totals.spread.pool()
+    bits = xp.bitwise_or.reduce(totals.flag_bits, axis=0) | flag_if(~_in_order(times), Flag.NON_FINITE)
 
-
-@functools.partial(jax.jit, static_argnums=0)
-def _finish(layout: _Layout, times: jax.Array, totals: _Totals) -> Paths:
-    nothing = jax.tree.map(jnp.zeros_like, take(totals.spreads, 0))
-    spreads = lax.scan(lambda merged, spread: (_merge(merged, spread), None), nothing, totals.spreads)[0]
-    bits = lax.reduce_or(totals.flag_bits, (0,)) | flag_if(~_in_order(times), Flag.NON_FINITE)
-
-    def along_times(array: jax.Array, axis: int = 0) -> jax.Array:
-        return array if times.ndim else array.squeeze(axis)
-
-    def estimates(statistic: Callable[[Spread], Estimate]) -> PyTree:
-        flagged = jax.tree.map(lambda spread: _spoil(statistic(spread), bits), spreads, is_leaf=is_spread)
-        return jax.tree.map(along_times, flagged)
+    def estimates(leaf: Any, start: int) -> list[Estimate]:
+        own = take(spread, (slice(None), slice(start, start + leaf.size)))
+        flagged = [_spoil(estimate, bits) for estimate in own.estimates(is_event=leaf.dtype == bool)]
+        return jax.tree.map(lambda field: field.reshape(times.shape + leaf.shape), flagged)
 
     def first_paths(kept: jax.Array) -> jax.Array:
-        by_number = jnp.moveaxis(kept, (1, -1), (0, 1))  # (batch, lane, stream, time, ...)
-        return along_times(by_number.reshape(-1, *by_number.shape[3:])[: layout.n_kept], 1)
+        by_number = xp.moveaxis(kept, (1, -1), (0, 1))  # (batch, lane, stream, time, ...)
+        return by_number.reshape(-1, *times.shape, *by_number.shape[4:])[: layout.n_kept]
 
-    return Paths(times, estimates(Spread.mean), estimates(Spread.variance), jax.tree.map(first_paths, totals.kept))
+    starts = itertools.accumulate((leaf.size for leaf in observed), initial=0)
+    mean, variance = map(structure.unflatten, zip(*map(estimates, observed, starts), strict=True))
+    return Paths(times, mean, variance, jax.tree.map(first_paths, totals.kept))
 
 
 def _spoil(estimate: Estimate, bits: jax.Array) -> Estimate:
     """Add the flags of each time. Where something was not finite, show no number."""
     estimate = with_flags(estimate, bits)
     broken = estimate.flag_bits & np.uint32(Flag.NON_FINITE) != 0
-    value, error = (jnp.where(broken, jnp.nan, field) for field in (estimate.value, estimate.error))
+    value, error = (namespace(bits).where(broken, np.nan, field) for field in (estimate.value, estimate.error))
     return dataclasses.replace(estimate, value=value, error=error)

@@ -1,10 +1,12 @@
-"""The first four moments of an observable over paths: enough for its mean, its variance and both error bars."""
+"""The first four moments of observables over paths: enough for a mean, a variance and both error bars."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc._tree import as_inexact, static, struct
+from jaxmc._tree import namespace, struct
 from jaxmc.stats.estimate import Estimate, make_estimate
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.moments import FEWEST_SAMPLES, Moments, Sum
@@ -12,84 +14,83 @@ from jaxmc.stats.moments import FEWEST_SAMPLES, Moments, Sum
 
 @struct
 class Spread:
-    """Moments of independent samples.
+    """Moments of independent samples. `pool` and the estimates also work in NumPy, where they compile nothing.
 
     Attributes:
         moments: Their count, mean and variance.
         third: The summed cubes of the deviations, in units that make the summed squares 1. In the user's units
             a float32 would underflow at nanometres.
         fourth: The same for fourth powers. Its inverse is the number of samples that carry the variance.
-        is_event: Whether the samples are booleans.
     """
 
     moments: Moments
     third: jax.Array
     fourth: jax.Array
-    is_event: bool = static()
 
     @staticmethod
-    def of(samples: jax.Array, counted: jax.Array) -> "Spread":
-        """The moments along the last axis, of the samples that `counted` marks."""
-        values = as_inexact(samples)
-        counted = jnp.broadcast_to(counted, values.shape)
-        count = counted.sum(-1, dtype=values.dtype)
-        shifted = jnp.where(counted, values - values[..., :1], 0)
-        offset = shifted.sum(-1) / jnp.maximum(count, 1)
-        deviations = jnp.where(counted, shifted - offset[..., None], 0)
-        squares, zero = (deviations**2).sum(-1), jnp.zeros_like(count)
-        scaled = lax.stop_gradient(deviations * _inverse_root(squares)[..., None])
-        moments = Moments(Sum(count, zero), Sum(values[..., 0], zero).add(offset), Sum(squares, zero))
-        return Spread(moments, (scaled**3).sum(-1), (scaled**4).sum(-1), samples.dtype == bool)
+    def of(values: jax.Array, counted: jax.Array) -> "Spread":
+        """The moments of each row, over the columns that `counted` marks."""
+        count = counted.sum(dtype=values.dtype)
+        offset = jnp.where(counted[None], values - values[:, :1], 0).sum(-1) / jnp.maximum(count, 1)
+        deviations = jnp.where(counted[None], values - values[:, :1] - offset[:, None], 0)
+        squares = (deviations**2).sum(-1)
+        scaled = lax.stop_gradient(deviations * _inverse_root(squares)[:, None])
+        moments = _moments(jnp.broadcast_to(count, offset.shape), values[:, 0] + offset, squares)
+        return Spread(moments, (scaled**3).sum(-1), (scaled**4).sum(-1))
 
     def merge(self, other: "Spread") -> "Spread":
         """The moments of both sets of samples together."""
         moments = self.moments.merge(other.moments)
         whole, ours, theirs = lax.stop_gradient((moments, self, other))
-        third, fourth = (a + b for a, b in zip(ours._about(whole), theirs._about(whole), strict=True))
-        return Spread(moments, third, fourth, self.is_event)
+        return Spread(moments, *(a + b for a, b in zip(ours._about(whole), theirs._about(whole), strict=True)))
+
+    def pool(self) -> "Spread":
+        """The moments of the few sets of samples along the first axis, together."""
+        counts, means = self.moments.count, self.moments.mean
+        mean = means[0] + (counts * (means - means[:1])).sum(0) / counts.sum(0)
+        squares = (_squares(self.moments) + counts * (means - mean[None]) ** 2).sum(0)
+        whole = _moments(counts.sum(0), mean, squares)
+        shares = self._about(jax.tree.map(lambda leaf: leaf[None], whole))
+        return Spread(whole, *(share.sum(0) for share in shares))
 
     def _about(self, whole: Moments) -> tuple[jax.Array, jax.Array]:
         """Our share of the `third` and `fourth` of a larger set, by the binomial theorem."""
-        unit, n = _inverse_root(_squares(whole)), self.moments.count
-        size = jnp.sqrt(_squares(self.moments)) * unit
-        gap = jnp.where(n > 0, self.moments.mean - whole.mean, 0) * unit
+        xp, unit, n = namespace(self), _inverse_root(_squares(whole)), self.moments.count
+        size = xp.sqrt(_squares(self.moments)) * unit
+        gap = xp.where(n > 0, self.moments.mean - whole.mean, 0) * unit
         cubes = self.third * size**3
         fourths = self.fourth * size**4 + 4 * gap * cubes + 6 * (gap * size) ** 2 + n * gap**4
         return cubes + 3 * gap * size**2 + n * gap**3, fourths
 
-    def mean(self) -> Estimate:
-        n, mean = self.moments.count, self.moments.mean
-        error = jnp.sqrt(self.moments.variance / n)
-        if self.is_event:
+    def estimates(self, *, is_event: bool) -> tuple[Estimate, Estimate]:
+        """The mean and the variance. An event is an observable that was a boolean."""
+        xp, n, mean, variance = namespace(self), self.moments.count, self.moments.mean, self.moments.variance
+        mean_error = xp.sqrt(variance / n)
+        variance_error = variance * xp.sqrt(xp.maximum(self.fourth - (n - 3) / (n - 1) / n, 0))
+        flags = flag_if(n < FEWEST_SAMPLES, Flag.FEW_SAMPLES)
+        flags |= flag_if((n > 1) & ~xp.isfinite(variance), Flag.NON_FINITE)
+        if is_event:
             # Agresti and Coull's two extra hits and misses keep the error true when few paths, or none, hit.
+            mean = xp.clip(mean, 0, 1)
             padded = (n * mean + 2) / (n + 4)
-            error = jnp.sqrt(padded * (1 - padded) / (n + 4))
-        return make_estimate(mean, error, n, n - 1, self._flags())
-
-    def variance(self) -> Estimate:
-        n, variance = self.moments.count, self.moments.variance
-        relative = jnp.maximum(self.fourth - (n - 3) / (n * (n - 1)), 0)
-        error = variance * jnp.sqrt(relative)
-        if self.is_event:
-            error = jnp.maximum(error, self.mean().error * jnp.abs(1 - 2 * self.moments.mean))
-        return make_estimate(variance, error, n, n - 1, self._flags())
-
-    def _flags(self) -> jax.Array:
-        n = self.moments.count
-        # With a finite kurtosis `fourth` falls as 1/n; with an infinite variance it stays near 1/2.
-        dominated = (self.fourth > jnp.maximum(2 / jnp.cbrt(n), 0.05)) & (not self.is_event)
-        overflowed = (n > 1) & ~jnp.isfinite(self.moments.variance)
-        few = flag_if(n < FEWEST_SAMPLES, Flag.FEW_SAMPLES)
-        return few | flag_if(dominated, Flag.HEAVY_TAIL) | flag_if(overflowed, Flag.NON_FINITE)
+            mean_error = xp.sqrt(padded * (1 - padded) / (n + 4))
+            variance_error = xp.maximum(variance_error, mean_error * xp.abs(1 - 2 * mean))
+        else:
+            # With a finite kurtosis `fourth` falls as 1/n; with an infinite variance it stays near 1/2.
+            flags |= flag_if(self.fourth > xp.maximum(2 / xp.cbrt(n), 0.05), Flag.HEAVY_TAIL)
+        return make_estimate(mean, mean_error, n, n - 1, flags), make_estimate(
+            variance, variance_error, n, n - 1, flags
+        )
 
 
-def is_spread(node: object) -> bool:
-    return isinstance(node, Spread)
+def _moments(*count_mean_squares: Any) -> Moments:
+    return Moments(*(Sum(field, namespace(field).zeros_like(field)) for field in count_mean_squares))
 
 
 def _squares(moments: Moments) -> jax.Array:
-    return jnp.where(moments.count > 1, moments.variance * (moments.count - 1), 0)
+    return moments._squares.total  # Unlike the variance, it is defined for one sample.
 
 
 def _inverse_root(squares: jax.Array) -> jax.Array:
-    return jnp.where(squares > 0, lax.rsqrt(squares), 0)
+    xp = namespace(squares)
+    return xp.where(squares > 0, 1 / xp.sqrt(squares), 0)

@@ -1,0 +1,155 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxmc as mc
+from jaxmc.processes.equations import _double_integrals
+from tests.helpers import assert_beyond, assert_within
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize(("method", "strong_order"), [("euler", 0.5), ("milstein", 1.0)])
+def test_orders_of_convergence(method, strong_order):
+    # The state is (S, W), so each path knows its exact solution. Repeated times are skipped, which changes the
+    # number of steps without compiling again.
+    def errors(n_steps):
+        times = np.minimum(np.arange(1, 33) / (n_steps // 2), 1)
+        paths = mc.processes.sde(
+            KEY,
+            lambda t, x: jnp.array([0.5 * x[0], 0.0]),
+            lambda t, x: jnp.array([[0.6 * x[0]], [1.0]]),
+            [1.0, 0.0],
+            times,
+            n_paths=2**16,
+            n_substeps=2,
+            method=method,
+            observe=lambda x: x[0] - jnp.exp(0.5 - 0.6**2 / 2 + 0.6 * x[1]),
+        )
+        return paths.mean[-1], np.sqrt(paths.variance[-1].value)
+
+    (coarse_bias, coarse), (fine_bias, fine) = errors(16), errors(64)
+    assert np.log(coarse / fine) / np.log(4) == pytest.approx(strong_order, abs=0.06)
+    # Either scheme's mean is (1 + drift / n)^n, whose bias is of order 1.
+    assert_within(coarse_bias, (1 + 0.5 / 16) ** 16 - np.exp(0.5))
+    assert_within(fine_bias, (1 + 0.5 / 64) ** 64 - np.exp(0.5))
+    assert_beyond(fine_bias, coarse_bias.value)
+
+
+def test_milstein_includes_the_levy_area():
+    # y is the integral of W1 dW2, whose variance after one unit step is 1/2. Without the area it would be 1/4.
+    paths = mc.processes.sde(
+        KEY, lambda t, x: 0.0, lambda t, x: jnp.array([1.0, x[0]]), [0.0, 0.0], 1.0,
+        n_paths=2**16, n_substeps=1, method="milstein",
+    )  # fmt: skip
+    assert_within(paths.variance, [1.0, 0.5])
+    assert_beyond(paths.variance[1], 0.25)
+
+
+def test_levy_areas_have_the_exact_conditional_variance():
+    normals = np.random.default_rng(0).normal(size=(40_000, 11, 3)).astype(np.float32)
+    normals[:, 0] = [2.0, 0.5, -1.0]
+    integrals = np.asarray(jax.jit(jax.vmap(lambda one: _double_integrals(one, 3)))(normals))
+    squares = (integrals[:, 0, 1] - 2.0 * 0.5 / 2) ** 2
+    assert_within(mc.Estimate(squares.mean(), stats.sem(squares)), (1 + 2.0**2 + 0.5**2) / 12)
+
+
+def test_a_drift_that_depends_on_time_with_an_odd_number_of_steps_at_nanometres():
+    def run(scale):
+        return mc.processes.sde(
+            KEY, lambda t, x: scale * t, lambda t, x: scale, 0.0, [0.0, 1.0, 4.0], n_paths=20_000, n_substeps=3
+        )
+
+    for scale in (1.0, 1e-12):
+        paths = run(scale)
+        assert_within(paths.mean[1:], scale * np.array([1 / 3, 1 / 3 + 6]))  # The left Riemann sums of t.
+        assert_within(paths.variance[1:], scale**2 * np.array([1, 4]))
+        assert paths.variance[1].error == pytest.approx(scale**2 * np.sqrt(2 / 20_000), rel=0.05, abs=0)
+    with pytest.warns(mc.stats.DoubtfulResultWarning, match="non_finite"):
+        assert np.isnan(run(3e38).mean[2].value)
+
+
+def test_geometric_brownian_motion_is_exact_over_long_steps():
+    times, drift, volatility = np.array([[0.5], [3.0]]), np.array([0.1, -0.2]), np.array([0.3, 0.2])
+    paths = mc.processes.geometric_brownian(
+        KEY, [2.0, 2.0], times[:, 0], drift=drift, volatility=volatility, n_paths=200_003, n_kept=70_001
+    )
+    law = stats.lognorm(volatility * np.sqrt(times), scale=2 * np.exp((drift - volatility**2 / 2) * times))
+    assert_within(paths.mean, law.mean())
+    assert_within(paths.variance, law.var())
+    assert paths.mean[0, 0].ess == 200_003
+    quantiles = law.cdf(np.asarray(paths.samples))
+    assert quantiles.shape == (70_001, 2, 2)
+    assert stats.kstest(quantiles[:, 1].ravel(), "uniform").pvalue > 1e-3
+    assert abs(np.corrcoef(quantiles[:, 1].T)[0, 1]) < 4 / np.sqrt(70_001)
+
+
+def test_black_scholes_against_quadrature():
+    law = stats.lognorm(0.3 * np.sqrt(2), scale=90 * np.exp((0.05 - 0.3**2 / 2) * 2))
+    price = np.exp(-0.1) * integrate.quad(lambda s: (s - 100) * law.pdf(s), 100, np.inf)[0]
+    assert mc.processes.black_scholes(90, 100, 2, rate=0.05, volatility=0.3) == pytest.approx(price, rel=1e-5)
+
+
+@pytest.mark.parametrize("exact_steps", [True, False], ids=["geometric_brownian", "sde"])
+def test_the_price_delta_and_vega_of_a_call(exact_steps):
+    def price(spot, volatility):
+        shared = {"n_paths": 2**18, "observe": lambda s: np.exp(-0.05).item() * jnp.maximum(s - 100, 0)}
+        if exact_steps:
+            paths = mc.processes.geometric_brownian(KEY, spot, 1.0, drift=0.05, volatility=volatility, **shared)
+        else:
+            coefficients = (lambda t, s: 0.05 * s), (lambda t, s: volatility * s)
+            paths = mc.processes.sde(KEY, *coefficients, spot, 1.0, n_substeps=50, **shared)
+        return paths.mean.value, paths.mean
+
+    (delta, vega), estimate = jax.jit(jax.grad(price, (0, 1), has_aux=True))(100.0, 0.2)
+    assert_within(estimate, 10.450584)
+    # One path's delta has a standard deviation of 0.58, and its vega one of 76.
+    assert_within(mc.Estimate(delta, 0.58 / 2**9), stats.norm.cdf(0.35))
+    assert_within(mc.Estimate(vega, 76 / 2**9), 100 * stats.norm.pdf(0.35))
+
+
+def test_langevin_equipartition_and_damping_at_masses_other_than_one():
+    mass, times = np.array([4.0, 0.25]), np.array([2.0, 40.0, 80.0])
+
+    def run(temperature):
+        return mc.processes.langevin(
+            KEY, lambda x: 1.5 * jnp.sum(x**2), [1.0, 1.0], times,
+            mass=mass, friction=0.8, temperature=temperature, n_paths=10_000, n_substeps=2000,
+        )  # fmt: skip
+
+    paths = run(0.7)
+    assert_within(paths.variance["velocity"][2], 0.7 / mass)
+    assert_within(paths.variance["position"][2], 0.7 / 3)
+    assert_beyond(paths.variance["velocity"][2], 0.7 * mass)  # What noise that is not divided by the mass gives.
+    decay = 0.8 / (2 * mass)
+    frequency = np.sqrt(3 / mass - decay**2)
+    damped = np.exp(-2 * decay) * (np.cos(2 * frequency) + decay / frequency * np.sin(2 * frequency))
+    assert_within(paths.mean["position"][0], damped)
+
+
+def one(*arguments):
+    return 1.0
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: mc.processes.sde(KEY, one, one, 0.0, 1.0, method="milstien"), "did you mean 'milstein'"),
+        (lambda: mc.processes.sde(KEY, lambda t, x: jnp.ones(3), one, 0.0, 1.0), r"drift returns shape \(3,\)"),
+        (lambda: mc.processes.sde(KEY, one, lambda t, x: jnp.ones(3), [0, 0], 1.0), r"noise returns shape \(3,\)"),
+        (lambda: mc.processes.sde(KEY, one, one, np.nan, 1.0), "initial is nan"),
+        (lambda: mc.processes.sde(KEY, one, one, 0.0, 1.0, n_substeps=0), "n_substeps is 0"),
+        (lambda: mc.processes.sde(KEY, one, one, 0.0, 1.0, observe=lambda x: {}), "observe returns {}"),
+        (lambda: mc.processes.geometric_brownian(KEY, 1, 1, drift=0, volatility=-1), "volatility is -1"),
+        (lambda: mc.processes.geometric_brownian(KEY, 1, 1, drift=[0, 1], volatility=1), "drift has shape"),
+        (lambda: mc.processes.black_scholes(1, 1, 0, rate=0, volatility=1), "maturity is 0"),
+        (lambda: mc.processes.langevin(KEY, one, 0.0, 1.0, mass=0), "mass is 0"),
+        (lambda: mc.processes.langevin(KEY, one, 0.0, 1.0, temperature=-1), "temperature is -1"),
+        (lambda: mc.processes.langevin(KEY, lambda x: x, [0, 1], 1.0), "potential returns shape"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

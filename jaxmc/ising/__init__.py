@@ -1,0 +1,7 @@
+"""The Ising model on lattices and graphs, with its exact solutions beside it."""
+
+from jaxmc.ising import exact
+from jaxmc.ising.graphs import Graph, Lattice
+from jaxmc.ising.simulation import Run, simulate
+
+__all__ = ["Graph", "Lattice", "Run", "exact", "simulate"]

@@ -1,0 +1,52 @@
+"""Finds clusters by passes over the whole lattice, which vectorise where a stack of sites would not."""
+
+import functools
+import operator
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmc.ising.geometry import Geometry, Tables, look_up, row
+
+_SWEEPS_PER_CHECK = 4
+
+
+def grow_cluster(geometry: Geometry, seeds: jax.Array, open_bonds: jax.Array) -> jax.Array:
+    """All that can be reached from `seeds`, which are booleans or packed words of shape (units, colours, slots).
+
+    `open_bonds`, of shape (colours, degree, units, slots), says whether a site follows that neighbour in. The two
+    ends of a bond may be drawn apart, since only the end that is reached second is ever asked.
+    """
+
+    def join(colour: jax.Array, own: jax.Array, view: jax.Array) -> jax.Array:
+        followed = map(operator.and_, row(open_bonds, colour), geometry.neighbours(view, colour))
+        return functools.reduce(operator.or_, followed, own)
+
+    def grow(cluster: jax.Array) -> jax.Array:
+        return lax.fori_loop(0, _SWEEPS_PER_CHECK, lambda _, cluster: geometry.sweep(join, cluster), cluster)
+
+    return _until_settled(grow, seeds)
+
+
+def label_clusters(tables: Tables, open_bonds: jax.Array) -> jax.Array:
+    """For each place of one chain, the lowest place in its cluster. `open_bonds` is like `tables.adjacent`."""
+    places = jnp.arange(tables.sites.size, dtype=np.int32)
+    linked = jnp.where(open_bonds, tables.adjacent, places.reshape(len(open_bonds), 1, -1))
+
+    def merge(labels: jax.Array) -> jax.Array:
+        # Each tree hangs its root on the lowest label that it touches; then the paths to the roots are shortened.
+        labels = labels.at[labels].min(look_up(labels, linked).min(1).ravel(), mode="promise_in_bounds")
+        return lax.fori_loop(0, 3, lambda _, labels: look_up(labels, labels), labels)
+
+    return _until_settled(merge, places)
+
+
+def _until_settled(function: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
+    def advance(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        new = function(carry[0])
+        return new, (new != carry[0]).any()
+
+    return lax.while_loop(lambda carry: carry[1], advance, (start, jnp.asarray(True)))[0]

@@ -1,0 +1,38 @@
+"""The correlation function and the second-moment correlation length, both along a lattice's first axis."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.ising.graphs import Lattice
+
+# The distance between lines of cells, in bond lengths.
+_LINE_SPACING = {"hypercubic": 1.0, "triangular": math.sqrt(3) / 2, "honeycomb": 1.5}
+
+
+def correlation_function(lattice: Lattice, spins: jax.Array) -> jax.Array:
+    """The mean of s(x) s(x + r) for r from 0 to half the side. `spins` has shape (chains, sites); r comes first."""
+    side, distances = lattice.shape[0], np.arange(lattice.shape[0] // 2 + 1)
+    # Zeros beyond an open edge stop pairs from wrapping round.
+    length, n_pairs = (side, side + 0 * distances) if lattice.boundary == "periodic" else (2 * side, side - distances)
+    waves = jnp.fft.rfft(spins.reshape(len(spins), side, -1).swapaxes(1, 2), length)
+    sums = jnp.fft.irfft((waves * waves.conj()).mean(1), length)
+    return sums[:, : len(distances)].T / n_pairs[:, None].astype(spins.dtype)
+
+
+def longest_waves(lattice: Lattice, spins: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The mean spin, and the squared amplitude of the longest wave that fits."""
+    side, per_cell = lattice.shape[0], 2 if lattice.kind == "honeycomb" else 1
+    lines = spins.reshape(len(spins), side, -1, per_cell).mean(2)
+    phases = 2 * np.pi / side * (np.arange(side)[:, None] + np.arange(per_cell) / 3)
+    parts = [(lines * wave(phases)[None].astype(spins.dtype)).mean((1, 2)) for wave in (np.cos, np.sin)]
+    return lines.mean((1, 2)), parts[0] ** 2 + parts[1] ** 2
+
+
+def correlation_length(lattice: Lattice, uniform_power: jax.Array, wave_power: jax.Array) -> jax.Array:
+    """sqrt(S(0) / S(k) - 1) / (2 sin(k / 2)), which is negative where noise makes the radicand so."""
+    excess = uniform_power / wave_power - 1
+    scale = _LINE_SPACING[lattice.kind] / (2 * math.sin(math.pi / lattice.shape[0]))
+    return scale * jnp.sign(excess) * jnp.sqrt(abs(excess))

@@ -1,0 +1,25 @@
+"""The observables as averages over weighted states, for enumeration and for reweighting."""
+
+from collections.abc import Callable
+from typing import Any
+
+
+def thermodynamics(
+    average: Callable[[Any], Any], energy: Any, magnetization: Any, temperature: float, n_sites: int
+) -> dict[str, Any]:
+    """From the energy and magnetization per spin of each state, and a function that averages over the states."""
+
+    def response(values: Any) -> Any:
+        deviations = values - average(values).mean()
+        return n_sites * (average(deviations**2) - average(deviations) ** 2) / temperature
+
+    squares = magnetization**2
+    return {
+        "energy": average(energy),
+        "magnetization": average(magnetization),
+        "abs_magnetization": average(abs(magnetization)),
+        "specific_heat": response(energy) / temperature,
+        "susceptibility": response(magnetization),
+        "abs_susceptibility": response(abs(magnetization)),
+        "binder": 1 - average(squares**2) / (3 * average(squares) ** 2),
+    }

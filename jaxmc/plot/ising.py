@@ -1,0 +1,65 @@
+"""Ising results: observables against temperature, and pictures of a lattice."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxmc import _checks
+from jaxmc.plot.canvas import axes_or_new, new_axes
+from jaxmc.plot.estimates import estimates as draw_estimates
+from jaxmc.stats import Estimate
+
+_SHOWN = ("energy", "abs_magnetization", "specific_heat", "abs_susceptibility")
+_MOST_PIXELS = 2048
+
+
+def ising_scan(
+    temperature: Any,
+    estimates: Mapping[str, Estimate],
+    *,
+    names: Sequence[str] = _SHOWN,
+    exact: Callable[[np.ndarray], Mapping[str, Any]] | None = None,
+    label: str | None = None,
+    axes: Any = None,
+) -> Any:
+    """Draw one panel for each of `names`, with a curve wherever ``exact(temperatures)`` has that name.
+
+    Returns an array of axes, which a later call can add to.
+
+    >>> values = {"energy": mc.Estimate(jnp.array([-1.75, -0.82]), jnp.array([0.01, 0.01]))}
+    >>> mc.plot.ising_scan([2, 3], values, names=["energy"], exact=mc.ising.exact.onsager)[0].get_ylabel()
+    'energy'
+    """
+    for name in names:
+        _checks.choice("names", name, estimates)
+    n_rows = 2 if len(names) > 3 else 1
+    panels = np.ravel(new_axes(n_rows, -(-len(names) // n_rows)) if axes is None else axes)
+    if len(panels) < len(names):
+        raise ValueError(f"axes has {len(panels)} panels; give one for each of the {len(names)} names")
+    known = exact(np.ravel(temperature)[:1]) if exact else {}
+    for name, panel in zip(names, panels, strict=False):
+        curve = (lambda grid, name=name: exact(grid)[name]) if exact and name in known else None
+        words = name.replace("_", " ")
+        draw_estimates(
+            temperature, estimates[name], exact=curve, label=label, xlabel="temperature", ylabel=words, axes=panel
+        )
+    return panels
+
+
+def spins(lattice: Any, *, axes: Axes | None = None) -> Axes:
+    """Draw one configuration, up in white and down in black: a ring as a strip, and of more axes the first plane.
+
+    >>> len(mc.plot.spins(jnp.array([[1, -1], [-1, 1]])).images)
+    1
+    """
+    picture = np.atleast_2d(lattice)
+    picture = picture[(slice(None), slice(None), *[0] * (picture.ndim - 2))]
+    stride = -(-max(picture.shape) // _MOST_PIXELS)
+    picture = picture[::stride, ::stride]
+    _checks.require("lattice", picture, lambda values: abs(values) == 1, "spins of +1 and -1")
+    axes = axes_or_new(axes)
+    axes.imshow(picture, cmap="gray", vmin=-1, vmax=1, interpolation="nearest")
+    axes.set(xticks=[], yticks=[])
+    return axes

@@ -1,0 +1,85 @@
+"""The change of variables from the unit cube to the user's bounds."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc import _checks
+from jaxmc._tree import default_float, is_traced, static, struct
+
+_FIX = "give one (low, high) pair for each dimension, such as [(0, 1)]"
+
+
+@struct
+class Box:
+    """x = anchor + width u + up u / (1 - u) - down (1 - u) / u. On each axis, `width` or the other two are zero.
+
+    Attributes:
+        inside: The least and the greatest floats strictly between the bounds, at which a function may be singular.
+        volume: The signed volume of the finite axes.
+        bounded: Whether every axis is known to be finite.
+    """
+
+    anchor: Any
+    width: Any
+    up: Any
+    down: Any
+    inside: tuple[Any, Any]
+    volume: Any
+    bounded: bool = static()
+
+    def place(self, u: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+        """The point, and the part of the Jacobian that is not in `volume`."""
+        x = self.anchor + self.width * u
+        if self.bounded:
+            return jnp.clip(x, *self.inside), None
+        limits = jnp.finfo(u.dtype)
+        right, left = 1 / (1 - u), 1 / jnp.maximum(u, limits.epsneg)
+        x = x + self.up * (u * right) - self.down * ((1 - u) * left)
+        slopes = (self.up + self.down == 0).astype(u.dtype) + self.up * right**2 + self.down * left**2
+        # Far out the function is 0, which an infinite Jacobian would turn into NaN.
+        return jnp.clip(x, *self.inside), jnp.minimum(jnp.prod(slopes), limits.max)
+
+
+def read_bounds(bounds: Any) -> Box:
+    traced = is_traced(bounds)
+    xp: Any = jnp if traced else np
+    try:
+        # A list may mix integers, floats and tracers.
+        ends = xp.asarray(jax.tree.map(lambda end: xp.asarray(end, default_float()), bounds), default_float())
+    except (TypeError, ValueError):
+        raise ValueError(f"bounds is {bounds!r}; {_FIX}") from None
+    if ends.ndim != 2 or ends.shape[1] != 2 or not len(ends):
+        raise ValueError(f"bounds has shape {ends.shape}; {_FIX}")
+    _checks.require("bounds", ends, lambda x: ~np.isnan(x), "numbers, or inf for an open end")
+    if traced:
+        return _traced_box(ends)
+    with np.errstate(over="ignore", under="ignore"):
+        box = _make_box(np, ends, bounded=bool(np.isfinite(ends).all()))
+    if not np.isfinite(box.volume) or (
+        abs(box.volume) < np.finfo(ends.dtype).tiny and np.all(ends[:, 0] != ends[:, 1])
+    ):
+        raise ValueError(f"bounds has a volume that {ends.dtype} cannot hold; rescale the variables, or turn x64 on")
+    return box
+
+
+def _make_box(xp: Any, ends: Any, *, bounded: bool) -> Box:
+    is_open = xp.isinf(ends)
+    low, high = xp.where(is_open, 0, ends).T
+    fixed = ends if xp is np else jax.lax.stop_gradient(ends)
+    up, down = ((fixed == end).any(1).astype(ends.dtype) for end in (np.inf, -np.inf))
+    n_open = xp.maximum(up + down, 1)
+    width = xp.where(is_open.any(1), 0, high - low)
+    direction = xp.where(fixed[:, 0] == fixed[:, 1], 0, xp.where(fixed[:, 0] < fixed[:, 1], 1, -1)).astype(ends.dtype)
+    volume = xp.prod(xp.where(is_open.any(1), direction, width))
+    volume = xp.where(xp.isnan(fixed).any(), np.nan, volume)
+    least, greatest = fixed.min(1), fixed.max(1)
+    inside = xp.nextafter(least, greatest), xp.nextafter(greatest, least)
+    return Box(xp.where(is_open[:, 0], high, low), width, up / n_open, down / n_open, inside, volume, bounded)
+
+
+@jax.jit
+def _traced_box(ends: jax.Array) -> Box:
+    return _make_box(jnp, ends, bounded=False)

@@ -1,0 +1,142 @@
+"""A staged function of one point, evaluated on a batch in the way that compiles best."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxmc._staging import Staged, stage
+from jaxmc._tree import PyTree, default_float, static, struct
+from jaxmc.integration.unroll import CannotUnroll, call_unrolled
+from jaxmc.rng.source import Source
+
+# One axis of the unit cube, or a slice for all of them along a new first axis.
+Axis: TypeAlias = int | slice
+EVERY_AXIS = slice(None)
+_MOST_UNROLLED_DIMENSIONS = 16
+_MOST_UNROLLED_OPERATIONS = 600
+# A function made of these alone is zero everywhere if it is zero at random points.
+_ANALYTIC = {"add", "sub", "mul", "neg", "reduce_sum", "sin", "cos"}
+_REARRANGING = {"slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "stack", "unstack"}
+
+
+@struct
+class Integrand:
+    """What is averaged.
+
+    Attributes:
+        function: Returns a pytree of floats, from a point of the unit cube or, if it `draws`, from a source and a row.
+        one: The number 1, unknown to the compiler. Dividing by it stores an array that XLA would compute again in
+            each of its consumers.
+        n_dimensions: The uniform numbers that one point takes.
+        draws: Whether the function reads its own numbers from the source.
+    """
+
+    function: Staged
+    one: Any
+    n_dimensions: int = static()
+    draws: bool = static()
+
+    @staticmethod
+    def of_cube(function: Callable[[jax.Array], PyTree], n_dimensions: int) -> "Integrand":
+        point = jax.ShapeDtypeStruct((n_dimensions,), default_float())
+        return Integrand(stage(function, point), np.float32(1), n_dimensions, draws=False)
+
+    @staticmethod
+    def of_rows(function: Callable[[Source, jax.Array], PyTree], source: Source, n_dimensions: int) -> "Integrand":
+        return Integrand(stage(function, source, np.uint32(0)), np.float32(1), n_dimensions, draws=True)
+
+    @property
+    def n_values(self) -> int:
+        return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.function.output))
+
+    @property
+    def axes(self) -> list[Axis]:
+        """Each axis in turn if they are few, else all at once."""
+        return list(range(self.n_dimensions)) if self.n_dimensions <= _MOST_UNROLLED_DIMENSIONS else [EVERY_AXIS]
+
+    def store(self, values: jax.Array) -> jax.Array:
+        return values / self.one.astype(values.dtype)
+
+    def at_rows(self, source: Source, rows: jax.Array) -> PyTree:
+        """The values at a matrix of the source's rows. Its two axes come last in each leaf."""
+        if self.draws:
+            return _over_matrix(functools.partial(self.function, source))(rows)
+        return self.at_coordinates(lambda axis: uniforms(source, rows, axis, self.n_dimensions))
+
+    def at_coordinates(self, coordinate: Callable[[Axis], jax.Array]) -> PyTree:
+        """The same, given a function that returns a matrix for one axis, or a stack of them for every axis."""
+        if self.axes != [EVERY_AXIS] and self.function.operations <= _MOST_UNROLLED_OPERATIONS:
+            coordinates = [coordinate(axis) for axis in self.axes]
+            if self.n_values > 2:
+                coordinates = [self.store(u) for u in coordinates]
+            with contextlib.suppress(CannotUnroll):
+                return _over_matrix(functools.partial(call_unrolled, self.function))(*coordinates)
+        return _over_matrix(self.function)(self.store(coordinate(EVERY_AXIS)))
+
+
+def uniforms(source: Source, rows: jax.Array, axis: Axis, n_dimensions: int) -> jax.Array:
+    if isinstance(axis, int):
+        return source.uniform(rows, axis, n_dimensions, default_float())
+    return source.uniforms(rows, n_dimensions, default_float())
+
+
+def _over_matrix(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    # Only the last axis vectorises, so the points go there.
+    return jax.vmap(jax.vmap(function, -1, -1), -2, -2)
+
+
+def stage_user(name: str, function: Any, *examples: PyTree) -> Staged:
+    """Stage a user's function, which must return real numbers."""
+    if not callable(function):
+        raise TypeError(f"{name} is {function!r}; pass a function of one point")
+    staged = stage(function, *examples)
+    leaves = jax.tree.leaves(staged.output)
+    if not leaves or any(leaf.size == 0 for leaf in leaves):
+        raise ValueError(f"{name} returns {staged.output!r}; return a number, an array or a pytree of them")
+    if any(leaf.dtype.kind == "c" for leaf in leaves):
+        raise ValueError(f"{name} returns complex numbers; return the real and the imaginary part as a pair")
+    return staged
+
+
+def as_floats(values: PyTree) -> PyTree:
+    """Floats of at least 32 bits, in which sums are safe."""
+
+    def convert(leaf: Any) -> jax.Array:
+        dtype = jnp.asarray(leaf).dtype
+        return jnp.asarray(leaf, dtype if dtype in (np.float32, np.float64) else default_float())
+
+    return jax.tree.map(convert, values)
+
+
+def times(values: PyTree, factor: jax.Array | None) -> PyTree:
+    return values if factor is None else jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype), values)
+
+
+def find_kinds(function: Staged) -> tuple[str, ...]:
+    """What it means for each leaf if no sample of it varies.
+
+    An "analytic" leaf is then constant. An "indicator" has missed a region, and so may any "other" that stayed at 0.
+    """
+    jaxpr = function.code.jaxpr
+    varying = set(jaxpr.invars[-function.code.trees[0].num_leaves :])
+    opaque: set[Any] = set()
+    for equation in jaxpr.eqns:
+        inputs = {atom for atom in equation.invars if not isinstance(atom, core.Literal)}
+        if inputs & varying:
+            varying.update(equation.outvars)
+            if inputs & opaque or equation.primitive.name not in _ANALYTIC | _REARRANGING:
+                opaque.update(equation.outvars)
+
+    def kind(atom: Any) -> str:
+        if isinstance(atom, core.Literal) or atom not in opaque:
+            return "analytic"
+        return "indicator" if atom.aval.dtype == bool else "other"
+
+    return tuple(map(kind, jaxpr.outvars))

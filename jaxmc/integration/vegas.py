@@ -1,0 +1,170 @@
+"""VEGAS (Lepage, 1978 and 2021): a map that crowds points where the function is large, under adaptive strata.
+
+Training only chooses the map and the points per stratum. Both are then frozen and fresh points are drawn, so the
+estimate is unbiased, and each stream makes whole passes over the strata, so the streams are independent replicates.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmc import _checks
+from jaxmc._tree import PyTree, default_float, static, struct
+from jaxmc.engine.options import Options
+from jaxmc.integration.designs import (
+    N_ROWS,
+    N_STREAMS,
+    Batch,
+    Plain,
+    Plan,
+    count_lanes,
+    has_tolerance,
+    round_down,
+)
+from jaxmc.integration.integrand import EVERY_AXIS, Axis, Integrand, uniforms
+from jaxmc.integration.vegas_rules import allocate, refine
+from jaxmc.rng.source import SECTION, KeySource
+
+_FEWEST_POINTS = 4096
+_N_ITERATIONS = 8
+_LARGEST_ITERATION = 2**18
+_LARGEST_PASS = 2**18
+_BUDGET_UNDER_TOLERANCE = 2**20
+_TRAINING = 1  # The high word of a branch that no section of the source uses.
+
+
+@struct
+class Vegas(Plain):
+    """Points drawn inside strata, then mapped along each axis.
+
+    Attributes:
+        edges: For each axis, the ends of bins that are equally likely.
+        strata: The stratum of every point of one pass, of shape (steps, N_ROWS, n_lanes).
+        weights: For each of those, its stratum's share of the cube over its share of the points.
+        n_bits: The strata halve the cube this many times, taking the axes in turn.
+    """
+
+    edges: Any
+    strata: Any
+    weights: Any
+    n_bits: int = static()
+
+    independent = False
+
+    def draw(self, integrand: Integrand, stream: jax.Array, step: jax.Array) -> Batch:
+        return Batch(self.evaluate(integrand, step * N_STREAMS + stream, step), self.slots(), jnp.uint32(self.size))
+
+    def evaluate(self, integrand: Integrand, batch: jax.Array, step: jax.Array) -> PyTree:
+        n_bins = self.edges.shape[1] - 1
+        lefts, widths = self.edges[:, :-1].ravel(), jnp.diff(self.edges).ravel()
+        positions = integrand.store(self.positions(batch, step, EVERY_AXIS))
+        whole = jnp.minimum(jnp.floor(positions), n_bins - 1)
+        bins = self.number_bins(positions)
+        width = integrand.store(widths.at[bins].get(mode="promise_in_bounds"))
+        u = lefts.at[bins].get(mode="promise_in_bounds") + (positions - whole) * width
+        u = integrand.store(jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - jnp.finfo(u.dtype).epsneg))
+        weight = self.weights[step % len(self.weights)]
+        for axis in integrand.axes:
+            weight = weight * (width[axis] * n_bins if isinstance(axis, int) else jnp.prod(width * n_bins, 0))
+        values = integrand.at_coordinates(lambda axis: u[axis])
+        return jax.tree.map(lambda leaf: leaf * jnp.broadcast_to(weight.astype(leaf.dtype), leaf.shape), values)
+
+    def positions(self, batch: jax.Array, step: jax.Array, axis: Axis) -> jax.Array:
+        """Coordinates before the map, in units of bins."""
+        n_dimensions, n_bins = len(self.edges), self.edges.shape[1] - 1
+        bits = np.uint32(self.n_bits // n_dimensions + (np.arange(n_dimensions) < self.n_bits % n_dimensions))
+        bits, shifts = (array[axis, None, None] for array in (bits, np.cumsum(bits, dtype=np.uint32) - bits))
+        u = uniforms(*self.rows(batch, n_dimensions), axis, n_dimensions)
+        strata = jnp.broadcast_to(self.strata[step % len(self.strata)], u.shape)
+        corner = (strata >> shifts) & ((1 << bits) - 1)
+        return (corner.astype(u.dtype) + u) * (n_bins / 2.0**bits).astype(u.dtype)
+
+    def number_bins(self, positions: jax.Array) -> jax.Array:
+        """The bin of each coordinate, counting on from one axis to the next."""
+        n_bins = self.edges.shape[1] - 1
+        first = np.arange(len(self.edges), dtype=np.uint32)[:, None, None] * np.uint32(n_bins)
+        return jnp.minimum(positions, n_bins - 1).astype(np.int32).astype(np.uint32) + first
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sizes:
+    training: tuple[int, int]  # Steps and lanes of one iteration.
+    sampling: tuple[int, int]  # Steps and lanes of one pass.
+    n_bins: int
+    n_bits: int
+
+
+def plan_vegas(source: KeySource, integrand: Integrand, n: int, options: Options) -> Plan:
+    _checks.count("n", n, minimum=_FEWEST_POINTS)
+    budget = min(n, _BUDGET_UNDER_TOLERANCE) if has_tolerance(options) else n
+    iteration = round_down(min(max(budget // 48, 256), _LARGEST_ITERATION))
+    n_each, n_budgeted = ((total - _N_ITERATIONS * iteration) // N_STREAMS for total in (n, budget))
+    n_lanes = count_lanes(integrand, n_budgeted // 16, options)
+    size = N_ROWS * n_lanes
+    pass_steps = n_budgeted // size // -(-n_budgeted // _LARGEST_PASS)
+    n_steps = n_each // size // pass_steps * pass_steps
+    _checks.count("n", n, maximum=size * (2**32 - N_STREAMS))
+
+    training_lanes = count_lanes(integrand, iteration, options)
+    sizes = _Sizes(
+        training=(iteration // (N_ROWS * training_lanes), training_lanes),
+        sampling=(pass_steps, n_lanes),
+        n_bins=round_down(min(max(iteration // (8 * integrand.n_dimensions), 8), 512)),
+        n_bits=(min(iteration, pass_steps * size) // 4).bit_length() - 1,
+    )
+    tables = _train(source, integrand, sizes, default_float())
+    design = Vegas(None, None, n_lanes, source, n > SECTION, *tables, sizes.n_bits)
+    return Plan(design, n_steps, pass_steps)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _train(source: KeySource, integrand: Integrand, sizes: _Sizes, dtype: np.dtype) -> tuple[jax.Array, ...]:
+    """The edges, strata and weights."""
+    integrand = lax.stop_gradient(integrand)
+    (n_steps, n_lanes), n_strata = sizes.training, 2**sizes.n_bits
+    source = KeySource(source.stream.branch(0, _TRAINING))
+    steps = jnp.arange(n_steps, dtype=np.uint32)
+    strata = (jnp.arange(n_steps * N_ROWS * n_lanes, dtype=np.uint32) % n_strata).reshape(n_steps, N_ROWS, n_lanes)
+
+    def iterate(carry: tuple[jax.Array, ...], first_batch: jax.Array) -> tuple[tuple[jax.Array, ...], None]:
+        edges = carry[1]
+        design = Vegas(None, None, n_lanes, source, False, edges, strata, jnp.ones((1, 1, 1), dtype), sizes.n_bits)
+        values = lax.map(lambda step: _signal(design.evaluate(integrand, first_batch + step, step), dtype), steps)
+        values = values / jnp.maximum(jnp.abs(values).max(), jnp.finfo(dtype).tiny)
+        return (edges, refine(edges, *_histogram(design, first_batch, values), values), values), None
+
+    edges = jnp.tile(jnp.linspace(0, 1, sizes.n_bins + 1, dtype=dtype)[None], (integrand.n_dimensions, 1))
+    start = edges, edges, jnp.zeros(strata.shape, dtype)
+    # The strata's spreads belong to the map that they were measured under, so the last refinement is dropped.
+    (edges, _, values), _ = lax.scan(iterate, start, jnp.arange(_N_ITERATIONS, dtype=np.uint32) * n_steps)
+    shape = sizes.sampling[0], N_ROWS, sizes.sampling[1]
+    strata, weights = allocate(values.reshape(-1, n_strata).std(0), int(np.prod(shape)))
+    return edges, strata.reshape(shape), weights.reshape(shape)
+
+
+def _signal(values: PyTree, dtype: np.dtype) -> jax.Array:
+    """The one number per point to adapt to: the value, or the summed sizes of several."""
+    stacked = jnp.concatenate([leaf.reshape(-1, *leaf.shape[-2:]).astype(dtype) for leaf in jax.tree.leaves(values)])
+    signal = stacked[0] if len(stacked) == 1 else jnp.abs(stacked).sum(0)
+    return jnp.where(jnp.isfinite(signal), signal, 0)
+
+
+def _histogram(design: Vegas, first_batch: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The sum of squared values and the number of points in every bin of every axis."""
+    shape = len(design.edges), design.edges.shape[1] - 1
+
+    def add(step: jax.Array, sums: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        bins = design.number_bins(design.positions(first_batch + step, step, EVERY_AXIS))
+        squares = jnp.broadcast_to(values[step] ** 2, bins.shape)
+        return sums[0].at[bins].add(squares, mode="promise_in_bounds"), sums[1].at[bins].add(
+            1, mode="promise_in_bounds"
+        )
+
+    zeros = jnp.zeros(shape[0] * shape[1], values.dtype)
+    squares, counts = lax.fori_loop(np.uint32(0), np.uint32(len(values)), add, (zeros, zeros))
+    return squares.reshape(shape), counts.reshape(shape)

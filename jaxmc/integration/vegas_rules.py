@@ -1,0 +1,44 @@
+"""How VEGAS moves its bins and shares its points among strata."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# No region gets less than this share of the points that uniform sampling would give it, along any one axis.
+_LEAST_DENSITY = 0.02
+_STEP_RANGE = 0.25, 0.8
+_STRATA_EXPONENT = 0.75
+
+
+def refine(edges: jax.Array, squares: jax.Array, counts: jax.Array, values: jax.Array) -> jax.Array:
+    """Move the bins towards equal mean squares, which is where the variance is least."""
+    n_dimensions, n_bins = squares.shape
+    root_mean_squares = jnp.sqrt(_smooth(squares) / jnp.maximum(_smooth(counts), 1))
+    target = root_mean_squares / root_mean_squares.sum(1, keepdims=True)
+    # When a few points hold most of the squares, the target is mostly noise and the step must be short.
+    n_effective = (values**2).sum() ** 2 / (values**4).sum()
+    step = jnp.clip(n_effective / (n_effective + n_bins * n_dimensions / 4), *_STEP_RANGE)
+    masses = jnp.maximum(step * target + (1 - step) / n_bins, _LEAST_DENSITY * jnp.diff(edges))
+    below = jnp.pad(jnp.cumsum(masses, 1), ((0, 0), (1, 0)))
+    levels = jnp.linspace(0, 1, n_bins + 1, dtype=edges.dtype)
+    moved = jax.vmap(jnp.interp, (None, 0, 0))(levels, below / below[:, -1:], edges).at[:, -1].set(1)
+    # A function that showed no variation gives nothing to adapt to.
+    return jnp.where(values.max() > values.min(), jax.lax.cummax(jnp.minimum(moved, 1), 1), edges)
+
+
+def _smooth(sums: jax.Array) -> jax.Array:
+    padded = jnp.pad(sums, ((0, 0), (1, 1)), mode="edge")
+    return padded[:, :-2] + 2 * sums + padded[:, 2:]
+
+
+def allocate(spreads: jax.Array, n_points: int) -> tuple[jax.Array, jax.Array]:
+    """The stratum and the weight of each point. A quarter are shared evenly, as a spread may have been missed."""
+    n_strata = len(spreads)
+    least = n_points // (4 * n_strata)
+    need = spreads**_STRATA_EXPONENT
+    shares = need / jnp.maximum(need.sum(), jnp.finfo(need.dtype).tiny)
+    counts = least + (shares * (0.999 * (n_points - least * n_strata))).astype(np.int32)
+    left = n_points - counts.sum(dtype=np.int32)
+    counts = counts + left // n_strata + (jnp.arange(n_strata, dtype=np.int32) < left % n_strata).astype(np.int32)
+    strata = jnp.repeat(jnp.arange(n_strata, dtype=np.uint32), counts, total_repeat_length=n_points)
+    return strata, (n_points / n_strata / counts.astype(spreads.dtype))[strata]

@@ -85,7 +85,7 @@ class _Task:
     model: Model
     observe: Staged | None
     times: jax.Array
-    n_paths: jax.Array
+    n_paths: Any
     layout: _Layout = static()
 
 

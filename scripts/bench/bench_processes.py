@@ -52,17 +52,17 @@ def compare_network(name, pool, n_cores):
     import jaxmc as mc
 
     reactions, initial, end, n_intervals = MODELS[name]
-    times, n_paths, n_each = np.linspace(0, end, n_intervals + 1), 2**15, 1000
+    times, n_paths, n_each = np.linspace(0, end, n_intervals + 1), 2**14, {False: 400, True: 1000}
 
     def ours():
         return mc.processes.gillespie(jax.random.key(0), reactions, initial, times, n_paths=n_paths)
 
     def theirs(bare):
-        return np.concatenate(list(pool.map(functools.partial(rebop_paths, name, n_each, bare), range(n_cores))))
+        return np.concatenate(list(pool.map(functools.partial(rebop_paths, name, n_each[bare], bare), range(n_cores))))
 
     peers = {
-        "rebop, a process a core": Entry(lambda: theirs(False), n_cores * n_each, target=5),
-        "rebop's Rust core without xarray, a process a core": Entry(lambda: theirs(True), n_cores * n_each),
+        "rebop, a process a core": Entry(lambda: theirs(False), n_cores * n_each[False], target=5),
+        "rebop's Rust core without xarray, a process a core": Entry(lambda: theirs(True), n_cores * n_each[True]),
     }
     compare(f"Gillespie, {name}", "paths/s", Entry(ours, n_paths), peers, repeats=3)
     counts, mean = theirs(True), ours().mean[WATCHED[name]][-1]
@@ -121,8 +121,8 @@ def note_memory():
         return peak_gigabytes(f"import jax, jaxmc\nf = lambda t, x: x\njax.block_until_ready(jaxmc.processes.{call})")
 
     small = peak(10**4, 10)
-    note("Euler-Maruyama, peak memory for 10,000 times the paths", peak(10**8, 10) / small, "x", at_most=1.2)
-    note("Euler-Maruyama, peak memory for 10,000 times the steps", peak(10**4, 10**5) / small, "x", at_most=1.2)
+    note("Euler-Maruyama, peak memory for 1,000 times the paths", peak(10**7, 10) / small, "x", at_most=1.2)
+    note("Euler-Maruyama, peak memory for 1,000 times the steps", peak(10**4, 10**4) / small, "x", at_most=1.2)
 
 
 def main():

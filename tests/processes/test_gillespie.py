@@ -87,7 +87,7 @@ def test_a_count_stops_before_it_wraps_around():
 
 
 def test_the_clock_runs_on_after_twenty_million_events():
-    # A plain float32 clock gains 1% by 10^7 events, and then all but stops.
+    # A plain float32 clock would let 1% too many events through by the first time, and 5% by the second.
     with pytest.warns(mc.stats.DoubtfulResultWarning, match="few_samples"):
         paths = mc.processes.gillespie(KEY, {"-> X": 1.0}, {}, [1e7, 2e7], n_paths=1, n_kept=1)
     assert_within(mc.Estimate(paths.samples["X"][0], np.sqrt([1e7, 2e7])), [1e7, 2e7])

@@ -2,5 +2,14 @@
 
 from jaxmc.plot.estimates import estimates
 from jaxmc.plot.ising import ising_scan, spins
+from jaxmc.plot.vmc import optimization, time_step_extrapolation, variational_energy
+from jaxmc.plot.rng import triples
 
-__all__ = ["estimates", "ising_scan", "spins"]
+__all__ = [
+    "estimates",
+    "ising_scan",
+    "optimization",
+    "spins",
+    "time_step_extrapolation",
+    "variational_energy",
+]

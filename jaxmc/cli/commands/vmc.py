@@ -1,0 +1,207 @@
+"""``jaxmc vmc``: the variational energy of a ready-made system, and its best parameters."""
+
+import dataclasses
+import itertools
+import math
+from typing import Annotated, Any
+
+import typer
+
+from jaxmc.cli import parsing
+from jaxmc.cli.jobs import Common, job_command, option
+from jaxmc.cli.report import Report
+
+SystemArgument = Annotated[
+    str, typer.Argument(metavar="SYSTEM", help="linear-well, harmonic, hydrogen, helium, h2 or fermions.")
+]
+TrialOption = Annotated[
+    str | None,
+    option(
+        "--trial", "NAME", "For linear-well: exponential, gaussian or flexible. For helium: exponential or jastrow."
+    ),
+]
+KOption = Annotated[str | None, option("--k", "VALUES", "The k of x exp(-k x).")]
+AOption = Annotated[str | None, option("--a", "VALUES", "The a of exp(-a x^2).")]
+ZOption = Annotated[str | None, option("--z", "VALUES", "The z of the orbital exp(-z r).")]
+BOption = Annotated[str | None, option("--b", "VALUES", "The b of a Jastrow factor or of the flexible trial.")]
+RENAMED = {"name": "SYSTEM", "n_iterations": "--iterations", "n_final_steps": "--steps"}
+
+_WELL_KS = "0.5,1,1.5,2"
+_OPTIMIZERS = ("reconfiguration", "adam", "sgd")
+
+
+def register(app: typer.Typer) -> None:
+    app.command("vmc")(job_command(vmc, RENAMED))
+
+
+def vmc(
+    common: Common,
+    system: SystemArgument = "linear-well",
+    trial: TrialOption = None,
+    k: KOption = None,
+    a: AOption = None,
+    z: ZOption = None,
+    b: BOption = None,
+    chains: Annotated[str | None, option("--chains", "N", "Chains at each point; 2^20 for linear-well.")] = None,
+    steps: Annotated[str, option("--steps", "N", "Measured steps of each chain.")] = "200",
+    warmup: Annotated[str | None, option("--warmup", "N", "Unmeasured steps, or auto; 200 or more.")] = None,
+    proposal: Annotated[str, option("--proposal", "NAME", "uniform, normal or langevin steps.")] = "uniform",
+    measure_every: Annotated[str | None, option("--measure-every", "N", "Steps between local energies.")] = None,
+    correlated: Annotated[bool, typer.Option("--correlated", help="Reweight the middle point's walkers.")] = False,
+    optimize: Annotated[bool, typer.Option("--optimize", help="Find the best parameters from each point.")] = False,
+    objective: Annotated[str, option("--objective", "NAME", "Minimise the energy or the variance.")] = "energy",
+    optimizer: Annotated[str, option("--optimizer", "NAME", "reconfiguration, adam or sgd.")] = "reconfiguration",
+    learning_rate: Annotated[str | None, option("--learning-rate", "X", "The optimiser's step.")] = None,
+    iterations: Annotated[str, option("--iterations", "N", "The most iterations of the optimiser.")] = "500",
+) -> Report:
+    """Variational Monte Carlo: the energy of a trial function, and the parameters that minimise it.
+
+    Parameters take lists, a,b,c or start:stop:count, and every combination is a point.
+    """
+    if optimize and correlated:
+        raise ValueError("--correlated is given with --optimize; use one of them")
+    typed = {"k": k, "a": a, "z": z, "b": b}
+    chosen = choose_system(system, trial, typed)
+    if "k" in chosen.params and k is None and not optimize:
+        typed["k"] = "0.7:1.3:13" if correlated else _WELL_KS
+    points, size = read_points(chosen, typed), math.prod(chosen.shape)
+    usual_chains = 2**20 if system == "linear-well" and chosen.trial == "exponential" and not correlated else 2**15
+    n_chains = usual_chains if chains is None else parsing.count("--chains", chains)
+    settings: dict[str, Any] = {
+        "n_steps": parsing.count("--steps", steps),
+        "n_warmup": (200 if size == 1 else 600) if warmup is None else parsing.warmup("--warmup", warmup),
+        "proposal": proposal,
+    }
+    if measure_every is not None:
+        settings["measure_every"] = parsing.count("--measure-every", measure_every)
+    config = {"system": system, "trial": chosen.trial, "chains": n_chains, "optimize": optimize}
+    config |= {"correlated": correlated, **{name.removeprefix("n_"): value for name, value in settings.items()}}
+    job = _Job(chosen, points, *split_key(common, chosen, n_chains), settings | common.options())
+    if not optimize:
+        return _measure(job, config, correlated)
+    rate = None if learning_rate is None else parsing.number("--learning-rate", learning_rate)
+    n_iterations = parsing.count("--iterations", iterations)
+    config |= {"objective": objective, "optimizer": optimizer, "learning_rate": rate, "iterations": n_iterations}
+    search = {"optimizer": _make_optimizer(optimizer, rate), "objective": objective, "n_iterations": n_iterations}
+    return _optimize(job, config, search)
+
+
+def choose_system(name: str, trial: str | None, typed: dict[str, str | None], preferred: str | None = None) -> Any:
+    """The system with the named trial function, or else with the first that has all the typed parameters."""
+    from jaxmc.vmc import system
+    from jaxmc.vmc.systems import trial_names
+
+    wanted = {parameter for parameter, text in typed.items() if text is not None}
+    names = sorted(trial_names(name), key=lambda each: each != preferred) if trial is None else [trial]
+    candidates = [system(name, each) for each in names]
+    chosen = next((each for each in candidates if wanted <= set(each.params)), candidates[0])
+    for parameter in sorted(wanted - set(chosen.params)):
+        known = " and ".join(f"--{each}" for each in chosen.params)
+        raise ValueError(
+            f"--{parameter} is {typed[parameter]!r}, but the {chosen.trial} trial function of {name} has no such "
+            f"parameter; use {known}"
+        )
+    return chosen
+
+
+def read_points(system: Any, typed: dict[str, str | None]) -> list[dict[str, float]]:
+    """Every combination of the typed values, with the system's own for parameters that were not typed."""
+    lists = {
+        name: [usual] if (text := typed[name]) is None else parsing.numbers(f"--{name}", text)
+        for name, usual in system.params.items()
+    }
+    system.log_psi.check(lists)
+    return [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
+
+
+def split_key(common: Common, system: Any, n_chains: int) -> tuple[Any, Any]:
+    """The key of the run, and starting positions from another."""
+    import jax
+
+    run_key, start_key = jax.random.split(common.key())
+    return run_key, system.positions(start_key, n_chains=n_chains)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    system: Any
+    points: list[dict[str, float]]
+    key: Any
+    positions: Any
+    options: dict[str, Any]
+
+    def row(self, params: dict[str, Any], run: Any) -> dict[str, Any]:
+        gradient = next(iter(run.gradient.values())) if len(params) == 1 else {n: run.gradient[n] for n in params}
+        found = {"energy": run.energy, "gradient": gradient, "variance": run.variance, "acceptance": run.acceptance}
+        return {**params, **found, **self.exact(params)}
+
+    def exact(self, params: dict[str, Any]) -> dict[str, Any]:
+        closed_form = self.system.exact_energy
+        return {"exact": {"energy": closed_form({n: float(v) for n, v in params.items()})}} if closed_form else {}
+
+    def report(self, config: dict[str, Any], rows: list[dict[str, Any]], draw: Any) -> Report:
+        names = list(self.system.params)
+        gradients = ["gradient"] if len(names) == 1 else [f"gradient.{name}" for name in names]
+        columns = [*names, "energy", "exact.energy", *gradients, "variance", "acceptance", "iterations"]
+        return Report(config, rows, columns, [f"The ground state is at {self.system.ground_state:.7g}."], draw)
+
+
+def _measure(job: _Job, config: dict[str, Any], correlated: bool) -> Report:
+    import jax
+    import numpy as np
+
+    from jaxmc import vmc
+    from jaxmc._tree import take
+
+    system, sets = job.system, {name: np.array([point[name] for point in job.points]) for name in job.system.params}
+    problem = job.key, system.hamiltonian, system.log_psi
+    if correlated:
+        middle = {name: float(np.median(values)) for name, values in sets.items()}
+        energy = vmc.reweight(*problem, middle, job.positions, sets, **job.options)
+        rows = [{**point, "energy": energy[i], **job.exact(point)} for i, point in enumerate(job.points)]
+    else:
+        runs = jax.device_get(vmc.scan(*problem, sets, job.positions, **job.options))
+        energy, rows = runs.energy, [job.row(point, take(runs, i)) for i, point in enumerate(job.points)]
+
+    def draw() -> Any:
+        from jaxmc import plot
+
+        return plot.variational_energy(sets, energy, system).figure
+
+    return job.report(config, rows, draw)
+
+
+def _optimize(job: _Job, config: dict[str, Any], search: dict[str, Any]) -> Report:
+    from jaxmc import vmc
+
+    system, options, rows, traces = job.system, dict(job.options), [], []
+    options["n_final_steps"], path = options.pop("n_steps"), options["checkpoint"]
+    for point in job.points:
+        if path and len(job.points) > 1:
+            options["checkpoint"] = f"{path}.{'.'.join(f'{name}={value}' for name, value in point.items())}"
+        best = vmc.optimize(job.key, system.hamiltonian, system.log_psi, point, job.positions, **search, **options)
+        row = job.row({name: best.params[name] for name in point}, best)
+        rows.append({**row, "iterations": best.n_iterations, "start": point})
+        traces.append(best.trace)
+
+    def draw() -> Any:
+        from jaxmc import plot
+
+        axes = plot.optimization(traces[0], system)
+        for trace in traces[1:]:
+            plot.optimization(trace, axes=axes)
+        return axes.figure
+
+    return job.report(config, rows, draw)
+
+
+def _make_optimizer(name: str, rate: float | None) -> Any:
+    import optax
+
+    from jaxmc import _checks, vmc
+
+    if _checks.choice("--optimizer", name, _OPTIMIZERS) == "reconfiguration":
+        return None if rate is None else vmc.stochastic_reconfiguration(rate)
+    rate = {"adam": 0.01, "sgd": 0.05}[name] if rate is None else rate
+    _checks.positive("--learning-rate", rate)
+    return getattr(optax, name)(rate)

@@ -1,0 +1,66 @@
+"""Energies from quantum Monte Carlo: against a parameter, an iteration or a time step."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxmc.plot.canvas import axes_or_new
+from jaxmc.plot.estimates import estimates
+from jaxmc.stats import Estimate
+from jaxmc.vmc import Diffusion, System, Trace
+
+
+def variational_energy(
+    params: Mapping[str, Any], energy: Estimate, system: System | None = None, *, axes: Axes | None = None
+) -> Axes:
+    """Draw energies against the first of `params` that varies, with a system's exact curve and ground state.
+
+    >>> energy = mc.Estimate(jnp.array([3.25, 2.5]), 0.01)
+    >>> mc.plot.variational_energy({"k": [0.5, 1.0]}, energy, mc.vmc.system("linear-well")).get_xlabel()
+    'k'
+    """
+    name = next((name for name, values in params.items() if np.ptp(np.asarray(values)) > 0), next(iter(params)))
+    closed_form = None if system is None else system.exact_energy
+    exact = None if closed_form is None else lambda values: closed_form({name: values})
+    axes = estimates(params[name], energy, exact=exact, xlabel=name, ylabel="energy", axes=axes)
+    return _mark_ground_state(axes, system)
+
+
+def optimization(trace: Trace, system: System | None = None, *, axes: Axes | None = None) -> Axes:
+    """Draw the energy at each iteration of `vmc.optimize`, in a band of one standard error.
+
+    >>> trace = mc.vmc.Trace(jnp.array([1.0, 0.9]), mc.Estimate(jnp.array([2.5, 2.48]), 0.01), jnp.ones(2))
+    >>> mc.plot.optimization(trace).get_xlabel()
+    'iteration'
+    """
+    value, error = np.asarray(trace.energy.value), np.asarray(trace.energy.error)
+    iterations, axes = np.arange(1, len(value) + 1), axes_or_new(axes)
+    (line,) = axes.plot(iterations, value, label="Monte Carlo")
+    axes.fill_between(iterations, value - error, value + error, color=line.get_color(), alpha=0.3, lw=0)
+    axes.set(xlabel="iteration", ylabel="energy")
+    return _mark_ground_state(axes, system)
+
+
+def time_step_extrapolation(result: Diffusion, system: System | None = None, *, axes: Axes | None = None) -> Axes:
+    """Draw the energies of `vmc.dmc` against the time step, with the line that leads to zero.
+
+    >>> well = mc.vmc.system("linear-well", "gaussian")
+    >>> result = mc.vmc.dmc(jax.random.key(0), well.hamiltonian, well.log_psi, well.params, jnp.ones(1024))
+    >>> mc.plot.time_step_extrapolation(result).get_xlabel()
+    'time step'
+    """
+    axes = estimates(result.time_steps, result.energies, xlabel="time step", ylabel="energy", axes=axes)
+    if np.isfinite(result.slope):
+        ends = np.array([0, np.max(result.time_steps)])
+        axes.plot(ends, float(result.energy.value) + float(result.slope) * ends, color="0.3", lw=1)
+        estimates(0, result.energy, label="extrapolated", axes=axes)
+    return _mark_ground_state(axes, system)
+
+
+def _mark_ground_state(axes: Axes, system: System | None) -> Axes:
+    if system is not None:
+        axes.axhline(system.ground_state, color="0.5", ls="--", lw=1, label="ground state")
+    axes.legend(fontsize="small")
+    return axes

@@ -1,0 +1,30 @@
+"""The operator whose ground state is sought."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxmc._tree import struct
+
+
+@struct
+class Hamiltonian:
+    """``-laplacian / (2 mass) + potential(x)``, with hbar = 1. It is a pytree.
+
+    Attributes:
+        potential: The potential energy of one configuration; infinite inside a hard wall.
+        mass: One number, or an array for the leading axes of a configuration, such as one mass a particle.
+
+    >>> well = mc.vmc.Hamiltonian(lambda x: jnp.where(x > 0, x, jnp.inf), mass=0.5)
+    >>> float(well.potential(-1.0))
+    inf
+    """
+
+    potential: Callable[[jax.Array], Any]
+    mass: Any = 1.0
+
+    def __post_init__(self) -> None:
+        # A bare function would be a leaf, which `jit` and `grad` refuse.
+        if callable(self.potential) and jax.tree_util.all_leaves([self.potential]):
+            object.__setattr__(self, "potential", jax.tree_util.Partial(self.potential))

@@ -1,0 +1,112 @@
+"""Puts walkers that sample |psi|^2 on the driver."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc._staging import Staged
+from jaxmc._tree import PyTree, static, struct
+from jaxmc.engine.job import Job, Move
+from jaxmc.engine.record import Summary
+from jaxmc.mcmc import mala, random_walk
+from jaxmc.mcmc.kernel import NoiseKernel
+from jaxmc.rng.stream import Stream, word_shape
+from jaxmc.vmc.model import Local, Model
+from jaxmc.vmc.start import each_walker
+
+PROPOSALS = ("uniform", "normal", "langevin")
+
+
+class Terms:
+    """Observables beside the energy, from whose means something is derived. A subclass is a `struct`."""
+
+    @property
+    def vanishes_if_exact(self) -> bool:
+        """Whether what is derived is mere rounding when the local energy is constant."""
+        return False
+
+    def centre(self, model: Model, walkers: jax.Array, energies: jax.Array) -> PyTree:
+        """Typical values at a few walkers. Products of deviations from them lose no digits under an offset."""
+        raise NotImplementedError
+
+    def observe(self, model: Model, centre: PyTree, x: jax.Array, local: Local) -> PyTree:
+        raise NotImplementedError
+
+    def derive(self, summary: Summary, centres: PyTree) -> PyTree:
+        """Estimates from the observables under the name "terms", with a leading axis of points."""
+        raise NotImplementedError
+
+
+class Point(NamedTuple):
+    params: PyTree
+    typical: PyTree
+
+
+@struct
+class WalkJob(Job):
+    """Metropolis walkers and their local energy. The parameters of `model` come from the point."""
+
+    model: Model
+    terms: Terms | None
+    observables: Staged | None
+    shape: tuple[int, ...] = static()
+    proposal: str = static()
+    nanoseconds: float = static()
+
+    @property
+    def label(self) -> str:
+        return "vmc"
+
+    @property
+    def step_nanoseconds(self) -> float:
+        return self.nanoseconds
+
+    def settings(self) -> dict[str, Any]:
+        return {"proposal": self.proposal, "terms": type(self.terms).__name__}
+
+    def init(self, point: Point, stream: Stream, units: jax.Array, start: jax.Array) -> PyTree:
+        return each_walker(lambda x: self._kernel(point).init(x)._replace(step_size=None))(start)
+
+    def noise(self, point: Point, stream: Stream, units: jax.Array) -> PyTree:
+        state = jax.eval_shape(self._kernel(point).init, word_shape(*self.shape))
+        return stream.fill(units, self._kernel(point).noise(state))
+
+    def step(
+        self, point: Point, noise: PyTree, units: jax.Array, state: PyTree, step_size: jax.Array
+    ) -> tuple[PyTree, Move]:
+        def move(words: PyTree, state: Any) -> tuple[Any, Move]:
+            state, info = self._kernel(point).transition(words, state._replace(step_size=step_size))
+            return state._replace(step_size=None), Move(info.accepted.astype(np.float32), info.invalid)
+
+        return each_walker(move)(noise, state)
+
+    def observe(self, point: Point, state: PyTree) -> PyTree:
+        model = self.model.at(point.params)
+
+        def observe_one(x: jax.Array) -> PyTree:
+            local = model.local(x)
+            return {
+                "energy": local.energy,
+                "imaginary": local.imaginary,
+                "terms": None if self.terms is None else self.terms.observe(model, point.typical, x, local),
+                "user": None if self.observables is None else self.observables(x),
+            }
+
+        return each_walker(observe_one)(state.position)
+
+    def sample(self, point: Point, state: PyTree) -> PyTree:
+        return state.position
+
+    def must_settle(self, estimates: PyTree) -> PyTree:
+        return estimates["energy"], estimates["user"]
+
+    def must_be_precise(self, estimates: PyTree) -> PyTree:
+        return estimates["energy"]
+
+    def _kernel(self, point: Point) -> NoiseKernel:
+        log_density = self.model.at(point.params).log_density
+        proposal: Any = self.proposal
+        kernel = mala(log_density) if proposal == "langevin" else random_walk(log_density, proposal=proposal)
+        assert isinstance(kernel, NoiseKernel)
+        return kernel

@@ -1,0 +1,87 @@
+"""Makes starting positions usable, and looks at a few of them for typical values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmc._tree import PyTree
+from jaxmc.rng.floats import to_symmetric
+from jaxmc.rng.stream import Stream, word_shape
+from jaxmc.vmc.model import Model
+
+N_SURVEYED = 256
+_BATCH_COORDINATES = 2**14
+_SHAKES = 8
+_SHAKE_ADDRESS = 2**32 - 2  # As a high word, neither a step number nor the driver's start.
+
+
+def each_walker(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Map a function of one walker over the last axis, which is the one that vectorises."""
+    return jax.vmap(function, -1, -1)
+
+
+def survey(positions: jax.Array) -> jax.Array:
+    """The first few walkers, with the walker axis last."""
+    return jnp.moveaxis(positions[:N_SURVEYED], 0, -1)
+
+
+def mend(model: Model, stream: Stream, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Positions at which the local energy exists, and its values at the first few.
+
+    A walker on a node, on a nucleus or in a wall takes the place of a sound one. If none is sound, all are shaken,
+    harder and harder.
+    """
+    n_walkers = len(positions)
+
+    def shaken(attempt: jax.Array) -> jax.Array:
+        noise = stream.branch(attempt, _SHAKE_ADDRESS)
+        words = noise.fill(jnp.arange(n_walkers, dtype=np.uint32), word_shape(*positions.shape[1:]))
+        size = 0.02 * 4 ** attempt.astype(positions.dtype)
+        return jnp.nan_to_num(positions, posinf=0, neginf=0) + size * jnp.moveaxis(
+            to_symmetric(words, size.dtype), -1, 0
+        )
+
+    def try_once(carry: Any) -> Any:
+        attempt = carry[0]
+        tried = lax.cond(attempt > 0, shaken, lambda _: positions, attempt)
+        return attempt + 1, tried, _sound_energies(model, tried)
+
+    first = np.int32(0), positions, jnp.full(n_walkers, jnp.nan, positions.dtype)
+    _, tried, energies = lax.while_loop(lambda c: (c[0] <= _SHAKES) & ~jnp.isfinite(c[2]).any(), try_once, first)
+    sound = jnp.isfinite(energies)
+
+    def borrow() -> tuple[jax.Array, jax.Array]:
+        donors = lax.cummax(jnp.where(sound, jnp.arange(n_walkers), jnp.argmax(sound)))
+        return tried[donors], energies[donors[:N_SURVEYED]]
+
+    return lax.cond(sound.all(), lambda: (tried, energies[:N_SURVEYED]), borrow)
+
+
+def _sound_energies(model: Model, positions: jax.Array) -> jax.Array:
+    """Local energies, NaN outside the support, a batch at a time so that the Laplacians fit in memory."""
+    n_walkers = len(positions)
+    size = min(n_walkers, max(_BATCH_COORDINATES // positions[0].size, 64))
+    energy = each_walker(lambda x: jnp.where(jnp.isfinite(model.log_density(x)), model.local(x).energy, jnp.nan))
+
+    def fill(batch: jax.Array, energies: jax.Array) -> jax.Array:
+        # The last batch slides back to fit.
+        walkers = jnp.moveaxis(lax.dynamic_slice_in_dim(positions, batch * size, size), 0, -1)
+        return lax.dynamic_update_slice_in_dim(energies, energy(walkers), batch * size, 0)
+
+    return lax.fori_loop(0, -(-n_walkers // size), fill, jnp.zeros(n_walkers, positions.dtype))
+
+
+def quantile(values: jax.Array, fraction: float) -> jax.Array:
+    """One of the values along the last axis, or 0 if that one is not finite."""
+    chosen = jnp.sort(values, axis=-1)[..., int(fraction * (values.shape[-1] - 1))]
+    return jnp.where(jnp.isfinite(chosen), chosen, 0)
+
+
+def rounded(typical: jax.Array) -> jax.Array:
+    """Without its last bits, which may differ on a machine that resumes a checkpoint and compares them."""
+    info = jnp.finfo(typical.dtype)
+    return lax.reduce_precision(typical, info.nexp, info.nmant * 2 // 3)

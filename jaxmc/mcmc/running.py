@@ -14,8 +14,10 @@ from jaxmc._tree import PyTree, shapes_of, struct, take
 from jaxmc.engine.chains import Warmup, point_streams, run_chains
 from jaxmc.engine.options import ChainOptions, Options, read_options
 from jaxmc.engine.record import Summary
+from jaxmc.mcmc.classic import Carrying, carry_generators
 from jaxmc.mcmc.job import KernelJob, position_of, stage_kernel
 from jaxmc.mcmc.kernel import Kernel
+from jaxmc.rng.congruential import Lcg
 from jaxmc.rng.stream import open_stream
 from jaxmc.stats.estimate import is_estimate, warn_if_flagged, with_flags
 from jaxmc.stats.flags import Flag, flag_if
@@ -74,7 +76,7 @@ class Run:
 
 
 def run(
-    key: jax.Array,
+    key: jax.Array | Lcg,
     kernel: Kernel,
     positions: PyTree,
     *,
@@ -88,7 +90,7 @@ def run(
     """Run one chain from each position, and average what is observed in constant memory.
 
     Args:
-        key: A JAX key.
+        key: A JAX key, or a classic generator from `jaxmc.rng.lcg`.
         kernel: Any object with `init` and `step`; see `Kernel`.
         positions: Starting positions with a leading chain axis, or the `state` of an earlier run.
         n_steps: Measured steps of each chain.
@@ -119,7 +121,7 @@ def run(
 
 
 def run_quietly(
-    key: jax.Array,
+    key: jax.Array | Lcg,
     kernel: Kernel,
     positions: PyTree,
     *,
@@ -137,6 +139,9 @@ def run_quietly(
         raise TypeError(f"kernel is {kernel!r}; pass one with init and step, such as mcmc.random_walk(log_density)")
     start = read_positions(positions)
     kernel, start, step_size = _continue_from(kernel, start)
+    if isinstance(key, Lcg):
+        kernel, start = carry_generators(key, kernel, start, n_warmup, n_steps)
+        key = jax.random.key(0)  # The driver needs a stream, which this kernel never reads.
 
     def observe_state(point: None, state: Any) -> PyTree:
         return position_of(state) if observe is None else observe(position_of(state))
@@ -159,6 +164,7 @@ def run_quietly(
         target_acceptance=getattr(kernel, "target_acceptance", None),
     )
     summary, estimates, acceptance, state, samples = _unpack(chains[:4], start, own_step_size is not None)
+    state = state.unwrap() if isinstance(state, Carrying) else state
     return Run(estimates, acceptance, state, samples, chains.n_warmup, chains.n_steps, summary)
 
 

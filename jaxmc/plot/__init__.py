@@ -2,8 +2,8 @@
 
 from jaxmc.plot.estimates import estimates
 from jaxmc.plot.ising import ising_scan, spins
-from jaxmc.plot.vmc import optimization, time_step_extrapolation, variational_energy
 from jaxmc.plot.rng import triples
+from jaxmc.plot.vmc import optimization, time_step_extrapolation, variational_energy
 
 __all__ = [
     "estimates",
@@ -11,5 +11,6 @@ __all__ = [
     "optimization",
     "spins",
     "time_step_extrapolation",
+    "triples",
     "variational_energy",
 ]

@@ -53,6 +53,7 @@ class Sequential(Source):
     """A source whose numbers come one after another, so that a rejected trial moves all that follow it."""
 
     can_retry = True
+    capacity: int
 
     def advance(self, n: int) -> Self:
         """The source that starts `n` numbers later."""

@@ -85,6 +85,15 @@ def count_dtype(dtype: DTypeLike | None) -> np.dtype:
     return float_dtype(dtype)
 
 
+def as_number(name: str, returned: Any) -> jax.Array:
+    """What a user's density or CDF returned, as one real number."""
+    value = None if returned is None else jnp.asarray(returned)
+    if value is None or value.size != 1 or jnp.iscomplexobj(value):
+        found = None if value is None else f"shape {value.shape} and type {value.dtype}"
+        raise ValueError(f"{name} returned {found}; return one real number for one point")
+    return value.reshape(()).astype(default_float())
+
+
 def mark_invalid(values: jax.Array, valid: jax.Array) -> jax.Array:
     """NaN where `valid` is false. Integers have no NaN and get -1; booleans get False."""
     mark = False if values.dtype == bool else -1 if jnp.issubdtype(values.dtype, jnp.integer) else np.nan

@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +10,8 @@ import numpy as np
 
 from jaxmc._tree import static, struct
 from jaxmc.rng.floats import to_symmetric
-from jaxmc.rng.source import Sequential, Source, open_source, to_fraction
+from jaxmc.rng.source import Source, to_fraction
 
-T = TypeVar("T")
 Draw = int | jax.Array
 
 
@@ -66,26 +64,3 @@ def to_fine(high: jax.Array, low: jax.Array, dtype: Any) -> jax.Array:
 def number_points(shape: tuple[int, ...]) -> Any:
     """Points in C order. A lone one is a constant, for which a sequential source need not jump."""
     return jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape) if shape else np.uint32(0)
-
-
-@dataclasses.dataclass
-class Cursor:
-    """What a user's sampler gets for a key when the source is sequential. Each call moves it on, as in C."""
-
-    source: Sequential
-
-
-def spend(key: Any, run: Callable[[Source], tuple[T, Any]]) -> T:
-    """Call ``run(source) -> (result, rest)``, where `rest` is what is left of a sequential source."""
-    if not isinstance(key, Cursor):
-        return run(open_source(key))[0]
-    result, key.source = run(key.source)
-    return result
-
-
-def require_retries(source: Source) -> None:
-    if not source.can_retry:
-        raise ValueError(
-            f"key is a {type(source).__name__}, whose points cannot be rejected or shared out; "
-            "use a sampler that inverts a CDF, or a JAX key"
-        )

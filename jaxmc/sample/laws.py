@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,15 @@ import numpy as np
 from jax import lax
 
 from jaxmc._tree import PyTree, align
+from jaxmc.rng.filling import BLOCK, fill_in_blocks, is_worth_blocks
 from jaxmc.rng.source import Sequential, Source
 from jaxmc.sample.arguments import Domain, Shape, mark_invalid, read_parameter, read_shape
-from jaxmc.sample.draws import Draws, number_points, require_retries, spend
+from jaxmc.sample.draws import Draws, number_points
+from jaxmc.sample.keys import require_retries, spend
 
 # Every trial here passes more than half of the time, so only a broken source gets this far.
 _MOST_ATTEMPTS = 100
+_FEW_DRAWS = 4  # A block of longer vectors would not fit the cache.
 
 Trial = Callable[..., tuple[PyTree, jax.Array]]
 
@@ -39,30 +42,58 @@ class Law:
     trial: Trial | None = None
 
 
-def draw(key: Any, law: Law, parameters: tuple[Any, ...], shape: Shape, real: np.dtype, dtype: Any = None) -> jax.Array:
-    """Check the arguments and sample. The formula works in `real`, and its result is cast to `dtype`."""
+class _Plan(NamedTuple):
+    law: Law
+    shape: tuple[int, ...]
+    real: np.dtype
+    dtype: np.dtype
+
+
+def draw(
+    key: Any,
+    law: Law,
+    parameters: tuple[Any, ...],
+    shape: Shape,
+    real: np.dtype,
+    dtype: Any = None,
+    *,
+    tables: tuple[PyTree, ...] = (),
+) -> jax.Array:
+    """Check the arguments and sample. The formula works in `real`, and its result is cast to `dtype`.
+
+    It gets `tables`, which all points share, after the parameters.
+    """
     named = {
         name: read_parameter(name, value, domain, real)
         for (name, domain), value in zip(law.domains.items(), parameters, strict=True)
     }
     sides = read_shape(shape, {name: value.shape for name, value in named.items()})
-    values, types = tuple(named.values()), (real, real if dtype is None else dtype)
+    plan, size = _Plan(law, sides, real, real if dtype is None else dtype), math.prod(sides)
 
     def run(source: Source) -> tuple[jax.Array, Any]:
+        inputs = source, tuple(named.values()), tables
         if law.trial:
             require_retries(source)
-        source.check_capacity("shape", math.prod(sides), law.n_draws)
-        return _apply(source, values, law, sides, types)
+        elif law.n_draws <= _FEW_DRAWS and not any(x.ndim for x in inputs[1]) and is_worth_blocks(size, inputs):
+            return fill_in_blocks(_block, plan._replace(shape=(BLOCK,)), inputs, sides), None
+        return _apply(plan, *inputs)
 
-    return spend(key, run)
+    # Rejection takes fewer than two trials a value.
+    return spend(key, size, law.n_draws * (2 if law.trial else 1), run)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _block(plan: _Plan, inputs: tuple[Any, ...], first: jax.Array) -> jax.Array:
+    return _apply(plan, *inputs, first)[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
 def _apply(
-    source: Source, parameters: tuple[jax.Array, ...], law: Law, shape: tuple[int, ...], types: tuple[Any, Any]
+    plan: _Plan, source: Source, parameters: tuple[jax.Array, ...], tables: tuple[PyTree, ...], first: Any = None
 ) -> tuple[jax.Array, Source | None]:
-    """The samples, and what is left of a sequential source."""
-    draws = Draws(source, number_points(shape), law.n_draws, types[0])
+    """The samples from point `first` on, and what is left of a sequential source."""
+    law, shape = plan.law, plan.shape
+    points = number_points(shape)
+    draws = Draws(source, points if first is None else points + first, law.n_draws, plan.real)
     parameters = tuple(value.reshape((1,) * (len(shape) - value.ndim) + value.shape) for value in parameters)
     held = [domain.holds(value) for domain, value in zip(law.domains.values(), parameters, strict=True)]
     valid = functools.reduce(jnp.logical_and, held, jnp.ones((1,) * len(shape), bool))
@@ -74,7 +105,7 @@ def _apply(
         raw = _retry_together(law.trial, draws, valid, lax.stop_gradient(parameters))
     elif isinstance(source, Sequential):
         rest = source.advance(math.prod(shape) * law.n_draws)
-    values = law.formula(raw, *parameters).astype(types[1])
+    values = law.formula(raw, *parameters, *tables).astype(plan.dtype)
     return mark_invalid(values, align(valid, values)), rest
 
 

@@ -1,0 +1,123 @@
+"""The map x -> (a x + c) mod m in 32-bit arithmetic. Its powers are maps of the same kind, which is how it jumps."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc import _checks
+from jaxmc.rng import limbs
+from jaxmc.rng.limbs import Limbs
+
+_DIGIT_BITS = 8
+_RADIX = 2**_DIGIT_BITS
+
+
+class Rule(NamedTuple):
+    """One map, in Python's integers."""
+
+    multiplier: int
+    increment: int
+    modulus: int
+
+    @property
+    def n_limbs(self) -> int:
+        return 1 if self.modulus <= 2**32 else 2
+
+    def __call__(self, x: int) -> int:
+        return (self.multiplier * x + self.increment) % self.modulus
+
+    def then(self, other: "Rule") -> "Rule":
+        return Rule(self.multiplier * other.multiplier % self.modulus, other(self.increment), self.modulus)
+
+    def power(self, n: int) -> "Rule":
+        """The map applied `n` times, by repeated squaring."""
+        result = Rule(1, 0, self.modulus)
+        for bit in f"{n:b}":
+            result = result.then(result).then(self) if bit == "1" else result.then(result)
+        return result
+
+
+def read_rule(multiplier: int, increment: int, modulus: int) -> Rule:
+    m = _checks.count("modulus", modulus, minimum=2, maximum=2**64)
+    a, c = _checks.count("multiplier", multiplier, minimum=0), _checks.count("increment", increment, minimum=0)
+    return Rule(a % m, c % m, m)
+
+
+def apply(rule: Rule, x: Limbs) -> Limbs:
+    """The image of `x`, which may exceed the modulus, in as many limbs."""
+    return _apply_coded(rule.modulus, _encode(rule, len(x)), x)
+
+
+def jump(rule: Rule, x: Limbs, count: Limbs, n_bits: int | None = None) -> Limbs:
+    """`rule` applied `count` times, one byte of the count at a time. The count is below 2^n_bits."""
+    n_digits = -(-(32 * len(count) if n_bits is None else n_bits) // _DIGIT_BITS)
+    shape = jnp.broadcast_shapes(jnp.shape(x[0]), jnp.shape(count[0]))
+
+    def one_digit(carry: tuple[Limbs, Limbs], table: tuple[Limbs, ...]) -> tuple[tuple[Limbs, Limbs], None]:
+        x, count = carry
+        digit = (count[0] & (_RADIX - 1)).astype(np.int32)
+        coded = jax.tree.map(lambda column: jnp.broadcast_to(column[digit], shape), table)
+        above = [*count[1:], np.uint32(0)]
+        rest = tuple(a >> _DIGIT_BITS | b << (32 - _DIGIT_BITS) for a, b in zip(count, above, strict=True))
+        return (_apply_coded(rule.modulus, coded, x), rest), None
+
+    start = tuple(jnp.broadcast_to(limb, shape) for limb in x), tuple(map(jnp.asarray, count))
+    return jax.lax.scan(one_digit, start, _digit_tables(rule, n_digits))[0][0] if n_digits else start[0]
+
+
+def orbit(rule: Rule, x: Limbs, n: int) -> Limbs:
+    """The `n` states after the scalar `x`. Each row starts with a jump, and then each state costs one step."""
+    width, n_rows = min(n, _RADIX), max(-(-n // _RADIX), 1)
+    starts = jump(rule.power(_RADIX), x, (jnp.arange(n_rows, dtype=np.uint32),), (n_rows - 1).bit_length())
+    coded = jax.tree.map(lambda column: jnp.asarray(column[None, :width]), _powers(rule, rule))
+    return tuple(limb.ravel()[:n] for limb in _apply_coded(rule.modulus, coded, tuple(s[:, None] for s in starts)))
+
+
+def midpoint(modulus: int, x: Limbs) -> Limbs:
+    """(x + 1/2) / modulus as a 64-bit binary fraction, short by at most 2^-63."""
+    if _is_power_of_two(modulus):
+        shift = 65 - modulus.bit_length()
+        shifted = limbs.shift_left((*x, jnp.zeros_like(x[0]))[:2], shift)
+        return tuple(limb | half for limb, half in zip(shifted, limbs.split(2**shift // 2, 2), strict=True))
+    reciprocal = 2**128 // modulus
+    return limbs.multiply_add(x, limbs.split(reciprocal, 4), limbs.split(reciprocal // 2, 4), 4)[2:]
+
+
+def _is_power_of_two(modulus: int) -> bool:
+    return modulus & (modulus - 1) == 0
+
+
+def _encode(rule: Rule, n: int) -> tuple[Limbs, ...]:
+    """a and c; for a general modulus also a / m and c / m as fixed-point numbers."""
+    a, c, m = rule
+    ratios = () if _is_power_of_two(m) else ((a << 32 * n) // m, (c << 32 * n) // m)
+    return tuple(limbs.split(value, n) for value in (a, c, *ratios))
+
+
+def _apply_coded(modulus: int, coded: tuple[Limbs, ...], x: Limbs) -> Limbs:
+    n, (a, c, *ratios) = len(x), coded
+    if not ratios:
+        masks = limbs.split(modulus - 1, n)
+        return tuple(limb & mask for limb, mask in zip(limbs.multiply_add(x, a, c, n), masks, strict=True))
+    # Shoup's reduction: the ratios give the quotient or one less, without a division.
+    quotient = limbs.multiply_add(x, ratios[0], ratios[1], 2 * n)[n:]
+    minus_m = limbs.split(-modulus, n + 1)
+    remainder = limbs.multiply_add(quotient, minus_m, limbs.multiply_add(x, a, c, n + 1), n + 1)
+    reduced = limbs.add(remainder, minus_m)
+    return limbs.select(reduced[n] == 0, reduced[:n], remainder[:n])
+
+
+@functools.lru_cache(maxsize=256)
+def _powers(first: Rule, rule: Rule) -> tuple[Limbs, ...]:
+    """`first` followed by 0 to 255 steps of `rule`, coded, with each limb an array."""
+    rules = itertools.accumulate([rule] * (_RADIX - 1), Rule.then, initial=first)
+    return tuple(map(tuple, np.moveaxis(np.array([_encode(each, rule.n_limbs) for each in rules]), 0, -1)))
+
+
+def _digit_tables(rule: Rule, n_digits: int) -> tuple[Limbs, ...]:
+    tables = [_powers(rule.power(0), rule.power(_RADIX**place)) for place in range(n_digits)]
+    return jax.tree.map(lambda *columns: np.stack(columns), *tables)

@@ -1,0 +1,139 @@
+"""Inverse-transform sampling, and the numerical inverse of a CDF."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxmc._staging import Staged, stage
+from jaxmc._tree import default_float, is_traced, struct
+from jaxmc.sample.arguments import Domain, Shape, as_number, float_dtype, read_parameter
+from jaxmc.sample.draws import Draws
+from jaxmc.sample.laws import Law, draw
+
+ScalarFunction = Callable[[jax.Array], ArrayLike]
+_NOT_NAN = Domain(lambda x: x == x, "numbers, which may be infinite")
+_N_PROBES = 257
+
+
+def inverse_transform(
+    key: Any, inverse_cdf: ScalarFunction, shape: Shape = None, *, dtype: DTypeLike | None = None
+) -> jax.Array:
+    """``inverse_cdf(u)`` for uniform u of the given `dtype`, never 0 or 1.
+
+    `quantile_from_cdf` and `quantile_from_density` make such a function numerically.
+
+    >>> round(float(mc.sample.inverse_transform(jax.random.key(0), jnp.sqrt, 1000).mean()), 1)
+    0.7
+    """
+    real = float_dtype(dtype)
+    staged = stage(lambda u: jnp.asarray(inverse_cdf(u)), jax.ShapeDtypeStruct((), real))
+    return draw(key, _TRANSFORM, (), shape, real, staged.output.dtype, tables=(staged,))
+
+
+def _transform(draws: Draws, inverse_cdf: Staged) -> jax.Array:
+    return map_scalars(inverse_cdf, draws.uniform())
+
+
+_TRANSFORM = Law(_transform)
+
+
+def map_scalars(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+    values = jax.vmap(function)(x.ravel())
+    return values.reshape(x.shape + values.shape[1:])
+
+
+def read_function_on(name: str, function: ScalarFunction, bounds: Any) -> tuple[Staged, Any]:
+    """A staged function of one number, and the two ends of its interval."""
+    ends = read_parameter("bounds", bounds, _NOT_NAN, default_float())
+    if ends.shape != (2,) or not (is_traced(ends) or ends[0] < ends[1]):
+        raise ValueError(f"bounds is {bounds!r}; use (low, high), with low below high")
+    return stage(lambda x: as_number(name, function(x)), jax.ShapeDtypeStruct((), default_float())), ends
+
+
+@struct
+class _BisectedQuantile:
+    """The inverse of `cdf` between two finite ends, at which it has the given levels; those are NaN if it is no CDF."""
+
+    cdf: Staged
+    ends: jax.Array
+    levels: jax.Array
+
+    @jax.jit
+    def __call__(self, u: ArrayLike) -> jax.Array:
+        return map_scalars(self._invert, jnp.asarray(u, self.ends.dtype))
+
+    def _invert(self, u: jax.Array) -> jax.Array:
+        level = self.levels[0] + u * (self.levels[1] - self.levels[0])
+        ends = lax.stop_gradient(self.ends)
+        x = lax.custom_root(
+            lambda x: self.cdf(x) - level,
+            ends[0],
+            lambda f, _: _bisect(f, ends),
+            lambda g, y: y / g(jnp.ones((), y.dtype)),
+        )
+        return jnp.where((u >= 0) & (u <= 1) & ~jnp.isnan(level), x, np.nan)
+
+
+def quantile_from_cdf(cdf: ScalarFunction, bounds: Any = (-np.inf, np.inf)) -> Callable[[ArrayLike], jax.Array]:
+    """The inverse of `cdf`, by bisection to the last bit, for `inverse_transform`.
+
+    Finite `bounds` truncate the distribution. At an infinite one, the CDF must tend to 0 or 1.
+
+    >>> round(float(mc.sample.quantile_from_cdf(lambda x: x**2, (0, 1))(0.25)), 4)
+    0.5
+    """
+    quantile = _bracket(*read_function_on("cdf", cdf, bounds))
+    if not is_traced(quantile.levels) and np.isnan(quantile.levels).any():
+        raise ValueError(
+            f"cdf is no CDF between {bounds!r}; make it finite and rising, and tend to 0 or 1 at an infinite bound"
+        )
+    return quantile
+
+
+@jax.jit
+def _bracket(cdf: Staged, bounds: jax.Array) -> _BisectedQuantile:
+    """Replace each infinite bound by a point past which the CDF is flat: far beyond it, formulas overflow."""
+    fixed, (low, high) = lax.stop_gradient((cdf, bounds))
+    eps, rungs = float(jnp.finfo(bounds.dtype).eps), (2.0 ** np.arange(-64, 127)).astype(bounds.dtype)
+
+    def walk(start: jax.Array, direction: int, limit: int) -> jax.Array:
+        ladder = jnp.where(jnp.isfinite(start), start, 0) + direction * rungs
+        # A far tail that is truncated needs its own scale; otherwise the CDF is as good as flat within rounding.
+        scale = jnp.where(jnp.isfinite(start) & (limit == 0), fixed(start), 1)
+        distance = abs(jax.vmap(fixed)(ladder) - limit)
+        first = jnp.argmax(distance <= eps * scale * (1 if limit else 2.0**-10))
+        nearly = jnp.argmax(distance <= 2 * eps)
+        index = jnp.where(distance[first] <= eps, first, nearly)
+        beyond = distance[jnp.minimum(index + 1, len(rungs) - 1)]
+        return jnp.where((distance[index] <= 2 * eps) & ~(beyond > 1e-4), ladder[index], np.nan)
+
+    ends = jnp.where(jnp.isinf(bounds), jnp.stack([walk(high, -1, 0), walk(low, 1, 1)]), bounds)
+    levels = jax.vmap(cdf)(ends)
+    probes = jax.vmap(fixed)(jnp.linspace(*lax.stop_gradient(ends), _N_PROBES))
+    rise = probes[-1] - probes[0]
+    rising = (jnp.diff(probes) >= -1e-5 * rise - 4 * eps * abs(probes[1:])).all()
+    return _BisectedQuantile(cdf, ends, jnp.where((low < high) & (rise > 0) & (rise < np.inf) & rising, levels, np.nan))
+
+
+def _bisect(excess: Callable[[jax.Array], jax.Array], ends: jax.Array) -> jax.Array:
+    """The least float above the lower end at which `excess` is not negative. It halves the count of floats."""
+    n_bits = jnp.finfo(ends.dtype).bits
+    integer = np.dtype(f"int{n_bits}")
+
+    def flip(bits: jax.Array) -> jax.Array:
+        """Floats, read as integers, are in order once the negative ones are reversed."""
+        return jnp.where(bits < 0, bits ^ np.iinfo(integer).max, bits)
+
+    def halve(_: Any, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        low, high = pair
+        middle = (low | high) - ((low ^ high) >> 1)
+        below = excess(lax.bitcast_convert_type(flip(middle), ends.dtype)) < 0
+        return jnp.where(below, middle, low), jnp.where(below, high, middle)
+
+    found = lax.fori_loop(0, n_bits, halve, tuple(flip(lax.bitcast_convert_type(ends, integer))))[1]
+    return lax.bitcast_convert_type(flip(found), ends.dtype)

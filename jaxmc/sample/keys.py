@@ -1,0 +1,76 @@
+"""Reads a sampler's `key`, and gives keys to the samplers that users pass in."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._staging import Staged, stage
+from jaxmc._tree import PyTree
+from jaxmc.rng.source import Sequential, Source, open_source
+
+T = TypeVar("T")
+Sampler = Callable[[Any], PyTree]
+_KEY_KIND = "threefry2x32"
+
+
+@dataclasses.dataclass
+class Cursor:
+    """What a user's sampler gets for a key when the source is sequential. Each call moves it on, as in C."""
+
+    source: Sequential
+    n_spent: int = 0
+
+
+def spend(key: Any, n_points: int, n_draws: int, run: Callable[[Source], tuple[T, Any]]) -> T:
+    """Call ``run(source) -> (result, rest)``, where `rest` is what is left of a sequential source."""
+    source = source_of(key)
+    source.check_capacity("shape", n_points, n_draws)
+    result, rest = run(source)
+    if isinstance(key, Cursor):
+        key.source, key.n_spent = rest, key.n_spent + n_points * n_draws
+    return result
+
+
+def source_of(key: Any) -> Source:
+    return key.source if isinstance(key, Cursor) else open_source(key)
+
+
+def hold(key: Any) -> tuple[Any, Source]:
+    """A key that `spend` can still take, and its source, which must allow retries."""
+    source = source_of(key)
+    require_retries(source)
+    return key if isinstance(key, Cursor) else source, source
+
+
+def require_retries(source: Source) -> None:
+    if not source.can_retry:
+        raise ValueError(
+            f"key is a {type(source).__name__}, whose points cannot be rejected or shared out; "
+            "use a sampler that inverts a CDF, or a JAX key"
+        )
+
+
+def stage_sampler(sampler: Sampler, source: Source) -> tuple[Staged, int]:
+    """``staged(handle) -> (point, rest)``, and about how many numbers of a sequential source it takes.
+
+    The handle is a sequential source itself; for any other it is one of `keys_and_bits`, and `rest` is None.
+    """
+    if not isinstance(source, Sequential):
+        key = jax.eval_shape(lambda: jax.random.key(0, impl=_KEY_KIND))
+        return stage(lambda key: (jax.tree.map(jnp.asarray, sampler(key)), None), key), 0
+    cursor = Cursor(source)
+
+    def in_turn(start: Sequential) -> tuple[PyTree, Sequential]:
+        cursor.source = start
+        return jax.tree.map(jnp.asarray, sampler(cursor)), cursor.source
+
+    return stage(in_turn, source), cursor.n_spent
+
+
+def keys_and_bits(source: Source, points: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    """For each point a JAX key, and one number that is independent of it."""
+    words = [source.bits(points, draw, 4)[0] for draw in range(4)]
+    return jax.random.wrap_key_data(jnp.stack(words[:2], -1), impl=_KEY_KIND), (words[2], words[3])

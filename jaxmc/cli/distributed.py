@@ -21,7 +21,7 @@ def joined(coordinator: str | None, processes: str | None, process_id: str | Non
             coordinator, parsing.count("--processes", processes), parsing.integer("--process-id", process_id, minimum=0)
         )
     elif int(os.environ.get(_SLURM_TASKS, "1")) > 1 and processes is None and process_id is None:
-        jax.distributed.initialize(coordinator)
+        jax.distributed.initialize(coordinator, coordinator_bind_address=coordinator)
     elif any(value is not None for value in given.values()):
         missing = next(name for name, value in given.items() if value is None)
         raise ValueError(f"{missing} is missing; give all of {', '.join(given)}, or none")
@@ -29,7 +29,8 @@ def joined(coordinator: str | None, processes: str | None, process_id: str | Non
         yield
         return
     try:
-        yield
+        with _only_python_on_stdout():
+            yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if not re.search("gloo|nccl|socket|connection|unavailable", str(error), re.IGNORECASE):
             raise
@@ -40,6 +41,18 @@ def joined(coordinator: str | None, processes: str | None, process_id: str | Non
             flush=True,
         )
         os._exit(1)  # A normal exit would wait for the dead process at a barrier.
+
+
+@contextlib.contextmanager
+def _only_python_on_stdout() -> Iterator[None]:
+    """Gloo announces its connections on standard output, which would spoil the JSON."""
+    sys.stdout.flush()
+    with open(os.dup(1), "w") as ours, open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(ours):
+        os.dup2(nowhere.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(ours.fileno(), 1)
 
 
 def _join(coordinator: str, n_processes: int, index: int) -> None:

@@ -31,16 +31,16 @@ def to_json(document: dict[str, Any]) -> str:
 
 def write_results(path: Path, document: dict[str, Any]) -> None:
     encode = {".csv": _to_csv, ".json": lambda data: f"{to_json(data)}\n".encode(), ".npz": _to_npz}
-    _write(path, encode[path.suffix.lower()](document))
+    write_bytes(path, encode[path.suffix.lower()](document))
 
 
 def write_figure(path: Path, figure: Any) -> None:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=path.suffix[1:].lower(), dpi=120)
-    _write(path, buffer.getvalue())
+    write_bytes(path, buffer.getvalue())
 
 
-def _write(path: Path, content: bytes) -> None:
+def write_bytes(path: Path, content: bytes) -> None:
     try:
         with write_atomically(path) as file:
             file.write(content)
@@ -75,6 +75,8 @@ def _to_npz(document: dict[str, Any]) -> bytes:
     def to_array(cells: list[Any]) -> np.ndarray:
         if any(isinstance(cell, str) for cell in cells):
             return np.array(["" if cell is None else str(cell) for cell in cells])
+        if all(type(cell) is int for cell in cells) and min(cells) >= 0 and 2**63 <= max(cells) < 2**64:
+            return np.array(cells, np.uint64)  # NumPy would choose float64, and lose digits.
         array = np.array([np.nan if cell is None else cell for cell in cells])
         return array.astype(str) if array.dtype == object else array
 

@@ -13,7 +13,7 @@ from jaxmc.cli import files, parsing
 from jaxmc.cli.report import FORMAT_VERSION, Report, to_plain
 from jaxmc.cli.table import format_table
 
-_RENAMED = {
+RENAMED = {
     "n_chains": "--chains",
     "n_steps": "--steps",
     "n_sweeps": "--sweeps",
@@ -30,6 +30,10 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone, not 
 PlotOption = Annotated[Path | None, option("--plot", "FILE", "Save a figure: .png, .pdf or .svg.")]
 OutOption = Annotated[Path | None, option("--out", "FILE", "Save the results: .csv, .json or .npz.")]
 DeviceOption = Annotated[str | None, option("--device", "KIND", "cpu, gpu or tpu; the best present by default.")]
+CheckpointEveryOption = Annotated[str, option("--checkpoint-every", "SECONDS", "Time between saves.")]
+CoordinatorOption = Annotated[str | None, option("--coordinator", "HOST:PORT", "Where process 0 listens.")]
+ProcessesOption = Annotated[str | None, option("--processes", "N", "The number of processes.")]
+ProcessIdOption = Annotated[str | None, option("--process-id", "N", "This one's number, from 0.")]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,12 +47,12 @@ class Common:
     rtol: Annotated[str | None, option("--rtol", "X", "Stop at this relative error of the energy.")] = None
     atol: Annotated[str | None, option("--atol", "X", "Stop at this absolute error of the energy.")] = None
     checkpoint: Annotated[Path | None, option("--checkpoint", "PATH", "Save here, and resume from here.")] = None
-    checkpoint_every: Annotated[str, option("--checkpoint-every", "SECONDS", "Time between saves.")] = "60"
+    checkpoint_every: CheckpointEveryOption = "60"
     block_size: Annotated[str | None, option("--block-size", "N", "Chains that advance together.")] = None
     device: DeviceOption = None
-    coordinator: Annotated[str | None, option("--coordinator", "HOST:PORT", "Where process 0 listens.")] = None
-    processes: Annotated[str | None, option("--processes", "N", "The number of processes.")] = None
-    process_id: Annotated[str | None, option("--process-id", "N", "This one's number, from 0.")] = None
+    coordinator: CoordinatorOption = None
+    processes: ProcessesOption = None
+    process_id: ProcessIdOption = None
 
     def key(self) -> Any:
         from jaxmc import rng
@@ -82,7 +86,7 @@ def job_command(function: Callable[..., Report], renamed: Mapping[str, str] | No
         )
         for field in dataclasses.fields(Common)
     ]
-    names = {each.name: f"--{each.name.replace('_', '-')}" for each in own + shared} | _RENAMED | dict(renamed or {})
+    names = {each.name: f"--{each.name.replace('_', '-')}" for each in own + shared} | RENAMED | dict(renamed or {})
 
     def command(**given: Any) -> None:
         common = Common(**{name: given.pop(name) for name in hints})
@@ -105,9 +109,13 @@ def provenance() -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "versions": versions(), "devices": devices}
 
 
-def _run(job: Callable[[], Report], common: Common) -> None:
-    seed = parsing.integer("--seed", common.seed)
+def describe_run(common: Common) -> dict[str, Any]:
+    """The shared options that change a result, and its provenance."""
     tolerances = {name: value for name, value in common.options().items() if name in ("rtol", "atol")}
+    return {"seed": parsing.integer("--seed", common.seed), **tolerances, **provenance()}
+
+
+def _run(job: Callable[[], Report], common: Common) -> None:
     from jaxmc.cli import runtime
 
     with runtime.running(common.device, common.coordinator, common.processes, common.process_id) as is_leader:
@@ -121,7 +129,7 @@ def _run(job: Callable[[], Report], common: Common) -> None:
         with runtime.timed() as timing:
             report = job()
         if is_leader:
-            report.config |= {"seed": seed, **tolerances, **provenance()}
+            report.config |= describe_run(common)
             publish(report, timing, as_json=common.json, out=common.out, plot=common.plot)
 
 
@@ -129,8 +137,10 @@ def publish(report: Report, timing: dict[str, float], *, as_json: bool, out: Pat
     """Print a report and save it. Each happens even if the other fails, so that a long run is not lost."""
     document = to_plain({"config": report.config, "results": report.rows, **report.extra, "timing": timing})
     try:
-        table = "" if as_json else "\n".join([format_table(document["results"], report.columns), *report.notes])
-        print(table or files.to_json(document), flush=True)
+        lines = (
+            [files.to_json(document)] if as_json else [format_table(document["results"], report.columns), *report.notes]
+        )
+        print(*filter(None, lines), sep="\n", flush=True)
     finally:
         if out:
             files.write_results(out, document)

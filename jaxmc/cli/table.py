@@ -15,6 +15,8 @@ def format_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | Non
     names = list(columns or dict.fromkeys(name for row in rows for name in row))
     found = [[_look_up(row, name) for name in names] for row in rows]
     shown = [i for i in range(len(names)) if any(values[i] is not None for values in found)]
+    if not shown:
+        return ""
     lines = [[names[i].split(".")[0] for i in shown], *([_text(values[i]) for i in shown] for values in found)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     flags = [sorted({flag for v in values if is_plain_estimate(v) for flag in v["flags"]}) for values in found]

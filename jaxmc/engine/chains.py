@@ -16,7 +16,7 @@ from jaxmc.engine import resume, rounds
 from jaxmc.engine.course import Carry, Course, Plan
 from jaxmc.engine.job import Job
 from jaxmc.engine.layout import Layout, choose_block_units, from_blocks, to_blocks
-from jaxmc.engine.memory import require_memory
+from jaxmc.engine.memory import require_memory, stop_if_sizing
 from jaxmc.engine.options import Options, refuse_host_options
 from jaxmc.engine.record import Summary
 from jaxmc.engine.rounds import Shared
@@ -95,8 +95,9 @@ def run_chains(
     n_kept = n_measurements // thin + 1 if thin else 0
     layout = Layout(len(streams.words), n_chains, job.lanes, job.unit_axis, 1, 1, 1)
     shared = Shared(job, points, streams, layout, measure_every, thin, n_kept)
-    shared, workers, nanoseconds = _fit(shared, start, workers, options)
+    shared, workers, nanoseconds, n_bytes = _fit(shared, start, workers, options)
     plan = _plan(n_warmup, n_measurements, measure_every, nanoseconds * layout.n_units)
+    stop_if_sizing(n_bytes, layout.n_points * n_chains * (plan.n_warmup + n_measurements * measure_every))
     tolerance = None
     if options.rtol is not None or options.atol is not None:
         tolerance = (0.0 if options.rtol is None else options.rtol, 0.0 if options.atol is None else options.atol)
@@ -141,7 +142,7 @@ def _unit_shapes(shared: Shared, start: PyTree) -> PyTree:
     return state, job.noise(point, stream, units), rounds.observe(job, point, state), sample
 
 
-def _fit(shared: Shared, start: PyTree, workers: Workers, options: Options) -> tuple[Shared, Workers, float]:
+def _fit(shared: Shared, start: PyTree, workers: Workers, options: Options) -> tuple[Shared, Workers, float, int]:
     """Choose the groups and blocks, check the memory, and guess the cost of one step of one unit."""
     job, layout = shared.job, shared.layout
     state, noise, observed, sample = _unit_shapes.eval_shape(shared, shapes_of(start, skip_axes=2))
@@ -166,7 +167,7 @@ def _fit(shared: Shared, start: PyTree, workers: Workers, options: Options) -> t
     layout = dataclasses.replace(layout, n_groups=n_groups, block_units=block_units, n_blocks=n_blocks)
     staged = [node for node in jax.tree.leaves(job, lambda node: isinstance(node, Staged)) if isinstance(node, Staged)]
     nanoseconds = job.step_nanoseconds or (unit_bytes + sum(function.operations for function in staged)) / 20
-    return dataclasses.replace(shared, layout=layout), workers, nanoseconds
+    return dataclasses.replace(shared, layout=layout), workers, nanoseconds, needed
 
 
 def _plan(n_warmup: Warmup, n_measurements: int, measure_every: int, step_nanoseconds: float) -> Plan:

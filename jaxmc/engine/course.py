@@ -74,11 +74,11 @@ class Course:
     workers: Workers = static()
 
     def begin(self, start_blocks: PyTree, step_size: jax.Array) -> Carry:
-        parts, _ = self._map(rounds.begin, self.shared, self.workers.split(start_blocks))
-        plan, every = self.plan, self.shared.measure_every
+        plan, layout, every = self.plan, self.shared.layout, self.shared.measure_every
+        starts = self.workers.split(start_blocks)
+        parts, _ = self.workers.map(rounds.begin, self.shared, starts, layout.n_blocks, in_place=False)
         goal = max(plan.n_warmup // every, 16) if plan.warmup_cap else self._first_goal
         cursor = Cursor(*map(self._integer, (0, plan.n_warmup, goal, 1, plan.warmup_cap > 0, 0)))
-        layout = self.shared.layout
         zeros = jax.tree.map(lambda x: self._arrays.zeros((layout.n_blocks, *x.shape[1:-1]), x.dtype), parts[0].anchor)
         return self._restart(Carry(cursor, parts, step_size, records.open_record(layout, zeros)), True)
 

@@ -16,7 +16,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmc._cpu import compiler_options, count_cores, in_threads
-from jaxmc._tree import PyTree, namespace, shapes_of
+from jaxmc._tree import PyTree, namespace
 
 BlockFunction = Callable[[PyTree, jax.Array, PyTree], tuple[PyTree, PyTree]]
 _AXIS = "blocks"
@@ -76,10 +76,10 @@ class Workers:
         return _to_host(_replicate(self._mesh)(parts[0]))
 
     def map(
-        self, function: BlockFunction, shared: PyTree, parts: list[PyTree], n_blocks: int
+        self, function: BlockFunction, shared: PyTree, parts: list[PyTree], n_blocks: int, *, in_place: bool = True
     ) -> tuple[list[PyTree], PyTree]:
-        """Apply `function` to every block, using `parts` up. Unless traced, the outputs are NumPy arrays."""
-        program = _compile(self, function, n_blocks // self.count)
+        """Apply `function` to every block; `in_place` uses `parts` up. Unless traced, the outputs are NumPy arrays."""
+        program = _compile(self, function, n_blocks // self.count, in_place)
         if self.traced:
             part, outputs = program(shared, np.int32(0), parts[0])
             return [part], outputs
@@ -124,7 +124,9 @@ def _to_host(tree: PyTree) -> PyTree:
 
 
 @functools.cache
-def _compile(workers: Workers, function: BlockFunction, n_each: int) -> Callable[..., tuple[PyTree, PyTree]]:
+def _compile(
+    workers: Workers, function: BlockFunction, n_each: int, in_place: bool
+) -> Callable[..., tuple[PyTree, PyTree]]:
     def run_block(shared: PyTree, index: jax.Array, block: PyTree) -> tuple[PyTree, PyTree]:
         # A weak type that hardens in a loop would compile the next round afresh.
         return jax.tree.map(_harden, function(shared, index, block))
@@ -133,7 +135,7 @@ def _compile(workers: Workers, function: BlockFunction, n_each: int) -> Callable
         indices = first + jnp.arange(n_each, dtype=np.int32)
         if n_each > 1 and not workers.on_cpu:
             return jax.vmap(run_block, (None, 0, 0))(shared, indices, part)
-        return _in_turn(functools.partial(run_block, shared), indices, part)
+        return _in_turn(functools.partial(run_block, shared), indices, part, in_place)
 
     def run_on_mesh(shared: PyTree, first: jax.Array, part: PyTree) -> tuple[PyTree, PyTree]:
         def on_device(shared: PyTree, part: PyTree) -> tuple[PyTree, PyTree]:
@@ -152,7 +154,7 @@ def _compile(workers: Workers, function: BlockFunction, n_each: int) -> Callable
     if several:
         placement["out_shardings"] = (None, NamedSharding(workers._mesh, PartitionSpec()))
     options = compiler_options(workers.devices[0].platform, threaded=workers.count > 1)
-    program = jax.jit(run, donate_argnums=2, compiler_options=options, **placement)
+    program = jax.jit(run, donate_argnums=2 if in_place else (), compiler_options=options, **placement)
 
     def run_on_device(*arguments: PyTree) -> tuple[PyTree, PyTree]:
         with jax.default_device(workers.devices[0]):
@@ -165,13 +167,12 @@ def _harden(leaf: jax.Array) -> jax.Array:
     return jnp.asarray(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
 
 
-def _in_turn(function: Callable[..., tuple[PyTree, PyTree]], indices: jax.Array, part: PyTree) -> tuple[PyTree, PyTree]:
+def _in_turn(
+    function: Callable[..., tuple[PyTree, PyTree]], indices: jax.Array, part: PyTree, in_place: bool
+) -> tuple[PyTree, PyTree]:
     if len(indices) == 1:
         return jax.tree.map(lambda leaf: leaf[None], function(indices[0], jax.tree.map(lambda leaf: leaf[0], part)))
-    function = jax.jit(function)  # Traced once, for its shapes and for the loop.
-    before = jax.tree.map(lambda leaf: leaf[0], part)
-    after = jax.eval_shape(function, indices[0], before)[0]
-    if jax.tree.flatten(shapes_of(after)) != jax.tree.flatten(shapes_of(before)):
+    if not in_place:
         return lax.map(lambda item: function(*item), (indices, part))
 
     def update_in_place(part: PyTree, item: tuple[jax.Array, jax.Array]) -> tuple[PyTree, PyTree]:

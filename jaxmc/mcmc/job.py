@@ -10,7 +10,7 @@ import numpy as np
 from jaxmc._staging import Staged, stage
 from jaxmc._tree import PyTree, default_float, shapes_of, static, struct
 from jaxmc.engine.job import Job, Move
-from jaxmc.mcmc.kernel import Kernel, NoiseKernel
+from jaxmc.mcmc.kernel import Kernel, NoiseKernel, step_from_words, words_for
 from jaxmc.rng.stream import Stream
 
 
@@ -24,7 +24,7 @@ class KernelJob(Job):
     start: Staged
     transition: Staged
     observables: Staged
-    word_shapes: tuple[Any, Any] | None = static()
+    word_shapes: tuple[Any, Any] = static()
     name: str = static(default="mcmc")
     watched: tuple[str, ...] | None = static(default=None)
 
@@ -36,8 +36,6 @@ class KernelJob(Job):
         return jax.vmap(self.start, (None, -1), -1)(point, start)[0]
 
     def noise(self, point: PyTree, stream: Stream, units: jax.Array) -> PyTree:
-        if self.word_shapes is None:
-            return jax.random.key_data(stream.keys(units)).T
         leaves, structure = self.word_shapes
         return stream.fill(units, structure.unflatten(leaves))
 
@@ -68,7 +66,7 @@ def stage_kernel(
     observe: Callable[[PyTree, Any], PyTree],
     point: PyTree,
     position: PyTree,
-) -> tuple[Staged, Staged, Staged, tuple[Any, Any] | None]:
+) -> tuple[Staged, Staged, Staged, tuple[Any, Any]]:
     """The first four fields of a `KernelJob`, from ``make_kernel(point)`` and ``observe(point, state)``.
 
     `point` and `position` are the shapes of one of each. The first function also returns the kernel's step size.
@@ -78,7 +76,7 @@ def stage_kernel(
     def start(point: PyTree, position: PyTree) -> tuple[Any, Any]:
         kernel = make_kernel(point)
         state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), kernel.init(position))
-        word_shapes.append(kernel.noise(state) if isinstance(kernel, NoiseKernel) else None)
+        word_shapes.append(words_for(kernel, state))
         if has_step_size(kernel, state):
             return state._replace(step_size=None), state.step_size
         return state, None
@@ -87,12 +85,9 @@ def stage_kernel(
     (state, own_step_size), (words,) = staged_start.output, word_shapes
 
     def transition(point: PyTree, noise: PyTree, state: Any, step_size: jax.Array) -> tuple[Any, Move]:
-        kernel: Any = make_kernel(point)
+        kernel = make_kernel(point)
         full = state if own_step_size is None else state._replace(step_size=step_size.astype(own_step_size.dtype))
-        if words is None:
-            moved, info = kernel.step(jax.random.wrap_key_data(noise, impl="threefry2x32"), full)
-        else:
-            moved, info = kernel.transition(noise, full)
+        moved, info = step_from_words(kernel, noise, full)
         moved = jax.tree.map(jnp.asarray, moved if own_step_size is None else moved._replace(step_size=None))
         if jax.tree.flatten(shapes_of(moved)) != jax.tree.flatten(shapes_of(state)):
             raise ValueError(f"kernel.step returned {shapes_of(moved)}; return what init did, {shapes_of(state)}")
@@ -101,13 +96,12 @@ def stage_kernel(
             raise ValueError("kernel has a target_acceptance, but its info has no field 'accepted'; add one")
         return moved, move
 
-    noise = jax.ShapeDtypeStruct((2,), np.uint32) if words is None else words
     leaves, structure = jax.tree.flatten(words)
     return (
         staged_start,
-        stage(transition, point, noise, state, jax.ShapeDtypeStruct((), default_float())),
+        stage(transition, point, words, state, jax.ShapeDtypeStruct((), default_float())),
         stage(lambda point, state: jax.tree.map(jnp.asarray, observe(point, state)), point, state),
-        None if words is None else (tuple(leaves), structure),
+        (tuple(leaves), structure),
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmc import _checks
 from jaxmc._tree import PyTree, as_inexact, default_float, select
 from jaxmc.rng.floats import to_uniform
-from jaxmc.rng.stream import open_stream
+from jaxmc.rng.stream import open_stream, word_shape
 
 LogDensity = Callable[[PyTree], jax.Array]
 
@@ -62,6 +62,17 @@ def from_noise(
         return transition(open_stream(key).fill(jnp.zeros((), np.uint32), noise(state)), state)
 
     return NoiseKernel(init, step, target_acceptance, noise=noise, transition=transition)
+
+
+def words_for(kernel: Kernel, state: Any) -> PyTree:
+    """The random words of one step. A kernel that declares none gets the two words of a key."""
+    return kernel.noise(state) if isinstance(kernel, NoiseKernel) else word_shape(2)
+
+
+def step_from_words(kernel: Kernel, words: PyTree, state: Any) -> tuple[Any, Any]:
+    if isinstance(kernel, NoiseKernel):
+        return kernel.transition(words, state)
+    return kernel.step(jax.random.wrap_key_data(words, impl="threefry2x32"), state)
 
 
 class State(NamedTuple):

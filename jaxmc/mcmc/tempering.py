@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc import _checks
-from jaxmc._tree import PyTree, align, as_inexact, struct
+from jaxmc._tree import PyTree, align, as_inexact, struct, take
 from jaxmc.engine.chains import Warmup
 from jaxmc.engine.options import ChainOptions, read_options
 from jaxmc.mcmc.job import has_step_size, position_of, read_info
-from jaxmc.mcmc.kernel import Kernel, LogDensity, evaluate
+from jaxmc.mcmc.kernel import Kernel, LogDensity, evaluate, from_noise, step_from_words, words_for
 from jaxmc.mcmc.running import read_positions, run_quietly
 from jaxmc.rng.floats import to_uniform
+from jaxmc.rng.stream import word_shape
 from jaxmc.stats.estimate import Estimate, warn_if_flagged
 
 
@@ -43,11 +44,11 @@ def apply_swaps(swaps: jax.Array, values: jax.Array, choose: Callable[..., jax.A
 
     ``choose(swaps, swapped, kept)`` selects; one that works bit by bit lets `swaps` be masks of packed lanes.
     """
-    never = jnp.zeros_like(swaps[:1])
+    rungs = np.arange(len(values))
     for parity in (0, 1):
-        now = jnp.where(align(jnp.arange(len(swaps)) % 2 == parity, swaps), swaps, never)
-        from_above = choose(jnp.concatenate([now, never]), jnp.roll(values, -1, 0), values)
-        values = choose(jnp.concatenate([never, now]), jnp.roll(values, 1, 0), from_above)
+        # A rung at an end, with no partner in this pass, swaps with itself.
+        partner = np.clip(rungs + np.where(rungs % 2 == parity, 1, -1), 0, len(values) - 1)
+        values = choose(swaps[np.minimum(np.minimum(rungs, partner), len(swaps) - 1)], values[partner], values)
     return values
 
 
@@ -143,9 +144,6 @@ class _Ladder(NamedTuple):
 
 
 def _ladder_kernel(make_kernel: Callable[..., Kernel], log_density: LogDensity, temperatures: jax.Array) -> Kernel:
-    def kernel_at(temperature: jax.Array) -> Kernel:
-        return make_kernel(lambda x: evaluate(log_density, x) / temperature)
-
     first = make_kernel(log_density)
 
     def init(position: PyTree) -> _Ladder:
@@ -154,20 +152,23 @@ def _ladder_kernel(make_kernel: Callable[..., Kernel], log_density: LogDensity, 
         step_size = state.step_size if has_step_size(first, state) else None
         return _Ladder(_Rungs(copies, jnp.zeros(len(temperatures) - 1, bool)), step_size)
 
-    def step(key: jax.Array, ladder: _Ladder) -> tuple[_Ladder, Any]:
-        def move(key: jax.Array, temperature: jax.Array, position: PyTree) -> tuple[PyTree, Any]:
+    def transition(noise: PyTree, ladder: _Ladder) -> tuple[_Ladder, Any]:
+        def move(noise: PyTree, temperature: jax.Array, position: PyTree) -> tuple[PyTree, Any]:
             # What a state caches belongs to the temperature it was at, so it is made afresh after a swap.
-            kernel = kernel_at(temperature)
+            kernel = make_kernel(lambda x: evaluate(log_density, x) / temperature)
             state = kernel.init(position)
             if ladder.step_size is not None:
                 state = state._replace(step_size=ladder.step_size * jnp.sqrt(temperature / temperatures[0]))
-            state, info = kernel.step(key, state)
+            state, info = step_from_words(kernel, noise, state)
             return position_of(state), read_info(info)
 
-        keys = jax.random.split(key, len(temperatures) + 1)
-        moved, info = jax.vmap(move)(keys[1:], temperatures, ladder.position.positions)
-        energies = -jax.vmap(lambda x: evaluate(log_density, x))(moved)
-        swaps = choose_swaps(jax.random.bits(keys[0], (len(temperatures) - 1,), np.uint32), 1 / temperatures, energies)
+        moved, info = jax.vmap(move)(noise[0], temperatures, ladder.position.positions)
+        swaps = choose_swaps(noise[1], 1 / temperatures, -jax.vmap(lambda x: evaluate(log_density, x))(moved))
         return ladder._replace(position=_Rungs(jax.tree.map(lambda x: apply_swaps(swaps, x), moved), swaps)), info
 
-    return Kernel(init, step, getattr(first, "target_acceptance", None))
+    def noise(ladder: _Ladder) -> PyTree:
+        one_rung = words_for(first, first.init(take(ladder.position.positions, 0)))
+        all_rungs = jax.tree.map(lambda words: word_shape(len(temperatures), *words.shape), one_rung)
+        return all_rungs, word_shape(len(temperatures) - 1)
+
+    return from_noise(init, noise, transition, getattr(first, "target_acceptance", None))

@@ -1,0 +1,14 @@
+#!/usr/bin/env bash
+# One scan over 8 GPUs on 2 nodes. jaxmc finds the other processes from SLURM's variables.
+# When the job is pre-empted or runs out of time it saves; when it starts again it carries on.
+#SBATCH --job-name=ising
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=4
+#SBATCH --gpus-per-node=4
+#SBATCH --time=24:00:00
+#SBATCH --requeue
+#SBATCH --signal=TERM@120
+
+# Every node must see the checkpoint's folder.
+srun jaxmc ising --device gpu --shape 256x256 --temperature 2.2:2.35:16 --chains 4096 \
+  --sweeps 1e7 --warmup 1e6 --checkpoint scan.ckpt --checkpoint-every 600 --out scan.csv

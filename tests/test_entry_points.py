@@ -1,0 +1,42 @@
+"""Every entry point lowers for accelerators, and traces under JAX's strictest settings."""
+
+import importlib
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+CALLS = {
+    f"{path.stem}.{name}": call
+    for path in sorted(Path(__file__).with_name("entry_points").glob("*.py"))
+    for name, call in importlib.import_module(f"tests.entry_points.{path.stem}").CALLS.items()
+}
+each_call = pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+WIDE = {np.dtype(name) for name in ("float64", "int64", "uint64", "complex128")}
+
+
+def leaves_of(call):
+    return lambda key: jax.tree.leaves(call(key))
+
+
+def dtypes_in(jaxpr):
+    found = {atom.aval.dtype for equation in jaxpr.eqns for atom in equation.outvars if hasattr(atom.aval, "dtype")}
+    return found.union(*map(dtypes_in, jax.extend.core.subjaxprs(jaxpr)))
+
+
+@each_call
+def test_lowers_for_cuda_and_tpu_without_wide_types_or_callbacks(call):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.debug_key_reuse(True):
+        function = jax.jit(leaves_of(call))
+        assert not dtypes_in(function.trace(jax.random.key(0)).jaxpr.jaxpr) & WIDE
+        text = jax.export.export(function, platforms=["cuda", "tpu"])(jax.random.key(0)).mlir_module()
+    assert not re.search(r"custom_call @\w*callback|is_host_transfer = true|[x<]f64>", text)
+
+
+@each_call
+def test_traces_under_vmap_with_x64_and_legacy_keys(call):
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        shapes = jax.eval_shape(jax.vmap(leaves_of(call)), jax.random.split(jax.random.PRNGKey(0), 3))
+    assert {shape.shape[0] for shape in shapes} == {3}

@@ -1,0 +1,122 @@
+"""Covariance, correlation, cumulants and skewness of samples, each with its error."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxmc import _checks
+from jaxmc.stats.averages import centre, from_influence, read_batches, read_samples
+from jaxmc.stats.estimate import Estimate, warn_if_flagged
+
+
+def covariance(x: ArrayLike, y: ArrayLike | None = None, *, n_batches: int | None = None) -> Estimate:
+    """The unbiased covariance of `x` and `y`, element by element, or the matrix of the columns of `x` alone.
+
+    Args:
+        x: Samples along the first axis.
+        y: Samples of the same shape.
+        n_batches: For correlated samples, the batches from which the error is taken, as in `batch_means`.
+
+    >>> x = jnp.arange(100.0)
+    >>> round(float(mc.stats.covariance(x, -x).value))
+    -842
+    """
+    return _relate(x, y, n_batches, normalise=False)
+
+
+def correlation(x: ArrayLike, y: ArrayLike | None = None, *, n_batches: int | None = None) -> Estimate:
+    """Pearson's correlation coefficient, with the arguments of `covariance`. For a constant it is NaN, and flagged.
+
+    >>> x = jnp.arange(100.0)
+    >>> round(float(mc.stats.correlation(x, x**2).value), 2)
+    0.97
+    """
+    return _relate(x, y, n_batches, normalise=True)
+
+
+def cumulant(samples: ArrayLike, order: int, *, n_batches: int | None = None) -> Estimate:
+    """The unbiased estimate (Fisher's k-statistic) of the cumulant of order 1, 2, 3 or 4, along the first axis.
+
+    For correlated samples give `n_batches`, as in `batch_means`.
+
+    >>> round(float(mc.stats.cumulant(jnp.arange(100.0), 2).value))
+    842
+    """
+    order = _checks.count("order", order, maximum=4)
+    values = read_samples("samples", samples, fewest=max(order, 2))
+    result = _cumulant(values, order, read_batches(n_batches, values))
+    warn_if_flagged(result)
+    return result
+
+
+def skewness(samples: ArrayLike, *, n_batches: int | None = None) -> Estimate:
+    """The third central moment over the cubed standard deviation, along the first axis.
+
+    For correlated samples give `n_batches`, as in `batch_means`.
+
+    >>> round(float(mc.stats.skewness(jnp.arange(100.0) ** 2).value), 2)
+    0.64
+    """
+    values = read_samples("samples", samples, fewest=3)
+    result = _skewness(values, read_batches(n_batches, values))
+    warn_if_flagged(result)
+    return result
+
+
+def _relate(x: ArrayLike, y: ArrayLike | None, n_batches: int | None, *, normalise: bool) -> Estimate:
+    first = read_samples("x", x, fewest=2)
+    if y is not None:
+        second = read_samples("y", y, fewest=2)
+        if second.shape != first.shape:
+            raise ValueError(f"y has shape {second.shape}; give it the shape of x, {first.shape}")
+    elif first.ndim == 2:
+        first, second = first[:, :, None], first[:, None, :]
+    else:
+        raise ValueError(f"x has shape {first.shape}; give it a row for each sample and a column for each variable, or give y")
+    result = (_correlation if normalise else _covariance)(first, second, read_batches(n_batches, first))
+    warn_if_flagged(result)
+    return result
+
+
+def _standardise(samples: jax.Array) -> jax.Array:
+    deviations = centre(samples)[1]
+    scaled = deviations / jax.lax.stop_gradient(jnp.abs(deviations).max(0, keepdims=True))
+    return scaled / jnp.sqrt((scaled**2).mean(0, keepdims=True))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _covariance(x: jax.Array, y: jax.Array, n_batches: int | None) -> Estimate:
+    products = centre(x)[1] * centre(y)[1] * (len(x) / (len(x) - 1))
+    return from_influence(products.mean(0), products, n_batches)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _correlation(x: jax.Array, y: jax.Array, n_batches: int | None) -> Estimate:
+    a, b = _standardise(x), _standardise(y)
+    value = jnp.clip((a * b).mean(0), -1, 1)
+    return from_influence(value, a * b - value[None] * (a**2 + b**2) / 2, n_batches)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _cumulant(samples: jax.Array, order: int, n_batches: int | None) -> Estimate:
+    n, (mean, d) = len(samples), centre(samples)
+    m2, m3, m4 = ((d**power).mean(0) for power in (2, 3, 4))
+    if order == 1:
+        value, influence = mean, d
+    elif order == 2:
+        value, influence = m2 * (n / (n - 1)), d**2
+    elif order == 3:
+        value, influence = m3 * (n**2 / ((n - 1) * (n - 2))), d**3 - 3 * m2[None] * d
+    else:
+        value = (m4 - 3 * (n - 1) / (n + 1) * m2**2) * (n**2 * (n + 1) / ((n - 1) * (n - 2) * (n - 3)))
+        influence = d**4 - 4 * m3[None] * d - 6 * m2[None] * d**2
+    return from_influence(value, influence, n_batches)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _skewness(samples: jax.Array, n_batches: int | None) -> Estimate:
+    z = _standardise(samples)
+    value = (z**3).mean(0)
+    return from_influence(value, z**3 - 3 * z - 1.5 * value[None] * z**2, n_batches)

@@ -1,0 +1,44 @@
+"""The Ising ring: energy, magnetization, specific heat and susceptibility.
+
+The energy is minus the sum of s_i s_(i+1), with each bond once. (a) Follow the energy and the magnetization of 20
+spins with temperature, and (b) their fluctuations. (c) Double the ring. (d) How is the work vectorised?
+"""
+
+from functools import partial
+
+import numpy as np
+
+import jaxmc as mc
+from jaxmc.labs import Sheet
+
+NAMES = "energy", "magnetization", "specific_heat", "susceptibility"
+
+
+def lab(sheet: Sheet) -> None:
+    temperatures, panels = np.linspace(0.8, 4, 17), sheet.panels(2, 2)
+    for n_spins in (20, 40):
+        run = mc.ising.simulate(
+            sheet.key(), (n_spins,), temperatures, n_chains=sheet.size(2048), n_sweeps=4000, n_warmup=2000, start="hot"
+        )
+        for name, axes in zip(NAMES, panels, strict=True):
+            exact, label = partial(solve, n_spins, name), name.replace("_", " ")
+            rows = [f"{n_spins} spins, T = {temperatures[i]:g}: {label}" for i in (1, 6)]
+            sheet.record(rows, run.estimates[name][np.array([1, 6])], exact(temperatures[[1, 6]]))
+            mc.plot.estimates(temperatures, run.estimates[name], exact=exact, label=f"{n_spins} spins", axes=axes)
+            axes.set(xlabel="temperature", ylabel=f"{label} per spin")
+    sheet.note("(a) The energy rises smoothly. The magnetization averages to 0, as the whole ring keeps turning over.")
+    sheet.note(
+        "(b) The specific heat has a round peak and the susceptibility grows on cooling: there is no transition."
+    )
+    sheet.note("(c) Size matters only at low T, where the correlation length, about exp(2 / T) / 2, nears the ring's.")
+    sheet.note("(d) Over temperatures, over independent rings, and over every second spin, since those share no bond.")
+    sheet.note("    This run does all three. The last has a trap: see the checkerboard lab.")
+
+
+def solve(n_spins: int, name: str, temperature: np.ndarray) -> np.ndarray:
+    """The exact value, from the transfer matrix."""
+    return mc.ising.exact.ring(n_spins, temperature)[name]
+
+
+if __name__ == "__main__":
+    Sheet().fill(lab).show()

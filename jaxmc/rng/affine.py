@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxmc.rng.limbs import Limbs
 
 _DIGIT_BITS = 8
 _RADIX = 2**_DIGIT_BITS
+_ROW, _ROWS_AT_ONCE = 1024, 16
 
 
 class Rule(NamedTuple):
@@ -69,12 +71,21 @@ def jump(rule: Rule, x: Limbs, count: Limbs, n_bits: int | None = None) -> Limbs
     return jax.lax.scan(one_digit, start, _digit_tables(rule, n_digits))[0][0] if n_digits else start[0]
 
 
-def orbit(rule: Rule, x: Limbs, n: int) -> Limbs:
-    """The `n` states after the scalar `x`. Each row starts with a jump, and then each state costs one step."""
-    width, n_rows = min(n, _RADIX), max(-(-n // _RADIX), 1)
-    starts = jump(rule.power(_RADIX), x, (jnp.arange(n_rows, dtype=np.uint32),), (n_rows - 1).bit_length())
-    coded = jax.tree.map(lambda column: jnp.asarray(column[None, :width]), _powers(rule, rule))
-    return tuple(limb.ravel()[:n] for limb in _apply_coded(rule.modulus, coded, tuple(s[:, None] for s in starts)))
+def orbit(rule: Rule, x: Limbs, n: int, output: Callable[[Limbs], Any] = tuple) -> Any:
+    """`output` of the `n` states after the scalar `x`. A row starts with a jump, and then a state costs one step."""
+    width, n_rows = min(n, _ROW), max(-(-n // _ROW), 1)
+    coded = jax.tree.map(lambda column: column[:width], _powers(rule, rule, max(width, 1)))
+
+    def row(start: Limbs) -> Any:
+        return output(_apply_coded(rule.modulus, coded, start))
+
+    if n_rows == 1:
+        return row(x)
+    batch = min(n_rows, _ROWS_AT_ONCE)
+    numbers = jnp.arange(n_rows + -n_rows % batch, dtype=np.uint32)
+    starts = jump(rule.power(_ROW), x, (numbers,), (n_rows - 1).bit_length())
+    # The loop keeps XLA from fusing the rows with their flattening, which would not vectorise.
+    return jax.tree.map(lambda rows: rows.ravel()[:n], jax.lax.map(row, starts, batch_size=batch))
 
 
 def midpoint(modulus: int, x: Limbs) -> Limbs:
@@ -112,12 +123,12 @@ def _apply_coded(modulus: int, coded: tuple[Limbs, ...], x: Limbs) -> Limbs:
 
 
 @functools.lru_cache(maxsize=256)
-def _powers(first: Rule, rule: Rule) -> tuple[Limbs, ...]:
-    """`first` followed by 0 to 255 steps of `rule`, coded, with each limb an array."""
-    rules = itertools.accumulate([rule] * (_RADIX - 1), Rule.then, initial=first)
+def _powers(first: Rule, rule: Rule, n: int) -> tuple[Limbs, ...]:
+    """`first` followed by 0 to n - 1 steps of `rule`, coded, with each limb an array."""
+    rules = itertools.accumulate([rule] * (n - 1), Rule.then, initial=first)
     return tuple(map(tuple, np.moveaxis(np.array([_encode(each, rule.n_limbs) for each in rules]), 0, -1)))
 
 
 def _digit_tables(rule: Rule, n_digits: int) -> tuple[Limbs, ...]:
-    tables = [_powers(rule.power(0), rule.power(_RADIX**place)) for place in range(n_digits)]
+    tables = [_powers(rule.power(0), rule.power(_RADIX**place), _RADIX) for place in range(n_digits)]
     return jax.tree.map(lambda *columns: np.stack(columns), *tables)

@@ -1,7 +1,6 @@
 """Linear congruential generators, bit for bit."""
 
 import dataclasses
-import functools
 import numbers
 import warnings
 from typing import Any, Literal
@@ -161,7 +160,7 @@ class Lcg(Sequential):
         self._warn_beyond("n", n)
         if is_worth_blocks(n, self):
             return fill_in_blocks(_block, (self._design.rule, output), self._state, (n,))
-        return _orbit(self._design.rule, output, self._state, n)
+        return _orbit(self._design.rule, self._state, n, output)
 
     def __repr__(self) -> str:
         known = all(isinstance(limb, jax.Array) for limb in self._state) and not is_traced(self)
@@ -232,12 +231,9 @@ def _read_integers(name: str, value: Any) -> jax.Array:
 
 _step = jax.jit(affine.apply, static_argnums=0)
 _jump = jax.jit(affine.jump, static_argnums=0)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 3))
-def _orbit(rule: Rule, output: Any, state: Limbs, n: int) -> Any:
-    return output(affine.orbit(rule, state, n))
+_orbit = jax.jit(affine.orbit, static_argnums=(0, 2, 3))
 
 
 def _block(settings: tuple[Rule, Any], state: Limbs, first: jax.Array) -> Any:
-    return _orbit(*settings, affine.jump(settings[0], state, (first,)), BLOCK)
+    rule, output = settings
+    return affine.orbit(rule, affine.jump(rule, state, (first,)), BLOCK, output)

@@ -21,25 +21,28 @@ _RUN = 32  # More than log2 K, so one bisection for each run of the merge costs 
 
 @struct
 class AliasTable:
-    """Column k gives ``choices[2 k + 1]`` with probability ``cuts[k]``, and else ``choices[2 k]``.
+    """Column k gives k with probability ``cuts[k]``, and else ``aliases[k]``.
 
-    The cut is the smaller of the two shares: float32 would round away what little a cut near 1 leaves.
+    Where that is stored as ``~alias``, the two change places. So the cut is always the smaller share: float32 would
+    round away what little a cut near 1 leaves.
     """
 
     cuts: jax.Array
-    choices: jax.Array
+    aliases: jax.Array
+    valid: jax.Array
 
     def pick(self, high: jax.Array, low: jax.Array) -> jax.Array:
         """The category of each 64-bit number, or -1. K times the number is the column and the height in it."""
         *height, column = limbs.multiply_add((low, high), (np.uint32(len(self.cuts)),), (), 3)
-        under = to_fine(height[1], height[0], self.cuts.dtype) < jnp.take(self.cuts, column, mode="clip")
-        return jnp.take(self.choices, 2 * column + under.astype(np.uint32), mode="clip")
+        cut, alias = gather((self.cuts, self.aliases), column)
+        keeps = (to_fine(height[1], height[0], cut.dtype) < cut) != (alias < 0)
+        return jnp.where(self.valid, jnp.where(keeps, column.astype(np.int32), jnp.maximum(alias, ~alias)), -1)
 
 
 def alias_table(weights: ArrayLike) -> AliasTable:
     """A table for `categorical` that takes O(K) to build and O(1) a draw. It is a pytree.
 
-    >>> mc.sample.categorical(jax.random.key(0), mc.sample.alias_table([0.0, 2.0, 0.0]), 3).tolist()
+    >>> mc.sample.categorical(jax.random.key(0), mc.sample.alias_table([0.0, 2.0, 0.0]), 10**5)[:3].tolist()
     [1, 1, 1]
     """
     return _build(read_weights(weights))
@@ -62,8 +65,7 @@ def _build(weights: jax.Array) -> AliasTable:
     kept = limbs.subtract(full, given)
     mostly_given = limbs.less(kept, given)
     cuts = _to_float(limbs.select(mostly_given, kept, given), weights) / _to_float(full, weights)
-    choices = jnp.stack([jnp.where(mostly_given, alias, own), jnp.where(mostly_given, own, alias)], 1)
-    return AliasTable(cuts, jnp.where(valid, choices.ravel(), -1))
+    return AliasTable(cuts, jnp.where(mostly_given, alias, ~alias), valid)
 
 
 def _column_height(shares: Limbs) -> Limbs:

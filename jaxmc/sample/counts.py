@@ -31,7 +31,7 @@ def bernoulli(key: Any, p: ArrayLike, shape: Shape = None, *, dtype: DTypeLike |
 
     The result is a float, so that a bad `p` under `jit` shows as NaN; ``dtype=bool`` gives a mask.
 
-    >>> round(float(mc.sample.bernoulli(jax.random.key(0), 0.3, 1000).mean()), 1)
+    >>> round(float(mc.sample.bernoulli(jax.random.key(0), 0.3, 10**5).mean()), 1)
     0.3
     """
     is_mask = dtype is not None and np.dtype(dtype) == bool
@@ -42,7 +42,7 @@ def bernoulli(key: Any, p: ArrayLike, shape: Shape = None, *, dtype: DTypeLike |
 def geometric(key: Any, p: ArrayLike, shape: Shape = None, *, dtype: DTypeLike | None = None) -> jax.Array:
     """The number of trials up to and including the first success: 1, 2, ... Subtract 1 for the failures.
 
-    >>> round(float(mc.sample.geometric(jax.random.key(0), 0.25, 1000).mean()))
+    >>> round(float(mc.sample.geometric(jax.random.key(0), 0.25, 10**5).mean()))
     4
     """
     return draw(key, _GEOMETRIC, (p,), shape, default_float(), count_dtype(dtype))
@@ -53,7 +53,7 @@ def binomial(
 ) -> jax.Array:
     """The number of successes in `n_trials` trials. Unlike other counts, `n_trials` may be an array, and traced.
 
-    >>> round(float(mc.sample.binomial(jax.random.key(0), 10, 0.3, 1000).mean()))
+    >>> round(float(mc.sample.binomial(jax.random.key(0), 10, 0.3, 10**5).mean()))
     3
     """
     return draw(key, _BINOMIAL, (n_trials, p), shape, default_float(), count_dtype(dtype))
@@ -62,7 +62,7 @@ def binomial(
 def poisson(key: Any, rate: ArrayLike, shape: Shape = None, *, dtype: DTypeLike | None = None) -> jax.Array:
     """Poisson with mean and variance `rate`.
 
-    >>> round(float(mc.sample.poisson(jax.random.key(0), 3.0, 1000).mean()))
+    >>> round(float(mc.sample.poisson(jax.random.key(0), 3.0, 10**5).mean()))
     3
     """
     return draw(key, _POISSON, (rate,), shape, default_float(), count_dtype(dtype))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxmc._tree import static, struct
 from jaxmc.rng.floats import to_symmetric
 from jaxmc.rng.source import Source, to_fraction
+from jaxmc.sample.probit import probit
 
 Draw = int | jax.Array
 
@@ -47,6 +48,8 @@ class Draws:
         return (high.astype(self.dtype) * 2.0**-31 - 1) + ((low >> 10) | 1).astype(self.dtype) * 2.0**-53
 
     def normal(self, draw: Draw = 0) -> jax.Array:
+        if self.dtype == np.float32:
+            return probit(self.bits(draw)[0])
         return math.sqrt(2) * jax.lax.erf_inv(self.signed(draw))
 
     def normals(self, n: int) -> jax.Array:

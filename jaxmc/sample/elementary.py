@@ -20,7 +20,7 @@ def uniform(
 ) -> jax.Array:
     """Uniform between `low` and `high`, and equal to neither if any float lies between them.
 
-    >>> x = mc.sample.uniform(jax.random.key(0), 1000, low=2.0, high=3.0)
+    >>> x = mc.sample.uniform(jax.random.key(0), 10**5, low=2.0, high=3.0)
     >>> bool(2 < x.min() < x.max() < 3)
     True
     """
@@ -32,7 +32,7 @@ def uniform(
 def exponential(key: Any, shape: Shape = None, *, rate: ArrayLike = 1.0, dtype: DTypeLike | None = None) -> jax.Array:
     """Exponential with mean ``1 / rate``.
 
-    >>> round(float(mc.sample.exponential(jax.random.key(0), 1000, rate=2.0).mean()), 1)
+    >>> round(float(mc.sample.exponential(jax.random.key(0), 10**5, rate=2.0).mean()), 1)
     0.5
     """
     return draw(key, _EXPONENTIAL, (rate,), shape, float_dtype(dtype))
@@ -43,7 +43,7 @@ def cauchy(
 ) -> jax.Array:
     """Cauchy, or Lorentzian, with median `loc` and half-width `scale`.
 
-    >>> round(float(jnp.median(mc.sample.cauchy(jax.random.key(0), 1000, loc=5.0))))
+    >>> round(float(jnp.median(mc.sample.cauchy(jax.random.key(0), 10**5, loc=5.0))))
     5
     """
     return draw(key, _CAUCHY, (loc, scale), shape, float_dtype(dtype))
@@ -62,7 +62,7 @@ def power_law(
 
     `low` may be 0 if the exponent is above -1, and `high` may be infinite if it is below -1.
 
-    >>> round(float(mc.sample.power_law(jax.random.key(0), 3.0, 1000).mean()), 1)
+    >>> round(float(mc.sample.power_law(jax.random.key(0), 3.0, 10**5).mean()), 1)
     0.8
     """
     samples = draw(key, _POWER_LAW, (exponent, low, high), shape, float_dtype(dtype))

@@ -56,7 +56,7 @@ class Rejection:
         max_ratio: The largest density / envelope that was seen; NaN if either was negative or not finite.
         ok: False if the envelope was violated or the run gave up. Outside `jit`, those are errors.
 
-    >>> result = mc.sample.rejection_in_box(jax.random.key(0), lambda x: x, (0, 1), 1.0, 1000)
+    >>> result = mc.sample.rejection_in_box(jax.random.key(0), lambda x: x, (0, 1), 1.0, 10**5)
     >>> round(float(result.efficiency), 1), round(float(result.max_ratio), 1), bool(result.ok)
     (0.5, 1.0, True)
     """
@@ -89,7 +89,7 @@ def rejection(
 
     >>> gaussian = lambda x: jnp.exp(-(x**2) / 2)
     >>> anharmonic = lambda x: gaussian(x) * jnp.exp(-(x**4) / 4)
-    >>> result = mc.sample.rejection(jax.random.key(0), anharmonic, mc.sample.normal, gaussian, 1000)
+    >>> result = mc.sample.rejection(jax.random.key(0), anharmonic, mc.sample.normal, gaussian, 10**5)
     >>> round(float(result.efficiency), 1)
     0.8
     """
@@ -109,8 +109,8 @@ def rejection_in_box(
 
     `bounds` is ``(low, high)`` for scalar points, or ``[(low, high), ...]`` for points of shape (d,).
 
-    >>> mc.sample.rejection_in_box(jax.random.key(0), lambda x: x, (0, 1), 1.0, 1000).samples.shape
-    (1000,)
+    >>> mc.sample.rejection_in_box(jax.random.key(0), lambda x: x, (0, 1), 1.0, 10**5).samples.shape
+    (100000,)
     """
     box = read_parameter("bounds", bounds, FINITE, default_float())
     top = read_parameter("height", height, POSITIVE, default_float())
@@ -127,7 +127,7 @@ def rejection_from_weights(
 ) -> Rejection:
     """`rejection` for a finite distribution: a uniform index k is kept with probability ``weights[k] / max(weights)``.
 
-    >>> round(float(mc.sample.rejection_from_weights(jax.random.key(0), [1, 0, 0, 1], 1000).efficiency), 1)
+    >>> round(float(mc.sample.rejection_from_weights(jax.random.key(0), [1, 0, 0, 1], 10**5).efficiency), 1)
     0.5
     """
     heights = jnp.asarray(read_weights(weights))
@@ -230,7 +230,9 @@ def _try_block(source: Source, trial: Staged, index: jax.Array, width: int) -> t
     """The points, their ratios, the bits to test them with, and the source for the next block."""
     if isinstance(source, Sequential):
         tried, rest = trial(source)
-        return *jax.tree.map(lambda leaf: leaf[None], (*tried, rest.bits(np.uint32(0), 0, 1))), rest.advance(1)
+        return *jax.tree.map(
+            lambda leaf: jnp.asarray(leaf)[None], (*tried, rest.bits(np.uint32(0), 0, 1))
+        ), rest.advance(1)
     keys, bits = keys_and_bits(source.section(index, 4), jnp.arange(width, dtype=np.uint32))
     return *jax.vmap(trial)(keys)[0], bits, source
 

@@ -23,7 +23,7 @@ def categorical(
 
     `weights` is a vector, for tower sampling, or a table from `alias_table` or `tower_table`.
 
-    >>> round(float(mc.sample.categorical(jax.random.key(0), [1.0, 0.0, 1.0], 1000).mean()))
+    >>> round(float(mc.sample.categorical(jax.random.key(0), [1.0, 0.0, 1.0], 10**5).mean()))
     1
     """
     result = count_dtype(dtype)

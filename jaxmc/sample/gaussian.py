@@ -29,7 +29,7 @@ def normal(
 
     The inverse CDF is the fastest method. Box-Muller and Marsaglia's polar method make values in pairs.
 
-    >>> round(float(mc.sample.normal(jax.random.key(0), 1000, scale=2.0).std()))
+    >>> round(float(mc.sample.normal(jax.random.key(0), 10**5, scale=2.0).std()))
     2
     """
     real = float_dtype(dtype)
@@ -45,8 +45,8 @@ def multivariate_normal(
 ) -> jax.Array:
     """Normal vectors, of shape (*shape, d), by the Cholesky factor of a positive definite `covariance`.
 
-    >>> mc.sample.multivariate_normal(jax.random.key(0), [0.0, 1.0], [[1.0, 0.9], [0.9, 1.0]], 1000).shape
-    (1000, 2)
+    >>> mc.sample.multivariate_normal(jax.random.key(0), [0.0, 1.0], [[1.0, 0.9], [0.9, 1.0]], 10**5).shape
+    (100000, 2)
     """
     real = float_dtype(dtype)
     centre, matrix = read_parameter("mean", mean, FINITE, real), read_parameter("covariance", covariance, FINITE, real)
@@ -67,7 +67,7 @@ def on_sphere(
 ) -> jax.Array:
     """Points spread evenly over the surface of a sphere, of shape (*shape, n_dimensions).
 
-    >>> x = mc.sample.on_sphere(jax.random.key(0), 2, 1000)
+    >>> x = mc.sample.on_sphere(jax.random.key(0), 2, 10**5)
     >>> round(float(x[0] @ x[0]), 5)
     1.0
     """
@@ -80,7 +80,7 @@ def in_sphere(
 ) -> jax.Array:
     """Points spread evenly through the inside of a sphere, of shape (*shape, n_dimensions).
 
-    >>> x = mc.sample.in_sphere(jax.random.key(0), 2, 1000)
+    >>> x = mc.sample.in_sphere(jax.random.key(0), 2, 10**5)
     >>> bool(x[0] @ x[0] < 1)
     True
     """

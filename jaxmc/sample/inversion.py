@@ -27,7 +27,7 @@ def inverse_transform(
 
     `quantile_from_cdf` and `quantile_from_density` make such a function numerically.
 
-    >>> round(float(mc.sample.inverse_transform(jax.random.key(0), jnp.sqrt, 1000).mean()), 1)
+    >>> round(float(mc.sample.inverse_transform(jax.random.key(0), jnp.sqrt, 10**5).mean()), 1)
     0.7
     """
     real = float_dtype(dtype)
@@ -103,14 +103,10 @@ def _bracket(cdf: Staged, bounds: jax.Array) -> _BisectedQuantile:
 
     def walk(start: jax.Array, direction: int, limit: int) -> jax.Array:
         ladder = jnp.where(jnp.isfinite(start), start, 0) + direction * rungs
-        # A far tail that is truncated needs its own scale; otherwise the CDF is as good as flat within rounding.
-        scale = jnp.where(jnp.isfinite(start) & (limit == 0), fixed(start), 1)
-        distance = abs(jax.vmap(fixed)(ladder) - limit)
-        first = jnp.argmax(distance <= eps * scale * (1 if limit else 2.0**-10))
-        nearly = jnp.argmax(distance <= 2 * eps)
-        index = jnp.where(distance[first] <= eps, first, nearly)
-        beyond = distance[jnp.minimum(index + 1, len(rungs) - 1)]
-        return jnp.where((distance[index] <= 2 * eps) & ~(beyond > 1e-4), ladder[index], np.nan)
+        excess = direction * (jax.vmap(fixed)(ladder) - limit)
+        excess = jnp.where(jnp.isfinite(excess), excess, -np.inf)
+        nearest = jnp.argmin(abs(excess))
+        return jnp.where((abs(excess[nearest]) <= 2 * eps) & (excess.max() < 1e-4), ladder[nearest], np.nan)
 
     ends = jnp.where(jnp.isinf(bounds), jnp.stack([walk(high, -1, 0), walk(low, 1, 1)]), bounds)
     levels = jax.vmap(cdf)(ends)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxmc._staging import Staged, stage
 from jaxmc._tree import PyTree
 from jaxmc.rng.source import Sequential, Source, open_source
+from jaxmc.rng.stream import word_shape
 
 T = TypeVar("T")
 Sampler = Callable[[Any], PyTree]
-_KEY_KIND = "threefry2x32"
 
 
 @dataclasses.dataclass
@@ -41,26 +41,25 @@ def source_of(key: Any) -> Source:
 def hold(key: Any) -> tuple[Any, Source]:
     """A key that `spend` can still take, and its source, which must allow retries."""
     source = source_of(key)
-    require_retries(source)
-    return key if isinstance(key, Cursor) else source, source
-
-
-def require_retries(source: Source) -> None:
     if not source.can_retry:
         raise ValueError(
             f"key is a {type(source).__name__}, whose points cannot be rejected or shared out; "
             "use a sampler that inverts a CDF, or a JAX key"
         )
+    return key if isinstance(key, Cursor) else source, source
 
 
 def stage_sampler(sampler: Sampler, source: Source) -> tuple[Staged, int]:
     """``staged(handle) -> (point, rest)``, and about how many numbers of a sequential source it takes.
 
-    The handle is a sequential source itself; for any other it is one of `keys_and_bits`, and `rest` is None.
+    The handle is a sequential source itself; for any other it is a key from `keys_and_bits`, and `rest` is None.
     """
+
+    def from_key(words: jax.Array) -> tuple[PyTree, None]:
+        return jax.tree.map(jnp.asarray, sampler(jax.random.wrap_key_data(words, impl="threefry2x32"))), None
+
     if not isinstance(source, Sequential):
-        key = jax.eval_shape(lambda: jax.random.key(0, impl=_KEY_KIND))
-        return stage(lambda key: (jax.tree.map(jnp.asarray, sampler(key)), None), key), 0
+        return stage(from_key, word_shape(2)), 0
     cursor = Cursor(source)
 
     def in_turn(start: Sequential) -> tuple[PyTree, Sequential]:
@@ -71,6 +70,6 @@ def stage_sampler(sampler: Sampler, source: Source) -> tuple[Staged, int]:
 
 
 def keys_and_bits(source: Source, points: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-    """For each point a JAX key, and one number that is independent of it."""
+    """For each point the words of a JAX key, and one number that is independent of it."""
     words = [source.bits(points, draw, 4)[0] for draw in range(4)]
-    return jax.random.wrap_key_data(jnp.stack(words[:2], -1), impl=_KEY_KIND), (words[2], words[3])
+    return jnp.stack(words[:2], -1), (words[2], words[3])

@@ -16,11 +16,11 @@ from jaxmc.rng.filling import BLOCK, fill_in_blocks, is_worth_blocks
 from jaxmc.rng.source import Sequential, Source
 from jaxmc.sample.arguments import Domain, Shape, mark_invalid, read_parameter, read_shape
 from jaxmc.sample.draws import Draws, number_points
-from jaxmc.sample.keys import require_retries, spend
+from jaxmc.sample.keys import hold, spend
 
 # Every trial here passes more than half of the time, so only a broken source gets this far.
 _MOST_ATTEMPTS = 100
-_FEW_DRAWS = 4  # A block of longer vectors would not fit the cache.
+_FEW_DRAWS = 4  # Blocks of longer vectors would be too large.
 
 Trial = Callable[..., tuple[PyTree, jax.Array]]
 
@@ -72,14 +72,14 @@ def draw(
 
     def run(source: Source) -> tuple[jax.Array, Any]:
         inputs = source, tuple(named.values()), tables
-        if law.trial:
-            require_retries(source)
-        elif law.n_draws <= _FEW_DRAWS and not any(x.ndim for x in inputs[1]) and is_worth_blocks(size, inputs):
+        is_plain = not law.trial and law.n_draws <= _FEW_DRAWS and not any(x.ndim for x in named.values())
+        if is_plain and is_worth_blocks(size, inputs):
             return fill_in_blocks(_block, plan._replace(shape=(BLOCK,)), inputs, sides), None
         return _apply(plan, *inputs)
 
-    # Rejection takes fewer than two trials a value.
-    return spend(key, size, law.n_draws * (2 if law.trial else 1), run)
+    if law.trial:
+        return spend(hold(key)[0], size, 2 * law.n_draws, run)  # Fewer than two trials a value.
+    return spend(key, size, law.n_draws, run)
 
 
 def _block(plan: _Plan, inputs: tuple[Any, ...], first: jax.Array) -> jax.Array:

@@ -19,7 +19,7 @@ def gamma(
 ) -> jax.Array:
     """Density proportional to ``x**(alpha - 1) * exp(-rate * x)``, with mean ``alpha / rate``.
 
-    >>> round(float(mc.sample.gamma(jax.random.key(0), 6.0, 1000, rate=2.0).mean()))
+    >>> round(float(mc.sample.gamma(jax.random.key(0), 6.0, 10**5, rate=2.0).mean()))
     3
     """
     return draw(key, _GAMMA, (alpha, rate), shape, float_dtype(dtype))

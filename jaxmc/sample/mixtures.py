@@ -25,7 +25,7 @@ def superposition(key: Any, weights: ArrayLike, samplers: Sequence[Sampler], sha
     The samplers return one point each, all of one shape; it may be a pytree.
 
     >>> parts = [mc.sample.uniform, lambda key: mc.sample.power_law(key, 1.0)]
-    >>> round(float(mc.sample.superposition(jax.random.key(0), [1, 2], parts, 1000).mean()), 1)
+    >>> round(float(mc.sample.superposition(jax.random.key(0), [1, 2], parts, 10**5).mean()), 1)
     0.6
     """
     table, sides = tower_table(weights), read_shape(shape, {})
@@ -48,7 +48,7 @@ def _mix(source: Source, table: TowerTable, parts: tuple[Staged, ...], shape: tu
 
     def sample(part: Staged, handle: Any) -> tuple[Any, PyTree]:
         point, rest = part(handle)
-        return rest, jax.tree.map(lambda x, dtype: mark_invalid(x.astype(dtype), table.valid), point, dtypes)
+        return rest, jax.tree.map(lambda x, dtype: mark_invalid(jnp.asarray(x, dtype), table.valid), point, dtypes)
 
     def one_point(handle: Any, bits: tuple[jax.Array, jax.Array]) -> tuple[Any, PyTree]:
         return lax.switch(table.pick(*bits), [functools.partial(sample, part) for part in parts], handle)

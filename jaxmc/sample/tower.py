@@ -35,7 +35,7 @@ class TowerTable:
 def tower_table(weights: ArrayLike) -> TowerTable:
     """A table for `categorical` that is quick to build, and takes O(log K) a draw. It is a pytree.
 
-    >>> mc.sample.categorical(jax.random.key(0), mc.sample.tower_table([0.0, 2.0, 0.0]), 3).tolist()
+    >>> mc.sample.categorical(jax.random.key(0), mc.sample.tower_table([0.0, 2.0, 0.0]), 10**5)[:3].tolist()
     [1, 1, 1]
     """
     return _build(read_weights(weights))

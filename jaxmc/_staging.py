@@ -18,7 +18,7 @@ from jaxmc._tree import PyTree, static, struct
 
 # XLA turns a known exponent into multiplications or a square root.
 _KEEP_LITERALS = {"pow"}
-# Rules for derivatives are fresh closures at every trace; the function they belong to is compared instead.
+# Rules for derivatives are fresh closures at every trace, so they are known by where they were written.
 _RULE_PARAMETERS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
 
@@ -97,11 +97,15 @@ def _describe_jaxpr(jaxpr: Any) -> Hashable:
         (
             equation.primitive,
             tuple(map(name, [*equation.invars, *equation.outvars])),
-            tuple((key, _describe(value)) for key, value in equation.params.items() if key not in _RULE_PARAMETERS),
+            tuple((key, _origin(v) if key in _RULE_PARAMETERS else _describe(v)) for key, v in equation.params.items()),
         )
         for equation in jaxpr.eqns
     )
     return inputs, body, tuple(map(name, jaxpr.outvars))
+
+
+def _origin(rule: Any) -> Hashable:
+    return getattr(getattr(rule, "debug_info", None), "func_src_info", None)
 
 
 def _describe(value: Any) -> Hashable:

@@ -44,5 +44,13 @@ def test_a_changed_variable_is_seen_by_the_same_function():
     np.testing.assert_allclose(stage(function, POINT)(X), 3 * X)
 
 
+def test_functions_that_differ_only_in_their_derivative_rule_are_different_programs():
+    one, other = jax.custom_jvp(jnp.sin), jax.custom_jvp(jnp.sin)
+    one.defjvp(lambda x, t: (jnp.sin(x[0]), t[0]))
+    other.defjvp(lambda x, t: (jnp.sin(x[0]), 2 * t[0]))
+    assert same_program(one, one)
+    assert not same_program(one, other)
+
+
 def test_captured_tracers_are_differentiated():
     assert jax.grad(lambda a: stage(lambda x: jnp.sum(a**2 * x), POINT)(X))(3.0) == 24

@@ -20,7 +20,6 @@ from jaxmc.engine.memory import require_memory, stop_if_sizing
 from jaxmc.engine.options import Options, refuse_host_options
 from jaxmc.engine.record import Summary
 from jaxmc.engine.rounds import Shared
-from jaxmc.engine.streams import ROUND_NANOSECONDS
 from jaxmc.engine.watch import Watch
 from jaxmc.engine.workers import Workers
 from jaxmc.rng.stream import Stream
@@ -96,7 +95,7 @@ def run_chains(
     layout = Layout(len(streams.words), n_chains, job.lanes, job.unit_axis, 1, 1, 1)
     shared = Shared(job, points, streams, layout, measure_every, thin, n_kept)
     shared, workers, nanoseconds, n_bytes = _fit(shared, start, workers, options)
-    plan = _plan(n_warmup, n_measurements, measure_every, nanoseconds * layout.n_units)
+    plan = _plan(n_warmup, n_measurements, measure_every, workers.round_nanoseconds / (nanoseconds * layout.n_units))
     stop_if_sizing(n_bytes, layout.n_points * n_chains * (plan.n_warmup + n_measurements * measure_every))
     tolerance = None
     if options.rtol is not None or options.atol is not None:
@@ -170,8 +169,8 @@ def _fit(shared: Shared, start: PyTree, workers: Workers, options: Options) -> t
     return dataclasses.replace(shared, layout=layout), workers, nanoseconds, needed
 
 
-def _plan(n_warmup: Warmup, n_measurements: int, measure_every: int, step_nanoseconds: float) -> Plan:
-    longest = 2 ** round(math.log2(min(max(ROUND_NANOSECONDS / step_nanoseconds, 1), _LONGEST_ROUND * measure_every)))
+def _plan(n_warmup: Warmup, n_measurements: int, measure_every: int, steps_in_round: float) -> Plan:
+    longest = 2 ** round(math.log2(min(max(steps_in_round, 1), _LONGEST_ROUND * measure_every)))
     if isinstance(n_warmup, str):
         if n_warmup != "auto":
             raise ValueError(f"n_warmup is {n_warmup!r}; use a whole number or 'auto'")

@@ -20,7 +20,6 @@ from jaxmc.engine.workers import BlockFunction, Workers
 
 # advance(task, stream index, step index, totals) -> totals. Both indices are uint32.
 Advance = Callable[[PyTree, jax.Array, jax.Array, PyTree], PyTree]
-ROUND_NANOSECONDS = 5e8
 
 
 def run_streams(
@@ -64,7 +63,7 @@ def run_streams(
         return _run_traced(advance, workers, n_steps, finished, min(first_check, n_steps), task, totals)
     require_memory(f"the result of {label}", f"{count_bytes(totals):,} bytes", 3 * count_bytes(totals), workers.devices)
     n_blocks = n_streams + -n_streams % workers.count
-    per_round = max(1, int(ROUND_NANOSECONDS / (step_nanoseconds * n_streams)))
+    per_round = max(1, int(workers.round_nanoseconds / (step_nanoseconds * n_streams)))
     start = jax.tree.map(lambda leaf: leaf[0], totals) if options.checkpoint else None
 
     def collect() -> PyTree:

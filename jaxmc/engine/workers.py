@@ -57,6 +57,11 @@ class Workers:
         """A CPU takes cache-sized blocks in turn; an accelerator takes all of its blocks at once."""
         return self.devices[0].platform == "cpu"
 
+    @property
+    def round_nanoseconds(self) -> float:
+        """The work between two reports, as time on a CPU. The speed-up of an accelerator is a guess."""
+        return 5e8 if self.on_cpu else 3e10
+
     def at_most(self, n_blocks: int) -> "Workers":
         """Drop the threads that would get nothing."""
         per_thread = -(-n_blocks // self.n_threads)
@@ -84,7 +89,7 @@ class Workers:
             part, outputs = program(shared, np.int32(0), parts[0])
             return [part], outputs
         if len(self.devices) > 1:
-            part, outputs = program(_to_host(shared), np.int32(0), parts[0])
+            part, outputs = program(jax.tree.map(_free, shared), np.int32(0), parts[0])
             return [part], _to_host(outputs)
         with_index = [(np.int32(i * n_blocks // len(parts)), part) for i, part in enumerate(parts)]
         results = in_threads(lambda item: program(shared, *item), with_index)
@@ -110,6 +115,11 @@ def _split(blocks: PyTree, n_parts: int) -> list[PyTree]:
 @functools.cache
 def _replicate(mesh: Mesh) -> Callable[[PyTree], PyTree]:
     return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, PartitionSpec()))
+
+
+def _free(leaf: Any) -> Any:
+    """An input that a mesh accepts, without a trip to the host where that can be avoided."""
+    return _to_host(leaf) if jax.process_count() > 1 or getattr(leaf, "committed", False) else leaf
 
 
 def _to_host(tree: PyTree) -> PyTree:

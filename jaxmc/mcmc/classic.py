@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxmc import _checks
-from jaxmc._tree import PyTree, shapes_of
+from jaxmc._tree import PyTree, flatten, shapes_of
 from jaxmc.mcmc.kernel import Kernel, NoiseKernel, from_noise
 from jaxmc.rng.congruential import Lcg
 
@@ -36,7 +36,7 @@ def carry_generators(
             f"n_warmup is {n_warmup!r}; with a classic generator give a number, to size each chain's piece"
         )
     state = jax.eval_shape(kernel.init, shapes_of(positions, skip_axes=1))
-    shapes, structure = jax.tree.flatten(kernel.noise(state))
+    shapes, structure = flatten(kernel.noise(state))
     ends = [0, *itertools.accumulate(math.prod(each.shape) for each in shapes)]
 
     def wrap(state: Any, generator: Lcg) -> Carrying:

@@ -1,7 +1,6 @@
 """Runs many chains of any kernel."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -19,7 +18,7 @@ from jaxmc.mcmc.job import KernelJob, position_of, stage_kernel
 from jaxmc.mcmc.kernel import Kernel
 from jaxmc.rng.congruential import Lcg
 from jaxmc.rng.stream import open_stream
-from jaxmc.stats.estimate import is_estimate, warn_if_flagged, with_flags
+from jaxmc.stats.estimate import Estimate, is_estimate, warn_if_flagged, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.tally import is_tally
 
@@ -163,7 +162,7 @@ def run_quietly(
         step_size=next(size for size in (step_size, own_step_size, 1.0) if size is not None),
         target_acceptance=getattr(kernel, "target_acceptance", None),
     )
-    summary, estimates, acceptance, state, samples = _unpack(chains[:4], start, own_step_size is not None)
+    summary, estimates, acceptance, state, samples = _unpack(job, chains[:4], start)
     state = state.unwrap() if isinstance(state, Carrying) else state
     return Run(estimates, acceptance, state, samples, chains.n_warmup, chains.n_steps, summary)
 
@@ -206,19 +205,34 @@ def _own_step_size(job: KernelJob, start: PyTree) -> jax.Array | None:
     return job.start(None, take(start, 0))[1]
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _unpack(chains: tuple[Any, ...], start: PyTree, has_step_size: bool) -> tuple[Any, ...]:
+@jax.jit
+def _unpack(job: KernelJob, chains: tuple[Any, ...], start: PyTree) -> tuple[Any, ...]:
     summary, (state, samples, step_size) = chains[0], take(chains[1:], 0)
-    before, after = (jax.tree.leaves(position_of(tree)) for tree in (start, state))
-    # A step below the resolution of the dtype is always accepted and goes nowhere.
-    if [(x.shape, x.dtype) for x in before] == [(x.shape, x.dtype) for x in after]:
-        unmoved = jnp.array([(x == y).all() for x, y in zip(before, after, strict=True)]).all()
-        tallies = jax.tree.leaves(summary.tallies, is_leaf=is_tally)
-        frozen = unmoved & jnp.array([(tally.second.high == 0).all() for tally in tallies]).all()
-        summary = dataclasses.replace(summary, estimates=with_flags(summary.estimates, flag_if(frozen, Flag.STUCK)))
-    if has_step_size:
-        state = state._replace(step_size=jnp.full(len(before[0]), step_size))
+    estimates = jax.tree.map(_doubt_constant_indicator, job.observables.output, summary.estimates)
+    stuck = flag_if(_is_frozen(summary, position_of(start), position_of(state)), Flag.STUCK)
+    summary = dataclasses.replace(summary, estimates=with_flags(estimates, stuck))
+    if job.start.output[1] is not None:
+        state = state._replace(step_size=jnp.full(len(jax.tree.leaves(start)[0]), step_size))
     return summary, take(summary.estimates, 0), summary.acceptance[0], state, samples
+
+
+def _doubt_constant_indicator(observed: jax.ShapeDtypeStruct, estimate: Estimate) -> Estimate:
+    """An event that never happened, or always did, has a probability that is small but not known to be 0."""
+    if observed.dtype != bool:
+        return estimate
+    constant = (estimate.value == 0) | (estimate.value == 1)
+    doubted = dataclasses.replace(estimate, error=jnp.where(constant, 1 / estimate.ess, estimate.error))
+    return with_flags(doubted, flag_if(constant, Flag.FEW_SAMPLES))
+
+
+def _is_frozen(summary: Summary, first: PyTree, last: PyTree) -> jax.Array | bool:
+    """A step below the resolution of the dtype is always accepted, and goes nowhere."""
+    before, after = jax.tree.leaves(first), jax.tree.leaves(last)
+    if shapes_of(before) != shapes_of(after):
+        return False
+    unmoved = [(x == y).all() for x, y in zip(before, after, strict=True)]
+    constant = [(tally.second.high == 0).all() for tally in jax.tree.leaves(summary.tallies, is_leaf=is_tally)]
+    return jnp.array(unmoved + constant).all()
 
 
 @jax.jit

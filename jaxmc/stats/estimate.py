@@ -5,7 +5,7 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -72,6 +72,9 @@ class Estimate:
     def __getitem__(self, index: Any) -> "Estimate":
         arrays: Any = jnp if is_traced(self, index) else np
         return jax.tree.map(lambda leaf: arrays.broadcast_to(leaf, np.shape(self.value))[index], self)
+
+    def __iter__(self) -> Iterator["Estimate"]:
+        return (self[i] for i in range(len(self.value)))
 
     def __float__(self) -> float:
         return float(self.value)

@@ -63,6 +63,13 @@ def test_chains_in_different_modes_flag_only_what_tells_the_modes_apart(n_chains
     assert run.estimates[1].ok
 
 
+def test_an_event_that_never_happened_does_not_claim_an_error_of_zero():
+    with pytest.warns(mc.stats.DoubtfulResultWarning, match="few_samples"):
+        estimate = run_well(observe=lambda x: x > 50).estimates
+    assert estimate.value == 0
+    assert estimate.error > 0
+
+
 def test_one_chain_not_much_longer_than_its_memory_is_flagged():
     assert "few_samples" in flags_of(mc.mcmc.run, KEY, ar1(0.99), np.zeros(1, np.float32), n_steps=2000)
 

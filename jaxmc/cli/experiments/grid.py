@@ -133,10 +133,10 @@ def _points(name: str, job: dict[str, Any]) -> Iterator[Point]:
             raise ValueError(f"{key} is {given[key]!r}; use {fix}")
     inner = model.axes[-1] if model.axes and model.axes[-1] in lists else None
     outer = sorted(set(lists) - {inner}, key=lambda key: (key in model.axes, list(defaults).index(key)))
-    for values in itertools.product(*(lists[key] for key in outer)):
+    for chosen in itertools.product(*(lists[key] for key in outer)):
         point: Point = {"model": name}
         point |= {
-            key: value for key, value in zip(outer, values, strict=True) if key in model.axes or value != defaults[key]
+            key: value for key, value in zip(outer, chosen, strict=True) if key in model.axes or value != defaults[key]
         }
         if inner is None:
             yield point
@@ -161,8 +161,8 @@ def _values(key: str, value: Any) -> list[str | bool]:
         return [value]
     if not isinstance(value, str | int | float):
         raise ValueError(f"{key} is {value}; use a number, text in quotes, or a list of them")
-    items = parsing.numbers(key, value) if isinstance(value, str) and ":" in value else str(value).split(",")
-    return [_spell(str(item).strip()) for item in items]
+    parts = parsing.numbers(key, value) if isinstance(value, str) and ":" in value else str(value).split(",")
+    return [_spell(str(item).strip()) for item in parts]
 
 
 def _spell(text: str) -> str:

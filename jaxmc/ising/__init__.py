@@ -2,6 +2,7 @@
 
 from jaxmc.ising import exact
 from jaxmc.ising.graphs import Graph, Lattice
+from jaxmc.ising.reweighting import binder_crossing, reweight
 from jaxmc.ising.simulation import Run, simulate
 
-__all__ = ["Graph", "Lattice", "Run", "exact", "simulate"]
+__all__ = ["Graph", "Lattice", "Run", "binder_crossing", "exact", "reweight", "simulate"]

@@ -1,6 +1,7 @@
 """The periodic hypercubic lattice with even sides, whose neighbours are contiguous slices and need no tables."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._tree import static, struct
+from jaxmc._tree import PyTree, static, struct, take
 from jaxmc.ising.geometry import Geometry, row
 
 ROWS = "rows"
@@ -52,9 +53,7 @@ class Checkerboard(Geometry):
         return jnp.stack(self._swap_in_odd_lines(spins[:, 0], spins[:, 1]), -1).reshape(len(spins), -1)
 
     def view(self, spins: jax.Array, colour: Any) -> jax.Array:
-        """The other colour, between copies of the rows that border on it."""
-        other, length = row(spins, 1 - colour, 1), self._stride(0)
-        return jnp.concatenate([self._halo(other[:, -length:], 1), other, self._halo(other[:, :length], -1)], 1)
+        return self._bordered(row(spins, 1 - colour, 1))
 
     def neighbours(self, view: jax.Array, colour: Any) -> list[jax.Array]:
         *others, last = range(len(self.shape))
@@ -64,6 +63,22 @@ class Checkerboard(Geometry):
 
     def addresses(self, colour: Any) -> jax.Array:
         return self._index() + jnp.asarray(colour).astype(np.uint32) * np.uint32(math.prod(self.halved))
+
+    def repeat(self, update: Callable[..., jax.Array], spins: jax.Array, tables: PyTree, n_sweeps: int) -> jax.Array:
+        """Written out for both colours, which spares the copies that a loop over them makes."""
+
+        def sweep(_: jax.Array, colours: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            black = update(0, colours[0], self._bordered(colours[1]), take(tables, 0))
+            return black, update(1, colours[1], self._bordered(black), take(tables, 1))
+
+        return jnp.stack(lax.fori_loop(0, n_sweeps, sweep, (spins[:, 0], spins[:, 1])), 1)
+
+    def _bordered(self, colour: jax.Array) -> jax.Array:
+        """One colour, between copies of the rows that border on it."""
+        length = self._stride(0)
+        pieces = self._halo(colour[:, -length:], 1), colour, self._halo(colour[:, :length], -1)
+        # Without the barrier XLA joins the pieces anew for each slice that is taken.
+        return lax.optimization_barrier(jnp.concatenate(pieces, 1))
 
     def _halo(self, edge: jax.Array, way: int) -> jax.Array:
         """The edge row of the part before (`way` 1) or after (-1) this one."""

@@ -1,17 +1,17 @@
 """Finds clusters by passes over the whole lattice, which vectorise where a stack of sites would not."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc.ising.geometry import Geometry, Tables, look_up, row
-
-_SWEEPS_PER_CHECK = 4
+from jaxmc.ising.geometry import Geometry, Tables, look_up
 
 
 def grow_cluster(geometry: Geometry, seeds: jax.Array, open_bonds: jax.Array) -> jax.Array:
@@ -21,14 +21,13 @@ def grow_cluster(geometry: Geometry, seeds: jax.Array, open_bonds: jax.Array) ->
     ends of a bond may be drawn apart, since only the end that is reached second is ever asked.
     """
 
-    def join(colour: jax.Array, own: jax.Array, view: jax.Array) -> jax.Array:
-        followed = map(operator.and_, row(open_bonds, colour), geometry.neighbours(view, colour))
+    def join(colour: jax.Array, own: jax.Array, view: Any, open_bonds: jax.Array) -> jax.Array:
+        followed = map(operator.and_, open_bonds, geometry.neighbours(view, colour))
         return functools.reduce(operator.or_, followed, own)
 
-    def grow(cluster: jax.Array) -> jax.Array:
-        return lax.fori_loop(0, _SWEEPS_PER_CHECK, lambda _, cluster: geometry.sweep(join, cluster), cluster)
-
-    return _until_settled(grow, seeds)
+    # Looking whether the cluster has stopped growing costs a few sweeps, and a large one takes hundreds.
+    n_sweeps = 2 + math.isqrt(math.prod(geometry.layout)) // 10
+    return _until_settled(lambda cluster: geometry.repeat(join, cluster, open_bonds, n_sweeps), seeds)
 
 
 def label_clusters(tables: Tables, open_bonds: jax.Array) -> jax.Array:

@@ -6,6 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 # What one more pass over a set costs, in updates of a site.
 _PASS_COST = 16
+_VECTOR = 16
 
 
 def two_colour(bonds: np.ndarray, n_sites: int) -> np.ndarray | None:
@@ -23,6 +24,8 @@ def colour_sets(bonds: np.ndarray, n_sites: int) -> np.ndarray:
     counts = np.bincount(colours)
     # Large colours are cut into several rows, so that small ones need little padding.
     lengths = np.unique(-(-counts[:, None] // np.arange(1, 4)))
+    # A row that ends in part of a vector would finish one site at a time.
+    lengths = np.where(2 * lengths < _VECTOR, lengths, lengths + -lengths % _VECTOR)
     length = min(lengths, key=lambda length: (-(-counts // length)).sum() * (length + _PASS_COST))
     sets = [np.flatnonzero(colours == colour) for colour in range(len(counts))]
     return np.concatenate([np.pad(s, (0, -len(s) % length), constant_values=-1) for s in sets]).reshape(-1, length)

@@ -59,7 +59,7 @@ def enumeration(shape: Any, temperature: Any, coupling: Any = 1.0, field: Any = 
         weights = counts * np.exp(-(energy - energy.min()) / t)
         weights /= weights.sum()
         values = thermodynamics(lambda x: weights @ x, energy / n, total / n, t, n)
-        return values | {"staggered_magnetization": weights @ abs(each) / n for each in staggered}
+        return values | ({"staggered_magnetization": weights @ abs(staggered[0]) / n} if staggered else {})
 
     return _at_each_point(at_point, temperature, coupling, field)
 
@@ -194,10 +194,10 @@ def _scaled_power(matrix: np.ndarray, exponent: int) -> np.ndarray:
 def _kaufman_derivatives(shape: tuple[int, ...], k: float) -> tuple[float, float]:
     """The first two derivatives of ln Z / N by K = J / T."""
     m, n = shape
-    # ln Z is analytic, and its nearest zero is about 1 / L from the critical point, so a circle of points in the
+    # ln Z is analytic, and its zeros come within about 1 / L of the critical point alone, so a circle in the
     # complex plane gives its derivatives with none of the cancellation of a finite difference.
     turns = np.exp(2j * np.pi * (np.arange(16) + 0.5) / 16)
-    radius = min(k / 8, 0.02 / max(shape))
+    radius = min(k / 8, 0.05, max(abs(k - 1 / CRITICAL_TEMPERATURE) / 8, 0.02 / max(shape)))
     ks = (k + radius * turns)[:, None]
     cosh = np.cosh(2 * ks) / np.tanh(2 * ks) - np.cos(np.pi * np.arange(2 * n) / n)
     gammas = np.arccosh(cosh)

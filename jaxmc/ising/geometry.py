@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._tree import struct
+from jaxmc._tree import PyTree, struct
 from jaxmc.engine.memory import require_memory
 from jaxmc.ising.colouring import colour_sets, two_colour
 
@@ -46,11 +46,15 @@ class Geometry:
         """The inverse of `arrange`."""
         raise NotImplementedError
 
-    def view(self, spins: jax.Array, colour: Any) -> jax.Array:
+    def place(self, number: jax.Array) -> jax.Array:
+        """For each number below that of the sites, a different slot that is no padding, counted over all colours."""
+        return number
+
+    def view(self, spins: jax.Array, colour: Any) -> PyTree:
         """What `neighbours` reads."""
         raise NotImplementedError
 
-    def neighbours(self, view: jax.Array, colour: Any) -> list[jax.Array]:
+    def neighbours(self, view: PyTree, colour: Any) -> list[jax.Array]:
         """For each direction, the neighbours of a colour, of shape (units, slots)."""
         raise NotImplementedError
 
@@ -59,14 +63,22 @@ class Geometry:
         size = self.layout[1]
         return lax.broadcasted_iota(np.uint32, (1, size), 1) + jnp.asarray(colour).astype(np.uint32) * np.uint32(size)
 
-    def sweep(self, update: Callable[[jax.Array, jax.Array, jax.Array], jax.Array], spins: jax.Array) -> jax.Array:
-        """Replace each colour in turn by ``update(colour, own spins, view)``. The loop compiles `update` once."""
+    def sweep(self, update: Callable[..., jax.Array], spins: jax.Array, tables: PyTree = None) -> jax.Array:
+        """Replace each colour in turn by ``update(colour, own spins, view, that colour's row of tables)``."""
+        n_colours = np.uint32(self.layout[0])
 
         def replace(colour: jax.Array, spins: jax.Array) -> jax.Array:
-            new = update(colour, row(spins, colour, 1), self.view(spins, colour))
+            rows = jax.tree.map(lambda table: row(table, colour), tables)
+            arguments = colour, row(spins, colour, 1), self.view(spins, colour), rows
+            # The branch is always taken. It keeps XLA from fusing the slices into the update, which then vectorises.
+            new = lax.cond(colour < n_colours, update, lambda colour, own, *_: own, *arguments)
             return lax.dynamic_update_index_in_dim(spins, new, colour, 1)
 
-        return lax.fori_loop(np.uint32(0), np.uint32(self.layout[0]), replace, spins)
+        return lax.fori_loop(np.uint32(0), n_colours, replace, spins)
+
+    def repeat(self, update: Callable[..., jax.Array], spins: jax.Array, tables: PyTree, n_sweeps: int) -> jax.Array:
+        """Several sweeps of an update that is cheap to compile."""
+        return lax.fori_loop(0, n_sweeps, lambda _, spins: self.sweep(update, spins, tables), spins)
 
 
 def row(values: Any, index: Any, axis: int = 0) -> jax.Array:
@@ -118,11 +130,15 @@ class Tables(Geometry):
     def restore(self, spins: jax.Array) -> jax.Array:
         return look_up(spins.reshape(len(spins), -1), self.places)
 
-    def view(self, spins: jax.Array, colour: Any) -> jax.Array:
-        return spins.reshape(len(spins), -1)
+    def place(self, number: jax.Array) -> jax.Array:
+        return look_up(self.places, number)
 
-    def neighbours(self, view: jax.Array, colour: Any) -> list[jax.Array]:
-        return [look_up(view, places) for places in row(self.adjacent, colour)]
+    def view(self, spins: jax.Array, colour: Any) -> PyTree:
+        return spins.reshape(len(spins), -1), row(self.adjacent, colour)
+
+    def neighbours(self, view: PyTree, colour: Any) -> list[jax.Array]:
+        spins, adjacent = view
+        return [look_up(spins, places) for places in adjacent]
 
 
 def make_tables(bonds: np.ndarray, n_sites: int, n_nearest: int) -> Tables:

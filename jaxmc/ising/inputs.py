@@ -11,24 +11,27 @@ from jaxmc import _checks
 from jaxmc._staging import Staged, stage
 from jaxmc._tree import PyTree, default_float, is_traced, namespace
 from jaxmc.ising.graphs import Graph, Lattice, System, has_second_neighbours
-from jaxmc.ising.job import Model
-from jaxmc.ising.kernel import DISORDERS, Point
-from jaxmc.ising.thermodynamics import NAMES
+from jaxmc.ising.kernel import DISORDERS, Kernel, Point
+from jaxmc.ising.model import NAMES, Model
 from jaxmc.stats.tally import ENOUGH_CHAINS
 
 
-def read_model(system: System, disorder: str | None, correlations: bool, n_chains: int) -> Model:
+def check_disorder(disorder: str | None, n_chains: int) -> None:
     if disorder is not None:
         _checks.choice("disorder", disorder, DISORDERS)
         if n_chains < ENOUGH_CHAINS:
             raise ValueError(
-                f"n_chains is {n_chains}, and a glass's errors come from them; use at least {ENOUGH_CHAINS}"
+                f"n_chains is {n_chains}, and a glass's errors come from them; use {ENOUGH_CHAINS} or more"
             )
-    if not correlations:
-        return Model(system.spin_shape, disorder, None)
-    if isinstance(system, Graph):
+
+
+def read_model(system: System, kernel: Kernel, disorder: str | None, correlations: bool) -> Model:
+    if correlations and isinstance(system, Graph):
         raise ValueError("correlations is True, but a Graph has no distances; use a Lattice, or pass observe")
-    return Model(system.spin_shape, disorder, Lattice(system.shape, system.kind, system.boundary))
+    lattice = (
+        Lattice(system.shape, system.kind, system.boundary) if correlations and isinstance(system, Lattice) else None
+    )
+    return Model(system.spin_shape, kernel.geometry.sublattice is not None, disorder, lattice)
 
 
 def read_parameters(temperature: Any, coupling: Any, field: Any) -> Point:

@@ -1,6 +1,5 @@
 """Puts an Ising kernel on the driver. A chain holds one lattice for each rung of its ladder and each replica."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,10 +15,12 @@ from jaxmc.ising import bits, verdict
 from jaxmc.ising.correlations import correlation_function, longest_waves
 from jaxmc.ising.graphs import Lattice
 from jaxmc.ising.kernel import Kernel, Point, Totals
+from jaxmc.ising.model import Model
 from jaxmc.mcmc.tempering import apply_swaps, choose_swaps
 from jaxmc.rng.stream import Stream, word_shape
 
 _BLOCK_SLOTS = 2**15
+_SAMPLED = ("energy", "magnetization", "overlap")
 
 
 class State(NamedTuple):
@@ -30,34 +31,6 @@ class State(NamedTuple):
     swapped: jax.Array | None
 
 
-@dataclasses.dataclass(frozen=True)
-class Model:
-    """What is simulated and measured, apart from numbers.
-
-    Attributes:
-        spin_shape: The shape of one configuration.
-        disorder: The law of a glass's couplings, or None.
-        correlated: The lattice on which to measure correlations, or None.
-    """
-
-    spin_shape: tuple[int, ...]
-    disorder: str | None
-    correlated: Lattice | None
-
-    @property
-    def n_sites(self) -> int:
-        return math.prod(self.spin_shape)
-
-    @property
-    def n_replicas(self) -> int:
-        return 2 if self.disorder else 1
-
-    @property
-    def chain_shape(self) -> tuple[int, ...]:
-        """The shape of one chain's spins at one temperature."""
-        return (2, *self.spin_shape) if self.disorder else self.spin_shape
-
-
 @struct
 class IsingJob(Job):
     """Every observable has the shape (rungs, ..., chains).
@@ -65,7 +38,7 @@ class IsingJob(Job):
     Attributes:
         kernel: How spins are stored and updated.
         hot: Whether to start at random, if no spins are given.
-        symmetric: Whether each point is free of fields.
+        symmetric: Whether each point is free of fields, of shape (points, 1).
         quenched: The stream of a glass's couplings, which all points share.
         observable: The user's function of one chain's spins.
         description: What `settings` says about the system.
@@ -132,17 +105,8 @@ class IsingJob(Job):
         return state if state.swapped is None else self._swap(point, noise, units, state), Move()
 
     def observe(self, point: Point, state: State) -> dict[str, PyTree]:
-        energy, magnetization, staggered = self._per_spin(point, state)
-        values = {"energy": energy, "magnetization": magnetization, "abs_magnetization": abs(magnetization)}
-        observed = {name: value.mean(1) for name, value in values.items()}
-        observed["magnetization_squared"] = magnetization[:, 0] ** 2
-        if staggered is not None:
-            observed["staggered_magnetization"] = abs(staggered).mean(1)
-        if self.model.disorder:
-            # Two replicas share their couplings, so what sets them apart is thermal.
-            observed |= {f"{name}_gap": value[:, 0] - value[:, 1] for name, value in values.items()}
-            observed["overlap"] = self._overlap(point, state)
-            observed["overlap_squared"] = observed["overlap"] ** 2
+        scalars = self._scalars(point, state)
+        observed = {"scalars": jnp.stack([scalars[name] for name in self.model.scalars], 1)}
         if self.model.correlated:
             observed |= self._correlations(self.model.correlated, point, state)
         if state.swapped is not None:
@@ -150,14 +114,14 @@ class IsingJob(Job):
         return observed | {"own": self._own(point, state)}
 
     def sample(self, point: Point, state: State) -> dict[str, PyTree]:
-        observed = self.observe(point, state)
-        return {name: observed[name] for name in ("energy", "magnetization", "overlap", "own") if name in observed}
+        scalars = self._scalars(point, state)
+        return {name: scalars[name] for name in _SAMPLED if name in scalars} | self._own(point, state)
 
     def must_settle(self, estimates: PyTree) -> PyTree:
-        return verdict.must_settle(estimates, self.symmetric)
+        return verdict.must_settle(self.model, self.model.by_name(estimates["scalars"]), self.symmetric)
 
     def must_be_precise(self, estimates: PyTree) -> PyTree:
-        return verdict.must_be_precise(estimates)
+        return verdict.must_be_precise(self.model, self.model.by_name(estimates["scalars"]))
 
     def decode(self, state: State) -> jax.Array:
         """Spins of shape (rungs, chains, *chain_shape)."""
@@ -183,6 +147,20 @@ class IsingJob(Job):
     def _per_spin(self, point: Point, state: State) -> Totals:
         return jax.tree.map(lambda total: total / self.model.n_sites, self._totals(point, state))
 
+    def _scalars(self, point: Point, state: State) -> dict[str, jax.Array]:
+        energy, magnetization, staggered = self._per_spin(point, state)
+        values = {"energy": energy, "magnetization": magnetization, "abs_magnetization": abs(magnetization)}
+        scalars = {name: value.mean(1) for name, value in values.items()}
+        scalars["magnetization_squared"] = magnetization[:, 0] ** 2
+        if staggered is not None:
+            scalars["staggered_magnetization"] = abs(staggered).mean(1)
+        if self.model.disorder:
+            # Two replicas share their couplings, so what sets them apart is thermal.
+            scalars |= {f"{name}_gap": value[:, 0] - value[:, 1] for name, value in values.items()}
+            scalars["overlap"] = self._per_spin(point, self._products(state)).magnetization[:, 0]
+            scalars["overlap_squared"] = scalars["overlap"] ** 2
+        return scalars
+
     def _swap(self, point: Point, stream: Stream, units: jax.Array, state: State) -> State:
         energies = self._totals(point, state).energy
         n_rungs, n_replicas, _ = energies.shape
@@ -199,9 +177,6 @@ class IsingJob(Job):
     def _products(self, state: State) -> State:
         return state._replace(spins=self.kernel.product(state.spins[:, :, :1], state.spins[:, :, 1:]))
 
-    def _overlap(self, point: Point, state: State) -> jax.Array:
-        return self._per_spin(point, self._products(state)).magnetization[:, 0]
-
     def _correlations(self, lattice: Lattice, point: Point, state: State) -> dict[str, jax.Array]:
         """Those of the spins, or of a glass's overlap. The length is that of the order that the coupling favours."""
         kernel, dtype = self.kernel, point.coupling.dtype
@@ -211,7 +186,7 @@ class IsingJob(Job):
             ordered = kernel.product(spins, kernel.from_words(jnp.broadcast_to(pattern, spins.shape)))
             uniform, wave_power = longest_waves(lattice, kernel.decode(ordered).astype(dtype))
             correlation = correlation_function(lattice, kernel.decode(spins).astype(dtype))
-            return {"correlation": correlation, "uniform_power": uniform**2, "wave_power": wave_power}
+            return {"correlation": correlation, "waves": jnp.stack([uniform, uniform**2, wave_power])}
 
         return jax.vmap(measure, 1)((self._products(state) if self.model.disorder else state).spins[:, :, 0])
 

@@ -62,10 +62,10 @@ class Packed(Kernel):
         costs = 2 * jnp.stack([local + point.field, local - point.field]) / point.temperature
         spelt = self.spell(flip_probability(self.update, costs))
 
-        def flip(in_field: bool, colour: jax.Array, own: jax.Array, view: jax.Array) -> jax.Array:
+        def flip(in_field: bool, colour: jax.Array, own: jax.Array, view: Any, signs: Any) -> jax.Array:
             # Without a field the spin does not matter, and Metropolis treats all downhill flips alike.
             most = degree if in_field or self.update == "heat-bath" else (degree + 1) // 2
-            levels = bits.at_least(self._broken(point, colour, own, view, bonds), most)
+            levels = bits.at_least(self._broken(point, colour, own, view, signs), most)
             classes = [spelt[spin, n_broken] for spin in range(1 + in_field) for n_broken in range(most + 1)]
 
             def pick(words: Sequence[Any]) -> Any:
@@ -74,23 +74,26 @@ class Packed(Kernel):
 
             return own ^ self.draw(stream, units, colour, classes, pick)
 
-        # The branch also makes XLA store its operands and result, which leaves the hot loop free of bounds checks.
         branches = functools.partial(flip, True), functools.partial(flip, False)
-        return self.geometry.sweep(functools.partial(lax.cond, point.field != 0, *branches), spins)
+        signs = None if bonds is None else bonds.swapaxes(0, 1)
+        return self.geometry.sweep(functools.partial(lax.cond, point.field != 0, *branches), spins, signs)
 
     def totals(self, point: Point, spins: jax.Array, bonds: Any) -> Totals:
         geometry, dtype = self.geometry, point.coupling.dtype
-        is_site = bits.spread(geometry.is_site)
+        is_site, n_colours = bits.spread(geometry.is_site), geometry.layout[0]
 
-        def count_broken(colour: Any) -> jax.Array:
-            broken = self._broken(point, colour, row(spins, colour, 1), geometry.view(spins, colour), bonds)
-            return self.count(jnp.stack(broken, 1) & row(is_site, colour)[None, None]).sum(1, dtype=np.uint32)
+        def count(colour: Any, *others: jax.Array) -> jax.Array:
+            """A colour's spins that point down, the set bits of `others`, and then its broken bonds."""
+            rows = [row(spins, colour, 1), *others, *self._broken_at(point, colour, spins, bonds)]
+            return self.count(jnp.stack(rows, 1) & row(is_site, colour)[None, None])
 
-        if geometry.layout[0] == 2:
-            n_broken = count_broken(np.uint32(0))
+        if n_colours == 2:
+            # The sublattices are equally large, and every bond has one end on each.
+            counts = count(np.uint32(0), spins[:, 1])
+            n_down, n_broken = counts[:, :2].astype(np.int32), counts[:, 2:].sum(1, np.uint32)
         else:
-            n_broken = lax.map(count_broken, jnp.arange(geometry.layout[0], dtype=np.uint32)).sum(0, np.uint32) >> 1
-        n_down = self.count(spins & is_site[None]).astype(np.int32)
+            counts = lax.map(count, jnp.arange(n_colours, dtype=np.uint32)).sum(0, np.uint32)
+            n_down, n_broken = counts[:, :1].astype(np.int32), counts[:, 1:].sum(1, np.uint32) >> 1
         magnetization = (self.n_sites - 2 * n_down.sum(1, dtype=np.int32)).astype(dtype)
         bond_sum = self.n_sites * geometry.degree / 2 - 2 * n_broken.astype(dtype)
         energy = -abs(point.coupling) * bond_sum - point.field * magnetization
@@ -112,11 +115,15 @@ class Packed(Kernel):
         first = self.geometry.addresses(colour) * np.uint32(n_words // 2)
         return [word for index in range(n_words // 2) for word in stream.pair(units[:, None], first + np.uint32(index))]
 
-    def _broken(self, point: Point, colour: Any, own: jax.Array, view: jax.Array, bonds: Any) -> list[jax.Array]:
+    def _broken(self, point: Point, colour: Any, own: jax.Array, view: Any, signs: Any) -> list[jax.Array]:
         """For each direction, the lanes whose bond is at its higher energy."""
         wanted = own ^ bits.spread(point.coupling < 0)
         broken = [wanted ^ neighbour for neighbour in self.geometry.neighbours(view, colour)]
-        return broken if bonds is None else [word ^ row(bonds, colour, 1)[:, k] for k, word in enumerate(broken)]
+        return broken if signs is None else [word ^ signs[:, k] for k, word in enumerate(broken)]
+
+    def _broken_at(self, point: Point, colour: Any, spins: jax.Array, bonds: Any) -> list[jax.Array]:
+        signs = None if bonds is None else row(bonds, colour, 1)
+        return self._broken(point, colour, row(spins, colour, 1), self.geometry.view(spins, colour), signs)
 
     def _flip_cluster(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
         geometry = self.geometry
@@ -127,16 +134,16 @@ class Packed(Kernel):
             def tried(direction: jax.Array) -> jax.Array:
                 return self.draw(stream.branch(direction, 1), units, colour, [spelt], lambda words: words[0])
 
-            broken = self._broken(point, colour, row(spins, colour, 1), geometry.view(spins, colour), bonds)
+            broken = self._broken_at(point, colour, spins, bonds)
             return lax.map(tried, jnp.arange(geometry.degree, dtype=np.uint32)) & ~jnp.stack(broken)
 
         seed, coin = stream.pair(units[:, None] * np.uint32(32) + np.arange(32, dtype=np.uint32)[None], 0)
-        at_seed = jnp.zeros((len(units), n_colours * size), np.uint32).at[
-            np.arange(len(units), dtype=np.int32)[:, None], seed % np.uint32(n_colours * size)
+        seeds = jnp.zeros((len(units), n_colours * size), np.uint32)
+        at_seeds = seeds.at[
+            np.arange(len(units), dtype=np.int32)[:, None], geometry.place(seed % np.uint32(self.n_sites))
         ]
-        seeds = at_seed.add(np.uint32(1) << bits.CHAIN_LANES[None]).reshape(spins.shape)
+        seeds = at_seeds.add(np.uint32(1) << bits.CHAIN_LANES[None]).reshape(spins.shape)
         cluster = grow_cluster(geometry, seeds, lax.map(open_bonds, jnp.arange(n_colours, dtype=np.uint32)))
-        cluster &= bits.spread(geometry.is_site)[None]
 
         def moment() -> jax.Array:
             counts = self.count(jnp.stack([cluster & ~spins, cluster & spins], 1).reshape(len(units), 2, -1))

@@ -12,7 +12,7 @@ from jax import lax
 from jaxmc._tree import static, struct
 from jaxmc.ising.clusters import grow_cluster, label_clusters
 from jaxmc.ising.disorder import draw_couplings
-from jaxmc.ising.geometry import Tables, look_up, row
+from jaxmc.ising.geometry import Tables, look_up
 from jaxmc.ising.kernel import Kernel, Point, Totals, bond_probability, flip_probability, happens
 from jaxmc.rng.stream import Stream
 
@@ -75,15 +75,14 @@ class Plain(Kernel):
         return jax.vmap(of_chain)(spins, bonds)
 
     def _sweep(self, point: Point, stream: Stream, chain: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
-        couplings, fields = self._hamiltonian(point, bonds)
-
-        def flip(colour: jax.Array, own: jax.Array, view: jax.Array) -> jax.Array:
-            pull = _weigh(row(couplings, colour), view[0], row(self.geometry.adjacent, colour)) + row(fields, colour)
-            cost = 2 * own * pull[None] / point.temperature
+        def flip(colour: jax.Array, own: jax.Array, view: Any, rows: Any) -> jax.Array:
+            (spins, adjacent), (couplings, fields) = view, rows
+            cost = 2 * own * (_weigh(couplings, spins[0], adjacent) + fields)[None] / point.temperature
             word = stream.pair(chain, self.geometry.addresses(colour))[0]
             return jnp.where(happens(word, flip_probability(self.update, cost)), -own, own)
 
-        return self.geometry.sweep(flip, spins[None].astype(fields.dtype))[0].astype(np.int8)
+        floats = spins[None].astype(point.field.dtype)
+        return self.geometry.sweep(flip, floats, self._hamiltonian(point, bonds))[0].astype(np.int8)
 
     def _random_sites(self, point: Point, stream: Stream, chain: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
         couplings, fields = self._hamiltonian(point, bonds)
@@ -96,7 +95,7 @@ class Plain(Kernel):
             # One choice in N + 1 is to rest. Where every flip is taken, N flips would else conserve a parity.
             choice, word = stream.pair(chain, count)
             site = choice % np.uint32(n_sites + 1)
-            place = look_up(self.geometry.places, jnp.minimum(site, n_sites - 1))
+            place = self.geometry.place(jnp.minimum(site, n_sites - 1))
             pull = _weigh(look_up(couplings, place), spins, look_up(adjacent, place)) + look_up(fields.ravel(), place)
             cost = 2 * look_up(spins, place).astype(pull.dtype) * pull / point.temperature
             flips = happens(word, flip_probability(self.update, cost)) & (site < n_sites)

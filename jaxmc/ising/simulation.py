@@ -11,22 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc import _checks
-from jaxmc._tree import PyTree, align, is_traced, static, struct, under_jit
-from jaxmc.engine.chains import Chains, Warmup, point_streams, run_chains
+from jaxmc._tree import PyTree, is_traced, static, struct, under_jit
+from jaxmc.engine.chains import Warmup, point_streams, run_chains
 from jaxmc.engine.memory import require_memory
 from jaxmc.engine.options import ChainOptions, Options, read_options
 from jaxmc.engine.workers import Workers
-from jaxmc.ising import inputs, verdict
+from jaxmc.ising import inputs
 from jaxmc.ising.disorder import draw_couplings
 from jaxmc.ising.graphs import read_system
-from jaxmc.ising.job import IsingJob, Model
-from jaxmc.ising.kernel import UPDATES, Kernel, Point
+from jaxmc.ising.job import IsingJob
+from jaxmc.ising.kernel import UPDATES, Kernel
 from jaxmc.ising.selection import choose_kernel
 from jaxmc.ising.slabs import Slabs
-from jaxmc.ising.thermodynamics import NAMES, derive_estimates
+from jaxmc.ising.thermodynamics import conclude
 from jaxmc.rng.stream import Stream, open_stream
-from jaxmc.stats.estimate import Estimate, is_estimate, make_estimate, warn_if_flagged, with_flags
-from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.stats.estimate import Estimate
 
 _DISORDER_ADDRESS = 2**32 - 1, 2**32 - 1
 
@@ -41,8 +40,10 @@ class Run:
         state: The last spins, as int8 of shape (..., chains, *lattice). Pass it as `start` to continue.
         samples: With `thin`, the series of energy, magnetization and what `observe` returns: (..., chains, kept).
         temperature: The temperature of each point.
+        coupling: Its coupling.
+        field: Its field.
         swap_rates: With `tempering`, how often each temperature swapped with the next.
-        couplings: With `disorder`, the factor on each bond of `Lattice.bonds`, of shape (chains, bonds).
+        disorder: For a glass, the factor on each bond of `Lattice.bonds`, of shape (chains, bonds).
         n_warmup: The warm-up sweeps taken.
         n_sweeps: The measured sweeps taken.
         n_sites: The number of spins in a lattice.
@@ -56,8 +57,10 @@ class Run:
     state: jax.Array
     samples: dict[str, Any] | None
     temperature: jax.Array
+    coupling: jax.Array
+    field: jax.Array
     swap_rates: Estimate | None
-    couplings: jax.Array | None
+    disorder: jax.Array | None
     n_warmup: Any
     n_sweeps: Any
     n_sites: int = static()
@@ -115,16 +118,17 @@ def simulate(
     _checks.count("n_sweeps", n_sweeps, minimum=_checks.count("measure_every", measure_every))
     parameters = inputs.read_parameters(temperature, coupling, field)
     points, batch = inputs.to_ladders(parameters, tempering), parameters.temperature.shape
-    model = inputs.read_model(system, disorder, correlations, n_chains)
-    n_bonds = len(system.bonds) if disorder else 0
-    require_memory("n_chains", f"{n_chains:,}", n_chains * (math.prod((*batch, *model.chain_shape)) + 4 * n_bonds))
+    inputs.check_disorder(disorder, n_chains)
     kernel = choose_kernel(system, _checks.choice("update", update, UPDATES), disorder, n_chains)
+    model, n_bonds = inputs.read_model(system, kernel, disorder, correlations), len(system.bonds) if disorder else 0
+    returned_bytes = n_chains * (math.prod((*batch, *model.chain_shape)) + 4 * n_bonds)
+    require_memory("n_chains", f"{n_chains:,}", returned_bytes)
     given = inputs.read_start(start, model, batch, points.temperature.shape[1], n_chains, kernel.lanes)
     stream = open_stream(key)
     job = IsingJob(
         _spread_if_few(kernel, n_chains * len(points.field), checked, is_traced(stream, points, given)),
         np.asarray(given is None and start == "hot"),
-        (points.field == 0) & (getattr(kernel, "fields", None) is None),
+        (points.field[:, None] == 0) & (getattr(kernel, "fields", None) is None),
         _quenched(stream if disorder_key is None else open_stream(disorder_key)) if disorder else None,
         inputs.read_observable(observe, model),
         model,
@@ -142,7 +146,10 @@ def simulate(
         measure_every=measure_every,
         thin=thin,
     )
-    return _conclude(job, parameters, points, chains, (checked.rtol, checked.atol), n_chains, n_bonds)
+    estimates, swap_rates = conclude(job, parameters, points, chains.summary, checked)
+    state, samples, factors = _unpack(job, chains.state, chains.samples, batch, n_chains, n_bonds)
+    lengths = chains.n_warmup, chains.n_steps, model.n_sites
+    return Run(estimates, state, samples, *jax.device_put(parameters), swap_rates, factors, *lengths)
 
 
 def _spread_if_few(kernel: Kernel, n_lattices: int, options: Options, traced: bool) -> Kernel:
@@ -158,49 +165,6 @@ def _quenched(stream: Stream) -> Stream:
     return stream.branch(*_DISORDER_ADDRESS)
 
 
-def _conclude(
-    job: IsingJob, parameters: Point, points: Point, chains: Chains, tolerance: Any, n_chains: int, n_bonds: int
-) -> Run:
-    batch, model = parameters.temperature.shape, job.model
-    estimates, swap_rates = _estimate(model, batch, chains.summary, points, job.symmetric, _is_valid(parameters, job))
-    if model.disorder and tolerance != (None, None):
-        energy, (rtol, atol) = estimates["energy"], (0 if each is None else each for each in tolerance)
-        missed = energy.error > atol + rtol * abs(energy.value)
-        estimates["energy"] = with_flags(energy, flag_if(missed, Flag.TOLERANCE_NOT_REACHED))
-    estimates = {name: estimates[name] for name in dict.fromkeys([*NAMES, *estimates]) if name in estimates}
-    if not is_traced(estimates):
-        symmetric = np.repeat(job.symmetric, points.temperature.shape[1]).reshape(batch)
-        warn_if_flagged(verdict.worth_a_warning(jax.device_get(estimates), symmetric), advice=verdict.ADVICE)
-    state, samples, couplings = _unpack(job, chains.state, chains.samples, batch, n_chains, n_bonds)
-    temperature = jnp.asarray(parameters.temperature)
-    return Run(
-        estimates, state, samples, temperature, swap_rates, couplings, chains.n_warmup, chains.n_steps, model.n_sites
-    )
-
-
-@jax.jit
-def _is_valid(parameters: Point, job: IsingJob) -> jax.Array:
-    """For each ladder, whether its numbers would have passed the checks that traced ones escape."""
-    temperature, coupling, field = (values.reshape(len(job.symmetric), -1) for values in parameters)
-    valid = (temperature > 0) & (coupling == coupling[:, :1]) & (field == field[:, :1])
-    return (valid & jnp.isfinite(jnp.stack([temperature, coupling, field])).all(0)).all(1)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _estimate(
-    model: Model, batch: tuple[int, ...], summary: Any, points: Point, symmetric: jax.Array, valid: jax.Array
-) -> tuple[dict[str, Any], Estimate | None]:
-    def publish(estimate: Estimate, shape: tuple[int, ...] = batch) -> Estimate:
-        value, *others = (jnp.where(align(valid, x), x, jnp.nan) for x in (estimate.value, estimate.error))
-        estimate = make_estimate(value, *others, estimate.ess, estimate.dof, estimate.flag_bits)
-        return jax.tree.map(lambda leaf: leaf.reshape((*shape, *leaf.shape[2:])), estimate)
-
-    summary = verdict.review(summary, symmetric)
-    estimates = derive_estimates(model, summary, points) | summary.estimates["own"]
-    swap_rates = publish(summary.estimates["swapped"], (*batch[:-1], -1)) if "swapped" in summary.estimates else None
-    return jax.tree.map(publish, estimates, is_leaf=is_estimate), swap_rates
-
-
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
 def _unpack(
     job: IsingJob, state: Any, samples: Any, batch: tuple[int, ...], n_chains: int, n_bonds: int
@@ -208,9 +172,7 @@ def _unpack(
     def by_point(leaf: jax.Array) -> jax.Array:
         return leaf.reshape(*batch, *leaf.shape[2:])
 
-    if samples is not None:
-        samples = jax.tree.map(lambda leaf: by_point(jnp.moveaxis(leaf, 3, 1)), samples)
-        samples |= samples.pop("own")
+    samples = jax.tree.map(lambda leaf: by_point(jnp.moveaxis(leaf, 3, 1)), samples)
     couplings = None
     if job.model.disorder and job.quenched:
         chains, bonds = jnp.arange(n_chains, dtype=np.uint32), jnp.arange(n_bonds, dtype=np.uint32)

@@ -1,75 +1,102 @@
-"""From the measured means to the estimates that users see."""
+"""From the driver's summary to the estimates that users see."""
 
-from collections.abc import Callable
+import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxmc._tree import align, is_traced, namespace
+from jaxmc.engine.options import Options
 from jaxmc.engine.record import Summary
+from jaxmc.ising import verdict
 from jaxmc.ising.correlations import correlation_length
-from jaxmc.ising.job import Model
+from jaxmc.ising.job import IsingJob
 from jaxmc.ising.kernel import Point
-from jaxmc.stats.estimate import Estimate, make_estimate
+from jaxmc.ising.model import NAMES, Model
+from jaxmc.stats.estimate import Estimate, is_estimate, make_estimate, warn_if_flagged, with_flags
+from jaxmc.stats.flags import Flag, flag_if
 
-NAMES = (
-    "energy",
-    "magnetization",
-    "abs_magnetization",
-    "specific_heat",
-    "susceptibility",
-    "abs_susceptibility",
-    "binder",
-    "staggered_magnetization",
-    "overlap",
-    "overlap_squared",
-    "overlap_binder",
-    "correlation",
-    "correlation_length",
-)
+# What the variance of each scalar gives.
+_RESPONSES = {"energy": "specific_heat", "magnetization": "susceptibility", "abs_magnetization": "abs_susceptibility"}
+_CUMULANTS = {"magnetization_squared": "binder", "overlap_squared": "overlap_binder"}
 
 
-def derive_estimates(model: Model, summary: Summary, points: Point) -> dict[str, Estimate]:
-    """Those of `NAMES` that the model measures, of shape (points, rungs, ...)."""
-
-    def derive(name: str, formula: Callable[[Any, jax.Array, jax.Array], jax.Array]) -> Estimate:
-        return summary.derive(
-            lambda point, means, variances: formula(point, means[name], variances[name]), name, points=points
-        )
-
-    def response(name: str, power: int) -> Estimate:
-        # The gap between two replicas has twice the thermal variance, and none of the disorder's.
-        scale = model.n_sites / model.n_replicas
-        source = f"{name}_gap" if model.disorder else name
-        return derive(source, lambda point, _, variance: scale * variance / point.temperature**power)
-
-    def binder(square: str) -> Estimate:
-        return derive(square, lambda _, mean, variance: 2 / 3 - variance / (3 * mean**2))
-
-    estimates = {name: summary.estimates[name] for name in NAMES if name in summary.estimates}
-    estimates["specific_heat"] = response("energy", 2)
-    estimates["susceptibility"] = response("magnetization", 1)
-    estimates["abs_susceptibility"] = response("abs_magnetization", 1)
-    estimates["binder"] = binder("magnetization_squared")
-    if model.disorder:
-        estimates["overlap_binder"] = binder("overlap_squared")
-    if model.correlated:
-        estimates["correlation_length"] = _correlation_length(model, summary, points)
-    return estimates
+def conclude(
+    job: IsingJob, parameters: Point, points: Point, summary: Summary, options: Options
+) -> tuple[dict[str, Any], Estimate | None]:
+    """The estimates and the swap rates, in the shape of the `parameters`. Outside `jit` it warns of flags."""
+    derived = _derive(job.model, summary, points)
+    arguments = parameters, summary, derived, job.symmetric, (options.rtol, options.atol)
+    if traced := is_traced(arguments):
+        estimates, swap_rates = jax.jit(_publish, static_argnums=0)(job.model, *arguments)
+    else:
+        # On the host, this bookkeeping compiles nothing.
+        with np.errstate(all="ignore"):
+            estimates, swap_rates = _publish(job.model, *jax.device_get(arguments))
+        symmetric = np.broadcast_to(job.symmetric, points.temperature.shape).reshape(parameters.temperature.shape)
+        warn_if_flagged(verdict.worth_a_warning(estimates, symmetric), advice=verdict.ADVICE)
+    estimates, swap_rates = (estimates, swap_rates) if traced else jax.device_put((estimates, swap_rates))
+    return {name: estimates[name] for name in (*NAMES, *estimates) if name in estimates}, swap_rates
 
 
-def _correlation_length(model: Model, summary: Summary, points: Point) -> Estimate:
-    lattice, order = model.correlated, "overlap" if model.disorder else "magnetization"
-    assert lattice is not None
+@functools.partial(jax.jit, static_argnums=0)
+def _derive(model: Model, summary: Summary, points: Point) -> dict[str, Estimate]:
+    is_square = np.array([[name in _CUMULANTS for name in model.scalars]])
+    is_energy = np.array([[name.startswith("energy") for name in model.scalars]])
+
+    def fluctuations(point: Point, means: dict[str, jax.Array], variances: dict[str, jax.Array]) -> jax.Array:
+        mean, variance, temperature = means["scalars"], variances["scalars"], point.temperature[:, None]
+        # The gap between a glass's two replicas has twice the thermal variance, and none of the disorder's.
+        response = model.n_sites / model.n_replicas * variance / temperature / jnp.where(is_energy, temperature, 1)
+        return jnp.where(is_square, 2 / 3 - variance / (3 * mean**2), response)
 
     def length(point: Point, means: dict[str, jax.Array], variances: Any) -> jax.Array:
-        # A field gives the order parameter a mean, which is no correlation.
-        biased = (point.field != 0) & ((point.coupling >= 0) | (model.disorder is not None))
-        uniform_power = means["uniform_power"] - jnp.where(biased, means[order] ** 2, 0)
-        return correlation_length(lattice, uniform_power, means["wave_power"])
+        assert model.correlated
+        order, uniform_power, wave_power = means["waves"].T
+        # A field gives the order parameter a mean, which is no correlation. A staggered one keeps its two signs.
+        biased = (point.field != 0) & ((point.coupling >= 0) | (not model.bipartite) | bool(model.disorder))
+        return correlation_length(model.correlated, uniform_power - jnp.where(biased, order**2, 0), wave_power)
 
-    estimate = summary.derive(length, "uniform_power", "wave_power", order, points=points)
-    waves = [summary.estimates[name] for name in ("uniform_power", "wave_power")]
-    return make_estimate(
-        estimate.value, estimate.error, waves[0].ess, estimate.dof, waves[0].flag_bits | waves[1].flag_bits
-    )
+    derived = {"scalars": summary.derive(fluctuations, "scalars", points=points)}
+    return derived | ({"length": summary.derive(length, "waves", points=points)} if model.correlated else {})
+
+
+def _publish(
+    model: Model, parameters: Point, summary: Summary, derived: dict[str, Estimate], symmetric: Any, tolerance: Any
+) -> tuple[dict[str, Any], Estimate | None]:
+    scalars, others = verdict.review(model, summary, symmetric)
+    sources = {name + "_gap" * bool(model.disorder): response for name, response in _RESPONSES.items()} | _CUMULANTS
+    estimates = {name: each for name, each in (scalars | others).items() if name in NAMES} | others["own"]
+    for source, each in model.by_name(derived["scalars"]).items():
+        if source in sources:
+            estimates[sources[source]] = _judged_as(each, scalars[source])
+    if model.correlated:
+        estimates["correlation_length"] = _judged_as(derived["length"], others["waves"][:, :, 1])
+    if any(each is not None for each in tolerance):
+        energy, (rtol, atol) = estimates["energy"], (0 if each is None else each for each in tolerance)
+        missed = flag_if(energy.error > atol + rtol * abs(energy.value), Flag.TOLERANCE_NOT_REACHED)
+        estimates["energy"] = with_flags(energy, missed)
+    batch, valid = parameters.temperature.shape, _is_valid(parameters, len(symmetric))
+
+    def shape_up(estimate: Estimate, shape: tuple[int, ...] = batch) -> Estimate:
+        value, error = (namespace(valid).where(align(valid, x), x, np.nan) for x in (estimate.value, estimate.error))
+        estimate = make_estimate(value, error, estimate.ess, estimate.dof, estimate.flag_bits)
+        return jax.tree.map(lambda leaf: leaf.reshape((*shape, *leaf.shape[2:])), estimate)
+
+    swapped = summary.estimates.get("swapped")
+    return jax.tree.map(shape_up, estimates, is_leaf=is_estimate), swapped and shape_up(swapped, (*batch[:-1], -1))
+
+
+def _judged_as(derived: Estimate, source: Estimate) -> Estimate:
+    return dataclasses.replace(derived, ess=source.ess, flag_bits=source.flag_bits)
+
+
+def _is_valid(parameters: Point, n_ladders: int) -> Any:
+    """For each ladder, whether its numbers would have passed the checks that traced ones escape."""
+    xp = namespace(parameters)
+    temperature, coupling, field = (values.reshape(n_ladders, -1) for values in parameters)
+    valid = (temperature > 0) & (coupling == coupling[:, :1]) & (field == field[:, :1])
+    return (valid & xp.isfinite(xp.stack([temperature, coupling, field])).all(0)).all(1)

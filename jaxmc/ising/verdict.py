@@ -1,4 +1,4 @@
-"""Which flags the Ising observables share.
+"""Which flags the Ising observables share. The same code runs in NumPy on the host and in JAX under `jit`.
 
 The driver judges each observable alone. But a lattice whose |M| has not settled has no true energy either, while a
 sign of M that never turns over, in zero field, harms only what depends on that sign. In a glass each chain has its
@@ -11,17 +11,18 @@ import operator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._tree import PyTree, align, namespace
 from jaxmc.engine.record import Summary
+from jaxmc.ising.model import Model
 from jaxmc.stats.chain_errors import estimate_mean
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.tally import Memory
 
-SIGNED = ("magnetization", "susceptibility", "overlap")
+Estimates = dict[str, Any]
+
 ADVICE = {
     Flag.NOT_EQUILIBRATED: "the lattices still depend on their start; lengthen the warm-up, or make it auto",
     Flag.CHAINS_DISAGREE: "the lattices keep to their own states; run longer, start cold, or use wolff or tempering",
@@ -30,54 +31,54 @@ ADVICE = {
 }
 _UNSETTLED = Flag.NOT_EQUILIBRATED | Flag.CHAINS_DISAGREE
 _EVEN = ("energy", "abs_magnetization", "staggered_magnetization")
+_SIGNED = ("magnetization", "susceptibility", "overlap")
 _SYMMETRY_ERRORS = 5
 
 
-def must_settle(estimates: dict[str, Any], symmetric: Any) -> list[Estimate]:
+def must_settle(model: Model, scalars: Estimates, symmetric: Any) -> list[Estimate]:
     """Estimates that carry the flags which concern every observable."""
-    glass = _is_glass(estimates)
-    suffix = "_gap" if glass else ""
-    even = [estimates[name + suffix] for name in _EVEN if name + suffix in estimates]
-    signed = _keep(estimates["magnetization" + suffix], flag_if(~symmetric, _UNSETTLED))
-    averages = [_keep(estimates[name], Flag.NOT_EQUILIBRATED) for name in ("energy", "overlap_squared") if glass]
+    gap = "_gap" if model.disorder else ""
+    even = [scalars[name + gap] for name in _EVEN if name + gap in scalars]
+    signed = _keep(scalars["magnetization" + gap], flag_if(~symmetric, _UNSETTLED))
+    averages = [_keep(scalars[name], Flag.NOT_EQUILIBRATED) for name in ("energy", "overlap_squared") if gap]
     return [*even, signed, *averages]
 
 
-def must_be_precise(estimates: dict[str, Any]) -> Estimate:
-    return _keep(estimates["energy"], ~_UNSETTLED) if _is_glass(estimates) else estimates["energy"]
+def must_be_precise(model: Model, scalars: Estimates) -> Estimate:
+    return _keep(scalars["energy"], ~_UNSETTLED) if model.disorder else scalars["energy"]
 
 
-def review(summary: Summary, symmetric: jax.Array) -> Summary:
-    """The summary with its flags shared out. `symmetric` says which points are free of fields."""
-    estimates = dict(summary.estimates)
-    swapped = {name: estimates.pop(name) for name in ("swapped",) if name in estimates}
-    if _is_glass(estimates):
-        estimates = _forgive_disorder(estimates, summary)
-    shared = functools.reduce(operator.or_, (each.flag_bits for each in must_settle(estimates, symmetric)))
-    moved = (summary.tallies[name].second.high.any((0, 1)) for name in ("energy", "abs_magnetization"))
-    stuck = ~functools.reduce(operator.or_, moved)
-    own = estimates.pop("own")
-    estimates = {name: _bounded(estimate) for name, estimate in estimates.items()}
-    magnetization = estimates["magnetization"]
-    one_sided = align(symmetric, stuck) & (abs(magnetization.value) > _SYMMETRY_ERRORS * magnetization.error)
-    estimates["magnetization"] = with_flags(magnetization, flag_if(one_sided, Flag.NOT_EQUILIBRATED))
-    estimates = with_flags(estimates | {"own": own}, shared & np.uint32(_UNSETTLED) | flag_if(stuck, Flag.STUCK))
-    return dataclasses.replace(summary, estimates=estimates | swapped)
+def review(model: Model, summary: Summary, symmetric: Any) -> tuple[Estimates, Estimates]:
+    """The estimates with their flags shared out: the scalars by name, and the other observables."""
+    others = {name: each for name, each in summary.estimates.items() if name not in ("scalars", "swapped")}
+    scalars = model.by_name(_bounded(summary.estimates["scalars"]))
+    if model.disorder:
+        drifts = model.by_name(_keep(_without_comparing_chains(summary), Flag.NOT_EQUILIBRATED))
+        for name in (name for name in scalars if not name.endswith("_gap")):
+            scalars[name] = with_flags(_keep(scalars[name], ~_UNSETTLED), drifts[name].flag_bits)
+        others = _keep(others, ~_UNSETTLED)
+    flags = functools.reduce(operator.or_, (each.flag_bits for each in must_settle(model, scalars, symmetric)))
+    shared = flags & np.uint32(_UNSETTLED) | flag_if(_never_moved(model, summary), Flag.STUCK)
+    for name in ("magnetization", "overlap")[: model.n_replicas]:
+        one_sided = symmetric & (abs(scalars[name].value) > _SYMMETRY_ERRORS * scalars[name].error)
+        scalars[name] = with_flags(scalars[name], flag_if(one_sided, Flag.NOT_EQUILIBRATED))
+    return with_flags((scalars, others), shared)
 
 
-def worth_a_warning(estimates: dict[str, Any], symmetric: Any) -> dict[str, Any]:
+def worth_a_warning(estimates: Estimates, symmetric: Any) -> Estimates:
     """The estimates, without the flags that the signed ones carry in zero field."""
-    signed = {name: estimates[name] for name in SIGNED if name in estimates}
-    return estimates | {name: _keep(each, flag_if(~symmetric, ~Flag(0))) for name, each in signed.items()}
+    signed = {name: estimates[name] for name in _SIGNED if name in estimates}
+    return estimates | _keep(signed, flag_if(~symmetric, ~Flag(0)))
 
 
-def _is_glass(estimates: dict[str, Any]) -> bool:
-    return "overlap" in estimates
-
-
-def _keep(estimate: Estimate, flags: Any) -> Estimate:
+def _keep(estimates: PyTree, flags: Any) -> PyTree:
+    """Clear all but `flags`, which line up with the leading axes."""
     bits = namespace(flags).asarray(flags, np.uint32)
-    return dataclasses.replace(estimate, flag_bits=estimate.flag_bits & align(bits, estimate.flag_bits))
+
+    def clear(estimate: Estimate) -> Estimate:
+        return dataclasses.replace(estimate, flag_bits=estimate.flag_bits & align(bits, estimate.flag_bits))
+
+    return jax.tree.map(clear, estimates, is_leaf=is_estimate)
 
 
 def _bounded(estimate: Estimate) -> Estimate:
@@ -86,16 +87,13 @@ def _bounded(estimate: Estimate) -> Estimate:
     return with_flags(_keep(estimate, ~Flag.HEAVY_TAIL), flag_if(rare, Flag.FEW_SAMPLES))
 
 
-def _forgive_disorder(estimates: dict[str, Any], summary: Summary) -> dict[str, Any]:
-    """Drop what the averages were flagged for by comparing chains, and keep their test for a drift in time."""
+def _never_moved(model: Model, summary: Summary) -> Any:
+    even = np.array([model.scalars.index(name) for name in ("energy", "abs_magnetization")])
+    return (summary.tallies["scalars"].second.high[..., even] == 0).all((0, 1, -1))
 
-    def forgive(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda each: _keep(each, ~_UNSETTLED), tree, is_leaf=is_estimate)
 
-    kept = {name: each if name.endswith("_gap") else forgive(each) for name, each in estimates.items()}
-    grid = dataclasses.replace(summary.grid, short_warmup=jnp.asarray(False))
-    for name in ("energy", "overlap_squared"):
-        tally = summary.tallies[name]
-        alone = estimate_mean(grid, tally, Memory(*[jnp.zeros_like(tally.reference)] * 5))
-        kept[name] = with_flags(kept[name], alone.flag_bits & np.uint32(Flag.NOT_EQUILIBRATED))
-    return kept
+def _without_comparing_chains(summary: Summary) -> Estimate:
+    """The scalars, judged only on whether they drift in time."""
+    xp, tally = namespace(summary), summary.tallies["scalars"]
+    grid = dataclasses.replace(summary.grid, short_warmup=xp.asarray(False))
+    return estimate_mean(grid, tally, Memory(*[xp.zeros_like(tally.reference)] * 5))

@@ -1,0 +1,169 @@
+"""Each shape, count of points and count of chains compiles anew, so the tests share a few."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from jaxmc.ising import Graph, Lattice, exact, simulate
+from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags, keys
+from tests.ising.known import T_C, TABLE, known
+
+KEY = jax.random.key(0)
+DOUBTFUL = mc.stats.DoubtfulResultWarning
+square = functools.partial(simulate, KEY, (32, 32), n_chains=64, measure_every=10)
+small = functools.partial(simulate, KEY, (4, 4))
+
+
+@pytest.mark.parametrize("start", ["hot", "cold"])
+@pytest.mark.parametrize("shape", TABLE)
+def test_the_known_values_from_both_starts(shape, start):
+    parameters, values = known(shape)
+    if shape == (32, 32):
+        run = square(*parameters, start=start, n_warmup=20_000, n_sweeps=10_000)
+    else:
+        run = simulate(KEY, shape, *parameters, start=start, n_warmup=200)
+    for name, truth in (exact.solve(shape, *parameters) | values).items():
+        assert_within(run.estimates[name], truth)
+    assert_beyond(run.estimates["energy"], exact.solve(shape, 1.01 * parameters[0], *parameters[1:])["energy"])
+
+
+def test_infinite_temperature_is_ergodic():
+    run = simulate(KEY, (2, 2), [1e30], n_warmup=200)
+    assert_within(run.estimates["abs_magnetization"], 0.375)
+
+
+def test_intervals_cover_under_jit_and_vmap_and_bad_traced_input_is_flagged():
+    def run(key, temperature):
+        return simulate(key, (4, 4), temperature, n_chains=32, n_sweeps=400, n_warmup=100).estimates
+
+    estimates = jax.jit(jax.vmap(run))(keys(402), np.float32([2.5] * 400 + [-1, np.nan]))
+    truth = exact.enumeration((4, 4), 2.5)
+    for name in ("energy", "specific_heat", "abs_susceptibility", "binder"):
+        assert_covers(estimates[name][:400], truth[name])
+        assert np.isnan(estimates[name].value[400:]).all()
+        assert all("non_finite" in estimates[name][i].flags for i in (400, 401))
+
+
+def test_a_short_run_at_the_critical_point_is_flagged_throughout():
+    with pytest.warns(DOUBTFUL) as caught:
+        run = simulate(KEY, (64, 64), T_C, n_sweeps=20, n_warmup=0)
+    assert any("lengthen the warm-up" in str(warning.message) for warning in caught)
+    assert all("not_equilibrated" in estimate.flags for estimate in run.estimates.values())
+
+
+def test_the_sign_of_an_ordered_lattice_is_flagged_alone_and_in_silence():
+    half_down = np.repeat([1, -1], 32)[:, None, None] * np.ones((32, 32))
+    for start, flag in [("cold", "not_equilibrated"), (half_down, "chains_disagree")]:
+        estimates = square([1.5, 1.8, 3.0], start=start).estimates
+        assert flag in estimates["magnetization"].flags
+        flagged = {name: np.asarray(~each.ok).tolist() for name, each in estimates.items() if each.flags}
+        assert flagged == {"magnetization": [True, True, False], "susceptibility": [True, True, False]}
+    with pytest.warns(DOUBTFUL, match="chains_disagree"):
+        assert not square([1.5, 1.5, 1.5], field=1e-5, start=half_down).estimates["energy"].ok.any()
+
+
+def test_a_cold_lattice_stays_cold_and_is_flagged_as_stuck():
+    with ignoring_flags():
+        run = square(0.3, [1, 1, -1], [0, -0.1, 0], n_sweeps=5000)
+    np.testing.assert_array_equal(run.estimates["specific_heat"].value, 0)
+    np.testing.assert_array_equal(run.estimates["magnetization"].value, [1, -1, 0])
+    np.testing.assert_array_equal(run.estimates["staggered_magnetization"].value, [0, 0, 1])
+    assert all("stuck" in run.estimates["energy"][i].flags for i in range(3))
+
+
+def test_automatic_warm_up_and_a_target_error():
+    temperatures = [1.8, T_C, 3.0]
+    run = square(temperatures, n_warmup="auto", n_sweeps=10**6, atol=1e-3)
+    assert 128 < run.n_warmup < 20_000
+    assert run.n_sweeps < 10**5
+    assert np.max(run.estimates["energy"].error) <= 1e-3
+    assert_within(run.estimates["energy"], exact.kaufman((32, 32), temperatures)["energy"])
+    with pytest.warns(DOUBTFUL, match="tolerance_not_reached"):
+        square([3.0, 3.5, 4.0], atol=1e-6)
+
+
+def test_a_point_depends_on_no_other_and_new_values_do_not_recompile():
+    first = small([2.5, 3.0, 3.5])
+    compiled = []
+    listen = lambda event, *_, **__: compiled.append(event)  # noqa: E731
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    second = small([2.7, 2.5, 2.5], [-1, 1, 1], [0.3, 0, 0])
+    small([2.5, 3.0, 3.5], start="hot", n_sweeps=1500)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    assert not [event for event in compiled if "backend_compile" in event]
+    np.testing.assert_array_equal(first.state[0], second.state[1])
+    assert first.estimates["energy"].value[0] == second.estimates["energy"].value[1]
+    assert (np.asarray(second.state[1]) != second.state[2]).any()
+
+
+def test_a_given_state_is_where_each_chain_starts():
+    stripes = np.where(np.arange(32)[:, None] < np.arange(2, 26, 8)[:, None, None, None], 1, -1) * np.ones((64, 32, 32))
+    stripes[:, 1::3] *= -1
+    with ignoring_flags():
+        run = square([0.01] * 3, start=stripes, n_sweeps=10, n_warmup=0)
+    assert run.state.dtype == np.int8
+    np.testing.assert_array_equal(run.state, stripes)
+
+
+def test_open_boundaries_second_neighbours_correlations_and_own_observables():
+    lattice, temperature = Lattice((4, 3), boundary="open", second_coupling=-0.2), 2.0
+    observe = lambda spins: {"corner": spins[0, 0], "edge": spins[0] * spins[1]}  # noqa: E731
+    run = simulate(
+        KEY,
+        lattice,
+        temperature,
+        1.2,
+        0.1,
+        update="swendsen-wang",
+        correlations=True,
+        observe=observe,
+        n_chains=64,
+        n_sweeps=1000,
+        n_warmup=100,
+        thin=100,
+    )
+    for name, truth in exact.enumeration(lattice, temperature, 1.2, 0.1).items():
+        assert_within(run.estimates[name], truth)
+    s = (1 - 2 * (np.arange(2**12)[:, None] >> np.arange(12) & 1)).reshape(-1, 4, 3)
+    nearest = (s[:, 1:] * s[:, :-1]).sum((1, 2)) + (s[:, :, 1:] * s[:, :, :-1]).sum((1, 2))
+    second = (s[:, 1:, 1:] * s[:, :-1, :-1] + s[:, 1:, :-1] * s[:, :-1, 1:]).sum((1, 2))
+    weights = np.exp((1.2 * nearest - 0.2 * second + 0.1 * s.sum((1, 2))) / temperature)
+    mean = functools.partial(np.average, axis=0, weights=weights)
+    assert_within(run.estimates["corner"], mean(s[:, 0, 0]))
+    assert_within(run.estimates["edge"], mean(s[:, 0] * s[:, 1]))
+    assert_within(run.estimates["correlation"][1:], [mean((s[:, r:] * s[:, :-r]).mean((1, 2))) for r in (1, 2)])
+    waves = np.fft.fft(s.sum(2))
+    uniform, longest = mean(abs(waves[:, :2] - mean(waves)[:2]) ** 2)
+    assert_within(run.estimates["correlation_length"], np.sqrt(uniform / longest - 1) / np.sqrt(2))
+    assert run.samples["edge"].shape == (64, 10, 3)
+    np.testing.assert_array_equal(run.samples["corner"][:, -1], run.state[:, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"temperature": -1.0}, "temperature is -1.0"),
+        ({"temperature": [2.0, np.nan]}, "temperature has nan"),
+        ({"temperature": []}, "at least one"),
+        ({"temperature": [1, 2], "field": [0, 1, 2]}, "broadcast"),
+        ({"field": np.inf}, "field is inf"),
+        ({"n_chains": 0}, "n_chains is 0"),
+        ({"n_sweeps": 5, "measure_every": 10}, "n_sweeps is 5"),
+        ({"shape": (4096, 4096), "n_chains": 10**8}, "GB of memory"),
+        ({"update": "wolf"}, "did you mean 'wolff'"),
+        ({"start": "warm"}, "start is 'warm'"),
+        ({"start": np.zeros((4, 4))}, "start has 0.0"),
+        ({"start": np.ones((3, 4, 4))}, "start has shape"),
+        ({"tempering": True}, "at least two"),
+        ({"tempering": True, "temperature": [1, 2], "field": [0, 1]}, "field has 1.0"),
+        ({"disorder": "bimodal", "n_chains": 4}, "n_chains is 4"),
+        ({"shape": Graph([(0, 1)]), "correlations": True}, "no distances"),
+        ({"observe": lambda spins: {"energy": spins.sum()}}, "built in"),
+    ],
+)
+def test_bad_input_is_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        simulate(KEY, **{"shape": (4, 4), "temperature": 2.0, **arguments})

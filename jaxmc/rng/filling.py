@@ -22,7 +22,7 @@ _ALIGNMENT = 64  # JAX copies an array that starts anywhere else.
 
 def is_worth_blocks(n: int, *inputs: PyTree) -> bool:
     """Whether `fill_in_blocks` may run, and would gain."""
-    if n < 2 * BLOCK or is_traced(inputs) or under_jit() or jax.config.jax_default_device is not None:
+    if n < 2 * BLOCK or is_traced(inputs) or under_jit() or jax.config.values["jax_default_device"] is not None:
         return False
     placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in jax.tree.leaves(inputs))
     return jax.default_backend() == "cpu" and not placed

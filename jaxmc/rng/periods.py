@@ -51,7 +51,8 @@ def cycles(multiplier: int, increment: int, modulus: int) -> list[list[int]]:
     [[0], [1, 2, 4], [3, 6, 5]]
     """
     rule = read_rule(multiplier, increment, _checks.count("modulus", modulus, minimum=2, maximum=_LARGEST_LISTED))
-    unseen = set(map(rule.power(_LONGEST_TAIL), range(rule.modulus)))
+    settle = rule.power(_LONGEST_TAIL)
+    unseen = {settle(state) for state in range(rule.modulus)}
     found: list[list[int]] = []
     for state in sorted(unseen):
         if state in unseen:

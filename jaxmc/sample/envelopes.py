@@ -211,8 +211,8 @@ def _run(
         return (now.n_found < size) & (now.max_ratio <= _HIGHEST_RATIO) & in_time
 
     def one_block(now: _Progress) -> _Progress:
-        points, ratios, bits, source = _try_block(now.source, trial, now.n_blocks, width)
-        accepted = to_fine(*bits, real) < ratios
+        points, ratios, (high, low), source = _try_block(now.source, trial, now.n_blocks, width)
+        accepted = to_fine(high, low, real) < ratios
         counts = now.n_found + jnp.cumsum(accepted, dtype=np.int32)
         slots = jnp.where(accepted, counts - 1, size)
         samples = jax.tree.map(lambda kept, new: kept.at[slots].set(new, mode="drop"), now.samples, points)

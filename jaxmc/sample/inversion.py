@@ -110,7 +110,8 @@ def _bracket(cdf: Staged, bounds: jax.Array) -> _BisectedQuantile:
 
     ends = jnp.where(jnp.isinf(bounds), jnp.stack([walk(high, -1, 0), walk(low, 1, 1)]), bounds)
     levels = jax.vmap(cdf)(ends)
-    probes = jax.vmap(fixed)(jnp.linspace(*lax.stop_gradient(ends), _N_PROBES))
+    first, last = lax.stop_gradient(ends)
+    probes = jax.vmap(fixed)(jnp.linspace(first, last, _N_PROBES))
     rise = probes[-1] - probes[0]
     rising = (jnp.diff(probes) >= -1e-5 * rise - 4 * eps * abs(probes[1:])).all()
     return _BisectedQuantile(cdf, ends, jnp.where((low < high) & (rise > 0) & (rise < np.inf) & rising, levels, np.nan))

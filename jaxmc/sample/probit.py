@@ -20,7 +20,10 @@ def probit(word: jax.Array) -> jax.Array:
     """The standard normal quantile of (word + 1/2) / 2^32, which is never 0 and reaches 6.3."""
     offset, scale, coefficients = _fit()
     y = offset + scale / (_SHIFT - jnp.log(4 * to_uniform(word, np.float32) * to_uniform(~word, np.float32)))
-    return functools.reduce(lambda total, term: total * y + term, coefficients) * to_symmetric(word, np.float32)
+    ratio = jnp.zeros_like(y)
+    for coefficient in coefficients:
+        ratio = ratio * y + coefficient
+    return ratio * to_symmetric(word, np.float32)
 
 
 @functools.cache

@@ -54,4 +54,4 @@ def first_true(holds: Callable[[jax.Array], jax.Array], size: int, shape: tuple[
         return jnp.where((further <= size) & ~holds(further - 1), further, found), None
 
     strides = 2 ** np.arange(size.bit_length(), dtype=np.int32)[::-1]
-    return jax.lax.scan(halve, jnp.zeros(shape, np.int32), strides)[0]
+    return jax.lax.scan(halve, jnp.zeros(shape, np.int32), jnp.asarray(strides))[0]

@@ -25,7 +25,7 @@ def assert_exact(weights):
     """Each probability is right to float32's precision, so a zero is exactly zero."""
     exact = weights / weights.sum()
     for found in alias_probabilities(sample.alias_table(weights)), tower_probabilities(sample.tower_table(weights)):
-        np.testing.assert_allclose(found, exact, rtol=1e-6, atol=2.0**-60 * len(weights) ** 0.5)
+        np.testing.assert_allclose(found, exact, rtol=1e-6, atol=2.0**-61)
         assert not found[weights == 0].any()
 
 

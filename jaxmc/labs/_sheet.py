@@ -98,7 +98,7 @@ class Sheet:
         counts = np.histogram(np.asarray(samples, float), edges)[0]
         heights = mc.Estimate(counts / n / widths, np.sqrt(counts * (1 - counts / n)) / n / widths)
         grid = np.linspace(edges[0], edges[-1], 600)[1:-1]
-        axes.stairs(heights.value, edges, fill=True, alpha=0.2)
+        axes.stairs(heights.value, edges, fill=True, color="C0", alpha=0.2)
         axes.plot(grid, density(grid), color="0.3", lw=1, label="exact")
         mc.plot.estimates(edges[:-1] + widths / 2, heights, xlabel=xlabel, ylabel="probability density", axes=axes)
         axes.set_title(name, fontsize="medium")

@@ -54,8 +54,8 @@ def lab(sheet: Sheet) -> None:
     curves, histogram = sheet.panels(1, 2)
     x = np.linspace(-4, 4, 200)
     curves.fill_between(x, weight(x), color="0.8", label="weight")
-    for name, curve in {"box": np.ones_like, "Lorentzian": lorentzian, "Gaussian": gaussian}.items():
-        curves.plot(x, curve(x), label=name)
+    for name, curve in {"box": np.ones_like(x), "Lorentzian": lorentzian(x), "Gaussian": gaussian(x)}.items():
+        curves.plot(x, curve, label=name)
     curves.set(xlabel="x", ylabel="height")
     curves.legend(fontsize="small")
     samples, edges = runs["Gaussian"][0].samples, np.linspace(-2.5, 2.5, 31)

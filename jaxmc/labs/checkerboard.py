@@ -39,14 +39,15 @@ def lab(sheet: Sheet) -> None:
         found = []
         for start, spins in {"cold": np.ones_like(hot), "hot": hot}.items():
             kernel = checkerboard(willingness)
-            run = mc.mcmc.run(sheet.key(), kernel, spins, n_steps=400, n_warmup=400, observe=energy, thin=1)
+            run = mc.mcmc.run(sheet.key(), kernel, spins, n_steps=160, n_warmup=160, observe=energy, thin=1)
             sheet.record(f"{name}, {start} start: energy per spin", run.estimates, exact, misleading=name == "naive")
             found.append((run.estimates.value, run.estimates.error))
         mc.plot.estimates([0, 1], mc.Estimate(*np.transpose(found)), label=name, axes=energies)
-        history = np.asarray(run.samples)[:, :60]
+        history = np.asarray(run.samples)[:, :30]
         picture.imshow(history[history.std((1, 2)).argmax()], cmap="gray", aspect="auto", vmin=-1, vmax=1)
         picture.set(xlabel="site", ylabel="sweep", title=name, xticks=range(0, N_SPINS, 5))
     energies.set(xticks=[0, 1], xticklabels=["cold", "hot"], xlim=(-0.5, 1.5), xlabel="start", ylabel="energy per spin")
+    energies.legend(fontsize="small", loc="lower right")
     sheet.note("The naive answer depends on the start however long the run. mc.ising.simulate is not affected.")
 
 

@@ -16,7 +16,7 @@ def trapezoid(n: int, d: np.ndarray) -> mc.Estimate:
     """The grid sum of a product is the product of the sums. Its error is d h^2 / 12 to leading order."""
     sides = np.floor(n ** (1 / d) + 1e-9).astype(int)
     sums = [np.trapezoid(np.exp(np.linspace(0, 1, side)), dx=1 / (side - 1)) / (np.e - 1) for side in sides]
-    return mc.Estimate(np.power(sums, d), np.maximum(d / (12 * (sides - 1.0) ** 2), 1e-9))
+    return mc.Estimate(np.power(sums, d), d / (12 * (sides - 1.0) ** 2))
 
 
 def lab(sheet: Sheet) -> None:
@@ -37,7 +37,7 @@ def lab(sheet: Sheet) -> None:
         errors.semilogy(d, estimate.error, "o", ms=3.5, label=name)
     one_axis = (np.e + 1) / (2 * (np.e - 1))  # The mean square of one factor.
     errors.semilogy(d, np.sqrt((one_axis**d - 1) / n), color="0.3", lw=1, label="exact, Monte Carlo")
-    errors.set(xlabel="dimensions", ylabel=f"error with {n:,} points")
+    errors.set(xlabel="dimensions", ylabel=f"error with {n:,} points", ylim=(1e-8, 1))
     errors.legend(fontsize="small")
     first = d[np.argmax(np.asarray(found["Monte Carlo"].error) < found["trapezoid"].error)]
     sheet.note(

@@ -32,7 +32,7 @@ def lab(sheet: Sheet) -> None:
     samples, law = laws["gamma(3) of rate 2"]
     sheet.histogram(panels[3], "gamma(3) of rate 2", samples, np.linspace(0, 5, 26), law.pdf)
 
-    x, y = np.asarray(mc.sample.multivariate_normal(key(), [0.0, 0.0], [[1.0, 1.2], [1.2, 4.0]], n)).T
+    x, y = np.asarray(mc.sample.multivariate_normal(key(), np.zeros(2), np.array([[1, 1.2], [1.2, 4]]), n)).T
     sheet.record("normal pair: covariance", average(x * y), 1.2)
     sheet.record("normal pair: variance of the sum", average((x + y) ** 2), 1 + 4 + 2 * 1.2)
     panels[4].plot(x[:2000], y[:2000], ".", ms=2)

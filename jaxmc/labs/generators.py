@@ -30,12 +30,10 @@ def lab(sheet: Sheet) -> None:
     shuffled = np.asarray(mc.rng.ran2(12345, n=20_000)) / 2147483563
     sheet.histogram(histogram, "ran2, two generators shuffled", shuffled, np.linspace(0, 1, 21), np.ones_like, "u")
     for name, axes in zip(("minstd0", "randu"), planes, strict=True):
-        report = mc.rng.examine(mc.rng.lcg(name, seed=12345), n=30_000)
+        report = mc.rng.examine(mc.rng.lcg(name, seed=12345))
         sheet.record(f"{name}: mean", average(report.uniforms), 1 / 2)
         sheet.note(f"{name} fails these of four simple tests: {', '.join(report.failed) or 'none'}.")
-        u, v, w = report.uniforms[:9000].reshape(-1, 3).T
-        axes.plot(u, 9 * u - 6 * v + w, ".", ms=1.5)
-        axes.set(xlabel="u", ylabel="9 u - 6 v + w", title=f"{name}: consecutive u, v, w")
+        mc.plot.triples(report.uniforms[:9000], title=f"{name}: consecutive triples", axes=axes)
     sheet.note("RANDU has the right mean, but all its triples lie on 15 planes.")
 
 

@@ -18,7 +18,7 @@ def lab(sheet: Sheet) -> None:
     temperatures, panels = np.linspace(0.8, 4, 17), sheet.panels(2, 2)
     for n_spins in (20, 40):
         run = mc.ising.simulate(
-            sheet.key(), (n_spins,), temperatures, n_chains=sheet.size(2048), n_sweeps=4000, n_warmup=2000, start="hot"
+            sheet.key(), (n_spins,), temperatures, n_chains=sheet.size(1024), n_sweeps=2000, n_warmup=1000, start="hot"
         )
         for name, axes in zip(NAMES, panels, strict=True):
             exact, label = partial(solve, n_spins, name), name.replace("_", " ")
@@ -27,9 +27,7 @@ def lab(sheet: Sheet) -> None:
             mc.plot.estimates(temperatures, run.estimates[name], exact=exact, label=f"{n_spins} spins", axes=axes)
             axes.set(xlabel="temperature", ylabel=f"{label} per spin")
     sheet.note("(a) The energy rises smoothly. The magnetization averages to 0, as the whole ring keeps turning over.")
-    sheet.note(
-        "(b) The specific heat has a round peak and the susceptibility grows on cooling: there is no transition."
-    )
+    sheet.note("(b) The specific heat and the susceptibility grow on cooling but stay finite: there is no transition.")
     sheet.note("(c) Size matters only at low T, where the correlation length, about exp(2 / T) / 2, nears the ring's.")
     sheet.note("(d) Over temperatures, over independent rings, and over every second spin, since those share no bond.")
     sheet.note("    This run does all three. The last has a trap: see the checkerboard lab.")
@@ -37,7 +35,7 @@ def lab(sheet: Sheet) -> None:
 
 def solve(n_spins: int, name: str, temperature: np.ndarray) -> np.ndarray:
     """The exact value, from the transfer matrix."""
-    return mc.ising.exact.ring(n_spins, temperature)[name]
+    return mc.ising.exact.ring(n_spins, temperature)[name].round(12)
 
 
 if __name__ == "__main__":

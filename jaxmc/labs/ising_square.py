@@ -4,6 +4,8 @@ In two dimensions the spins order below T = 2.269. A finite lattice rounds the t
 has a peak where the infinite lattice has a divergence.
 """
 
+from functools import partial
+
 import numpy as np
 
 import jaxmc as mc
@@ -14,8 +16,8 @@ SHAPE = 16, 16
 
 def lab(sheet: Sheet) -> None:
     temperatures, panels = np.linspace(1.5, 3.5, 17), sheet.panels(2, 2)
-    sizes = {"n_chains": sheet.size(1024), "n_sweeps": 4000, "n_warmup": 2000, "measure_every": 4}
-    found = mc.ising.simulate(sheet.key(), SHAPE, temperatures, **sizes).estimates
+    simulate = partial(mc.ising.simulate, n_chains=sheet.size(1024), n_sweeps=2000, n_warmup=1000, measure_every=4)
+    found = simulate(sheet.key(), SHAPE, temperatures).estimates
     exact, shown = mc.ising.exact.kaufman(SHAPE, temperatures), np.array([4, 6, 12])
     for name in ("energy", "specific_heat"):
         rows = [f"16 x 16, T = {each:g}: {name.replace('_', ' ')}" for each in temperatures[shown]]
@@ -34,7 +36,7 @@ def lab(sheet: Sheet) -> None:
         return mc.ising.exact.enumeration((4, 4), 3.0, field=field)["magnetization"]
 
     fields = np.linspace(-1, 1, 11)
-    response = mc.ising.simulate(sheet.key(), (4, 4), 3.0, field=fields, **sizes).estimates["magnetization"]
+    response = simulate(sheet.key(), (4, 4), 3.0, field=fields).estimates["magnetization"]
     sheet.record("4 x 4, T = 3, B = 0.2: magnetization", response[6], summed(fields)[6])
     mc.plot.estimates(fields, response, exact=summed, label="4 x 4, T = 3", axes=panels[3])
     panels[3].set(xlabel="field", ylabel="magnetization per spin")

@@ -4,6 +4,8 @@ m dv = -(V'(x) + friction v) dt + sqrt(2 friction T) dW. Friction takes energy o
 each quadratic term of the energy holds T / 2, whatever the mass.
 """
 
+from functools import partial
+
 import jax
 import numpy as np
 from scipy.linalg import expm
@@ -16,7 +18,7 @@ MASS, STIFFNESS, FRICTION, TEMPERATURE = 3.0, 2.0, 1.0, 0.5
 
 def exact(times: np.ndarray) -> dict[str, np.ndarray]:
     """The equation is linear, so the mean and the covariance of (x, v) relax by a matrix exponential."""
-    flow = expm(np.multiply.outer(times, [[0, 1], [-STIFFNESS / MASS, -FRICTION / MASS]]))
+    flow = expm(np.multiply.outer(times, np.array([[0, 1], [-STIFFNESS / MASS, -FRICTION / MASS]])))
     thermal = np.diag([TEMPERATURE / STIFFNESS, TEMPERATURE / MASS])
     squares = thermal + flow @ (np.diag([1.0, 0.0]) - thermal) @ flow.mT
     return {"x": flow[:, 0, 0], "potential": STIFFNESS * squares[:, 0, 0] / 2, "kinetic": MASS * squares[:, 1, 1] / 2}
@@ -33,10 +35,8 @@ def observe(state: dict[str, jax.Array]) -> dict[str, jax.Array]:
 
 def lab(sheet: Sheet) -> None:
     times, grid = np.linspace(0, 30, 41), np.linspace(0, 30, 400)
-    bath = {"mass": MASS, "friction": FRICTION, "temperature": TEMPERATURE}
-    mean = mc.processes.langevin(
-        sheet.key(), potential, 1.0, times, n_paths=sheet.size(2**15), n_substeps=40, observe=observe, **bath
-    ).mean
+    simulate = partial(mc.processes.langevin, mass=MASS, friction=FRICTION, temperature=TEMPERATURE, observe=observe)
+    mean = simulate(sheet.key(), potential, 1.0, times, n_paths=sheet.size(2**15), n_substeps=40).mean
     sheet.record(f"mean position at t = {times[4]:g}", mean["x"][4], exact(times)["x"][4])
     position, energies = sheet.panels(1, 2)
     mc.plot.estimates(times, mean["x"], exact=lambda t: exact(t)["x"], xlabel="time", ylabel="mean x", axes=position)

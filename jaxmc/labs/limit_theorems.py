@@ -4,6 +4,8 @@ A mean of n numbers closes in on the true mean, and its scatter turns Gaussian w
 Cauchy numbers have no mean and no variance: the average of any number of them is as wild as one.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import stats
 
@@ -11,7 +13,7 @@ import jaxmc as mc
 from jaxmc.labs import Sheet, average
 
 # Each sampler, and the exact law of the mean of n of its numbers.
-LAWS = {
+LAWS: dict[str, Any] = {
     "uniform": (mc.sample.uniform, lambda n: stats.irwinhall(n, scale=1 / n)),
     "exponential": (mc.sample.exponential, lambda n: stats.gamma(n, scale=1 / n)),
     "normal": (mc.sample.normal, lambda n: stats.norm(scale=n**-0.5)),
@@ -25,17 +27,17 @@ def lab(sheet: Sheet) -> None:
     for name, (sampler, law) in LAWS.items():
         numbers = np.asarray(sampler(sheet.key(), sheet.size(2**20)), float).reshape(-1, 64)
         means[name] = np.cumsum(numbers, axis=1)[:, sizes - 1] / sizes
-        centre = 0 if name == "Cauchy" else law(1).mean()
-        missed = average(abs(means[name] - centre) > 0.05)
-        exact = [law(n).cdf(centre - 0.05) + law(n).sf(centre + 0.05) for n in sizes]
-        sheet.record(f"{name}: a mean of 64 misses by over 0.05", missed[-1], exact[-1])
+        centre, width = (0, 1) if name == "Cauchy" else (law(1).mean(), law(1).std())
+        missed = average(abs(means[name] - centre) > width / 4)
+        exact = [law(n).cdf(centre - width / 4) + law(n).sf(centre + width / 4) for n in sizes]
+        sheet.record(f"{name}: a mean of 64 misses by a quarter width", missed[-1], exact[-1])
         misses.plot(sizes, exact, color="0.3", lw=1, label="exact" if name == "uniform" else None)
         mc.plot.estimates(sizes, missed, label=name, axes=misses)
         if name != "Cauchy":
-            z = (means[name][:, -1] - centre) / (law(1).std() / 8)
+            z = (means[name][:, -1] - centre) / (width / 8)
             sheet.record(f"{name}: its variance, over sigma^2 / 64", average(z**2), 1)
             sheet.record(f"{name}: its skewness", average(z**3), 2 / 8 if name == "exponential" else 0)
-    misses.set(xscale="log", xlabel="numbers in a mean", ylabel="probability of missing by over 0.05")
+    misses.set(xscale="log", xlabel="numbers in a mean", ylabel="chance to miss by a quarter width")
 
     for n, axes in zip((4, 64), histograms[:2], strict=True):
         z, edges = (means["exponential"][:, sizes == n] - 1) * n**0.5, np.linspace(-4, 4, 25)

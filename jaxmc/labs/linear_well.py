@@ -5,6 +5,8 @@ its local energy, -k^2 + 2 k / x + x. No k can go below the ground state. (a) Fi
 (b) Replace the walkers' uniform steps by normal ones.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,8 @@ from scipy.special import ai_zeros
 
 import jaxmc as mc
 from jaxmc.labs import Sheet
+
+PARTS: list[tuple[str, Any, float]] = [("a", "uniform", -0.01), ("b", "normal", 0.01)]
 
 
 def log_psi(k: jax.Array, x: jax.Array) -> jax.Array:
@@ -24,12 +28,12 @@ def exact(k: np.ndarray) -> np.ndarray:
 
 def lab(sheet: Sheet) -> None:
     well = mc.vmc.Hamiltonian(lambda x: jnp.where(x > 0, x, jnp.inf), mass=0.5)
-    ks, start = np.array([0.5, 0.75, 0.91, 1.0, 1.25, 1.5, 2.0]), np.ones(sheet.size(2**14))
+    ks, start = np.array([0.5, 0.75, 0.91, 1.0, 1.25, 1.5, 2.0]), np.ones(sheet.size(2**13))
     ground_state, (curve, differences) = -ai_zeros(1)[0][0], sheet.panels(1, 2)
     curve.axhline(ground_state, ls="--", color="C2", lw=1, label="ground state")
     differences.axhline(0, color="0.3", lw=1, label="exact")
 
-    for part, proposal, shift in (("a", "uniform", -0.01), ("b", "normal", 0.01)):
+    for part, proposal, shift in PARTS:
         run = mc.vmc.scan(sheet.key(), well, log_psi, ks, start, n_steps=1000, n_warmup=500, proposal=proposal)
         sheet.record([f"({part}) {proposal} steps: E({k:g})" for k in ks], run.energy, exact(ks))
         energies, label = np.asarray(run.energy.value), f"{proposal} steps"

@@ -37,7 +37,9 @@ def lab(sheet: Sheet) -> None:
         sheet.record(f"{name}: variance", average(pairs.ravel() ** 2), 1)
         sheet.record(f"{name}: mean of (x y)^2 in a pair", average(pairs.prod(0) ** 2), 1)
         sheet.histogram(axes, name, pairs, np.linspace(-4, 4, 33), stats.norm.pdf)
-    sheet.record("3 + 2 x: variance", average((3 + 2 * methods["polar"].ravel() - 3) ** 2), 4)
+    shifted = 3 + 2 * methods["polar"].ravel()
+    sheet.record("3 + 2 x: mean", average(shifted), 3)
+    sheet.record("3 + 2 x: variance", average((shifted - shifted.mean()) ** 2), 4)
     sheet.note("(c) All agree, with a standard deviation of 1. The built-in one inverts the error function instead.")
 
 

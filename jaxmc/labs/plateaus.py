@@ -19,7 +19,7 @@ def lab(sheet: Sheet) -> None:
     sheet.record([f"direct: I({g:g})" for g in exponents[:-1]], direct[:-1], 1 / (exponents[:-1] + 1))
     sheet.record("direct: I(-0.8)", direct[-1], 5, misleading=True)
 
-    chain, counts = [0.0, -0.4, -0.6, -0.7, -0.8], np.geomspace(100, n, 24).astype(int)
+    chain, counts = [0.0, -0.4, -0.6, -0.7, -0.8], n // 16 * np.arange(1, 17)
     ratios = []
     for z, g in itertools.pairwise(chain):
         x = np.asarray(mc.sample.power_law(sheet.key(), z, n), float)
@@ -32,14 +32,14 @@ def lab(sheet: Sheet) -> None:
     sheet.note("The direct error bar of I(-0.8) means nothing, and the library flags it. The product's is sound.")
 
     left, right = sheet.panels(1, 2)
-    shown = np.unique(np.geomspace(100, n, 1500).astype(int))
+    shown = n // 2048 * np.arange(1, 2049)
     for run in range(3):
         values = np.asarray(mc.sample.uniform(sheet.key(), n), float) ** -0.8
         left.plot(shown, np.cumsum(values)[shown - 1] / shown, lw=1, color=f"C{run + 1}")
     mc.plot.estimates(counts, average(values, counts), exact=lambda n: 5, label="naive error bars", axes=left)
     mc.plot.estimates(counts, cured, exact=lambda n: 5, axes=right)
     for axes, title in ((left, "three direct runs"), (right, "the chain of ratios")):
-        axes.set(xscale="log", xlabel="points", ylabel="estimate of I(-0.8)", ylim=(2.5, 7.5), title=title)
+        axes.set(xlabel="points", ylabel="estimate of I(-0.8)", ylim=(4, 6), title=title)
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ def lab(sheet: Sheet) -> None:
     n = 2**16
     sets = {
         "random": np.asarray(mc.sample.uniform(sheet.key(), (n, 2))),
-        "Sobol": np.asarray(mc.rng.sobol(None, n_dimensions=2).points(n_points=n)),
+        "Sobol": np.asarray(mc.rng.sobol(sheet.key(), n_dimensions=2).points(n_points=n)),
     }
     for (name, points), axes in zip(sets.items(), panels[:2], strict=True):
         for start, stop in itertools.pairwise([0, 128, 512, 1024]):
@@ -51,8 +51,8 @@ def lab(sheet: Sheet) -> None:
             sheet.record(f"(c) {name}, height {height}: variance over a random one's", scatter, exact)
             mc.plot.estimates(angles, mc.Estimate(counts, np.std(counts)), label=name, axes=axes)
         axes.set(xlabel="angle in degrees", ylabel="points in the sector", title=f"(c) half-height {height}")
-    sheet.note("(c) Both are isotropic on average, and Sobol counts scatter far less. The tall box puts a quarter as")
-    sheet.note("    many points in the ring and stretches their pattern, so fit the box closely to the region.")
+    sheet.note("(c) Both are isotropic on average, and Sobol counts scatter far less. The tall box leaves the ring a")
+    sheet.note("    quarter of the points, and the Sobol advantage about halves: fit the box closely to the region.")
 
 
 if __name__ == "__main__":

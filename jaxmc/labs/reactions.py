@@ -4,6 +4,7 @@ The wait for the next event is exponential, at the sum of all the propensities, 
 to its own. Here a molecule X is made and decays, while a gene switches on and off.
 """
 
+import jax
 import numpy as np
 
 import jaxmc as mc
@@ -21,9 +22,15 @@ def switched_on(t: np.ndarray) -> np.ndarray:
     return (1 - np.exp(-1.1 * t)) / 11
 
 
+def observe(counts: dict[str, jax.Array]) -> dict[str, jax.Array]:
+    return {"X": counts["X"], "On": counts["On"] == 1}
+
+
 def lab(sheet: Sheet) -> None:
     times = np.linspace(0, 6, 241)
-    paths = mc.processes.gillespie(sheet.key(), REACTIONS, {"Off": 1}, times, n_paths=sheet.size(2**16), n_kept=3)
+    paths = mc.processes.gillespie(
+        sheet.key(), REACTIONS, {"Off": 1}, times, n_paths=sheet.size(2**16), n_kept=3, observe=observe
+    )
     for i in (20, 240):
         sheet.record(f"t = {times[i]:g}: mean of X", paths.mean["X"][i], molecules(times[i]))
         sheet.record(f"t = {times[i]:g}: variance of X", paths.variance["X"][i], molecules(times[i]))

@@ -18,8 +18,7 @@ def lab(sheet: Sheet) -> None:
     n = sheet.size(160_000_000)
     sheet.record(f"{n:,} points", mc.expect(sheet.key(), jnp.sin, mc.sample.exponential, n=n), 1 / 2)
 
-    # The density 4 x exp(-2 x) rises from 0 as the integrand does, but its tail is too thin: the variance is infinite.
-    # The density x exp(-x) has the integrand's own tail, and 2.25 x exp(-1.5 x) is between the two.
+    # A sum of two exponentials has the density 2.25 x exp(-1.5 x), which rises from 0 as the integrand does.
     x = np.asarray(mc.sample.exponential(sheet.key(), len(values)), float).reshape(2, -1).sum(0) / 1.5
     weighted = np.sin(x) * np.exp(-x) / (2.25 * x * np.exp(-1.5 * x))
     sheet.record(f"{len(x):,} points from exp(-x)", average(values[: len(x)]), 1 / 2)

@@ -26,7 +26,7 @@ def lab(sheet: Sheet) -> None:
 
     # Three quarters of the density are flat, and one quarter is 3 x^2 / 2.
     flat = partial(mc.sample.uniform, low=-1.0, high=1.0)
-    mixed = mc.sample.superposition(sheet.key(), [3 / 4, 1 / 4], [flat, lambda key: jnp.cbrt(flat(key))], n)
+    mixed = mc.sample.superposition(sheet.key(), np.array([3 / 4, 1 / 4]), [flat, lambda key: jnp.cbrt(flat(key))], n)
 
     rejection = mc.sample.rejection_in_box(sheet.key(), density, (-1, 1), 3 / 4, n)
     methods = {"(a) inversion": inverted, "(b) superposition": mixed, "(c) rejection": rejection.samples}

@@ -30,8 +30,7 @@ def lab(sheet: Sheet) -> None:
     mc.plot.estimates(counts, average(many, counts), exact=lambda n: 0.5, axes=panels[0])
     panels[0].set(xscale="log", xlabel="numbers", ylabel="mean")
 
-    correlation = mc.Estimate(np.corrcoef(u[:500], u[500:1000])[0, 1], 499**-0.5)
-    sheet.record("(c) correlation of two stretches of 500", correlation, 0)
+    sheet.record("(c) correlation of two stretches of 500", mc.stats.correlation(u[:500], u[500:1000]), 0)
     sheet.note("(c) A correlation near 0 is necessary but proves little: see the generators and distributions labs.")
 
     sheet.histogram(panels[1], "(d) uniform", u, np.linspace(0, 1, 21), stats.uniform.pdf)

@@ -16,7 +16,7 @@ from jaxmc._tree import PyTree, shapes_of, static, struct
 from jaxmc.engine.options import RunOptions
 from jaxmc.processes.diffusions import Diffusion, read_substeps
 from jaxmc.processes.ensemble import Paths, run_paths, warn
-from jaxmc.processes.model import read_floats, read_times, require_function
+from jaxmc.processes.model import Numbers, read_floats, read_times, require_function
 from jaxmc.stats.flags import Flag
 
 Coefficient = Callable[[jax.Array, jax.Array], ArrayLike]
@@ -78,8 +78,8 @@ def sde(
     key: jax.Array,
     drift: Coefficient,
     noise: Coefficient,
-    initial: ArrayLike,
-    times: ArrayLike,
+    initial: Numbers,
+    times: Numbers,
     *,
     n_paths: int = 1000,
     n_substeps: int | None = None,

@@ -11,7 +11,7 @@ from jaxmc._staging import Staged
 from jaxmc._tree import default_float, struct
 from jaxmc.engine.options import RunOptions
 from jaxmc.processes.ensemble import run_paths, warn
-from jaxmc.processes.model import read_floats, require_scalar
+from jaxmc.processes.model import Numbers, read_floats, require_scalar
 from jaxmc.processes.walks import Sampler, Walk, read_step_counts, stage_sampler
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.stream import Stream
@@ -51,10 +51,10 @@ def portfolio(
     key: jax.Array,
     revenue: Sampler,
     cost: Sampler,
-    rates: ArrayLike,
+    rates: Numbers,
     *,
     success_probability: ArrayLike = 0.5,
-    n_investments: ArrayLike = tuple(range(1, 21)),  # type: ignore[assignment]
+    n_investments: Numbers = tuple(range(1, 21)),
     n_paths: int = 10_000,
     **options: Unpack[RunOptions],
 ) -> Estimate:

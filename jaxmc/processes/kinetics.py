@@ -18,6 +18,7 @@ from jaxmc.processes.ensemble import Paths, run_paths, warn
 from jaxmc.processes.model import (
     Leg,
     Model,
+    Numbers,
     over_paths,
     read_floats,
     read_times,
@@ -130,7 +131,7 @@ def gillespie(
     key: jax.Array,
     reactions: Mapping[str, ArrayLike | Callable[[Counts], ArrayLike]],
     initial: Mapping[str, ArrayLike],
-    times: ArrayLike,
+    times: Numbers,
     *,
     n_paths: int = 1000,
     n_kept: int = 0,

@@ -1,16 +1,18 @@
 """What the ensemble needs to know of a process, and the checks that all processes share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxmc import _checks
 from jaxmc._tree import PyTree, default_float, is_traced, namespace
 from jaxmc.rng.stream import Stream
 
+Numbers = ArrayLike | Sequence[Any]
 # The index of a requested time, the time before it, and the time itself.
 Leg = tuple[jax.Array, jax.Array, jax.Array]
 

@@ -13,7 +13,7 @@ from jaxmc._tree import PyTree, shapes_of, struct
 from jaxmc.engine.options import RunOptions
 from jaxmc.processes.diffusions import Diffusion, read_substeps
 from jaxmc.processes.ensemble import Paths, run_paths, warn
-from jaxmc.processes.model import fit_shape, read_floats, read_times, repeat_for, require_function
+from jaxmc.processes.model import Numbers, fit_shape, read_floats, read_times, repeat_for, require_function
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.flags import Flag, flag_if
 
@@ -53,13 +53,13 @@ class _Langevin(Diffusion):
 def langevin(
     key: jax.Array,
     potential: Callable[[jax.Array], ArrayLike],
-    position: ArrayLike,
-    times: ArrayLike,
+    position: Numbers,
+    times: Numbers,
     *,
-    velocity: ArrayLike = 0.0,
-    mass: ArrayLike = 1.0,
-    friction: ArrayLike = 1.0,
-    temperature: ArrayLike = 1.0,
+    velocity: Numbers = 0.0,
+    mass: Numbers = 1.0,
+    friction: Numbers = 1.0,
+    temperature: Numbers = 1.0,
     n_paths: int = 1000,
     n_substeps: int | None = None,
     n_kept: int = 0,

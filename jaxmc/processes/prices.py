@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
-from jax.typing import ArrayLike
 
 from jaxmc import _checks
 from jaxmc._tree import PyTree, default_float, struct
 from jaxmc.engine.options import RunOptions
 from jaxmc.processes.diffusions import Diffusion
 from jaxmc.processes.ensemble import Paths, run_paths, warn
-from jaxmc.processes.model import fit_shape, read_floats, read_times
+from jaxmc.processes.model import Numbers, fit_shape, read_floats, read_times
 from jaxmc.stats.flags import Flag, flag_if
 
 
@@ -33,11 +32,11 @@ class _Geometric(Diffusion):
 
 def geometric_brownian(
     key: jax.Array,
-    initial: ArrayLike,
-    times: ArrayLike,
+    initial: Numbers,
+    times: Numbers,
     *,
-    drift: ArrayLike,
-    volatility: ArrayLike,
+    drift: Numbers,
+    volatility: Numbers,
     n_paths: int = 1000,
     n_kept: int = 0,
     observe: Callable[[jax.Array], PyTree] | None = None,
@@ -70,7 +69,7 @@ def geometric_brownian(
 
 
 def black_scholes(
-    spot: ArrayLike, strike: ArrayLike, maturity: ArrayLike, *, rate: ArrayLike, volatility: ArrayLike
+    spot: Numbers, strike: Numbers, maturity: Numbers, *, rate: Numbers, volatility: Numbers
 ) -> jax.Array:
     """The exact price of a European call. The arguments broadcast, and `jax.grad` gives the Greeks.
 

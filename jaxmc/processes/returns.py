@@ -5,12 +5,11 @@ from typing import NamedTuple, Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxmc._tree import struct
 from jaxmc.engine.options import RunOptions
 from jaxmc.processes.ensemble import Paths, run_paths, warn
-from jaxmc.processes.model import Leg
+from jaxmc.processes.model import Leg, Numbers
 from jaxmc.processes.walks import Sampler, Walk, read_step_counts, stage_step
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.estimate import Estimate, with_flags
@@ -72,7 +71,7 @@ class _ReturningWalk(Walk):
 
 def first_return(
     key: jax.Array,
-    times: ArrayLike,
+    times: Numbers,
     *,
     step: Sampler | None = None,
     n_paths: int = 1000,

@@ -14,7 +14,7 @@ from jaxmc._staging import Staged, stage
 from jaxmc._tree import PyTree, as_inexact, is_traced, struct
 from jaxmc.engine.options import RunOptions
 from jaxmc.processes.ensemble import Paths, run_paths, warn
-from jaxmc.processes.model import Leg, Model, check_times, read_whole, require_function
+from jaxmc.processes.model import Leg, Model, Numbers, check_times, read_whole, require_function
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.estimate import Estimate, make_estimate
 from jaxmc.stats.moments import Sum
@@ -72,13 +72,13 @@ def stage_step(step: Sampler | None) -> Staged | None:
     return None if step is None else stage_sampler("step", step)
 
 
-def read_step_counts(name: str, counts: ArrayLike, minimum: int = 0) -> Any:
+def read_step_counts(name: str, counts: Numbers, minimum: int = 0) -> Any:
     return check_times(name, read_whole(name, counts, minimum))
 
 
 def random_walk(
     key: jax.Array,
-    times: ArrayLike,
+    times: Numbers,
     *,
     step: Sampler | None = None,
     n_paths: int = 1000,

@@ -36,7 +36,7 @@ def estimates(
     bars = axes.errorbar(x, value, np.broadcast_to(estimate.error, x.shape), fmt="o", ms=3.5, capsize=2, label=name)
     if exact is not None:
         margin = 0.05 * abs(x[0]) if np.ptp(x) == 0 else 0
-        grid = np.linspace(x.min() - margin, x.max() + margin, 200)
+        grid = (np.geomspace if axes.get_xscale() == "log" else np.linspace)(x.min() - margin, x.max() + margin, 200)
         color = "0.3" if label is None else bars.lines[0].get_color()
         curve = np.broadcast_to(exact(grid), grid.shape)
         axes.plot(grid, curve, color=color, lw=1, zorder=1, label=_once(axes, "exact"))

@@ -33,6 +33,8 @@ class DoubtfulResultWarning(UserWarning):
 class Estimate:
     """A Monte Carlo answer. It is a pytree, and may hold an array of answers, which index like one.
 
+    Adding or multiplying by an exact number keeps the error and the flags right.
+
     Attributes:
         value: The estimate.
         error: One standard error.
@@ -53,7 +55,8 @@ class Estimate:
     @property
     def ok(self) -> jax.Array:
         """Whether each element is free of flags."""
-        return jnp.broadcast_to(jnp.asarray(self.flag_bits) == 0, jnp.shape(self.value))
+        xp: Any = jnp if is_traced(self) else np
+        return xp.broadcast_to(xp.asarray(self.flag_bits) == 0, np.shape(self.value))
 
     @property
     def flags(self) -> tuple[str, ...]:
@@ -75,6 +78,32 @@ class Estimate:
 
     def __iter__(self) -> Iterator["Estimate"]:
         return (self[i] for i in range(len(self.value)))
+
+    def __mul__(self, factor: Any) -> "Estimate":
+        if is_estimate(factor):
+            return NotImplemented  # Two estimates may be correlated, which only their samples can tell.
+        return self._changed(self.value * factor, self.error * abs(factor))
+
+    def __add__(self, shift: Any) -> "Estimate":
+        return NotImplemented if is_estimate(shift) else self._changed(self.value + shift, self.error)
+
+    def __truediv__(self, divisor: Any) -> "Estimate":
+        return NotImplemented if is_estimate(divisor) else self * (1 / divisor)
+
+    def __neg__(self) -> "Estimate":
+        return self * -1
+
+    def __sub__(self, shift: Any) -> "Estimate":
+        return self + -shift
+
+    def __rsub__(self, other: Any) -> "Estimate":
+        return -self + other
+
+    __rmul__, __radd__ = __mul__, __add__
+    __array_ufunc__ = None  # Makes a NumPy array on the left defer to the methods above.
+
+    def _changed(self, value: Any, error: Any) -> "Estimate":
+        return make_estimate(namespace(value).asarray(value), error, self.ess, self.dof, self.flag_bits)
 
     def __float__(self) -> float:
         return float(self.value)

@@ -1,8 +1,9 @@
 """Quantiles of Student's t, which JAX lacks."""
 
+from statistics import NormalDist
+
 import jax
 import numpy as np
-import scipy.special
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
@@ -17,7 +18,7 @@ def student_quantile(tail: ArrayLike, dof: jax.Array) -> jax.Array:
     """
     xp = namespace(tail, dof)
     p = xp.asarray(tail, dof.dtype)
-    z = -(scipy.special.ndtri(p) if xp is np else ndtri(p))
+    z = -(NormalDist().inv_cdf(float(p)) if xp is np else ndtri(p))
     square = z * z
     terms = (
         (square + 1) / 4,

@@ -67,5 +67,13 @@ def test_flags_survive_jit_and_warn_only_outside_it():
     assert caught[0].filename == __file__
 
 
+def test_exact_numbers_scale_and_shift_an_estimate_but_two_estimates_do_not_mix():
+    estimate = mc.Estimate(3.0, 0.5, flag_bits=mc.stats.Flag.HEAVY_TAIL.value)
+    assert str(1 - estimate / -2) == "2.50(25) [heavy_tail]"
+    assert [str(each) for each in np.array([1.0, 2.0]) * mc.Estimate(3.0, 0.25) - 1] == ["2.00(25)", "5.00(50)"]
+    with pytest.raises(TypeError):
+        estimate + estimate
+
+
 def test_error_claims_no_more_digits_than_the_dtype():
     assert make_estimate(np.float32(1000), np.float32(1e-12), 1, 1).error > 5e-5

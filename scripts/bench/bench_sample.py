@@ -100,9 +100,9 @@ def classic():
         def sequential():
             return loop(np.empty(N_OUTPUTS, np.int32), int(generator.state))
 
-        assert np.array_equal(generator.outputs(N_OUTPUTS), sequential())
         ours = entry(lambda: generator.outputs(N_OUTPUTS), N_OUTPUTS)
         compare(f"1e8 {name} outputs", "M/s", ours, {"Numba loop": entry(sequential, N_OUTPUTS, 1)})
+        assert np.array_equal(generator.outputs(N_OUTPUTS), sequential())
 
     race("glibc", glibc)
     race("java", java)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxmc import _checks
-from jaxmc._tree import PyTree, count_bytes, is_traced, shapes_of, take, under_jit
+from jaxmc._tree import PyTree, count_bytes, flatten, is_traced, shapes_of, take, under_jit
 from jaxmc.engine.checkpoint import Snapshot, digest
 from jaxmc.engine.identity import fingerprint, require_same_functions
 from jaxmc.engine.memory import require_memory
@@ -37,7 +38,7 @@ def run_streams(
 ) -> tuple[PyTree, Any]:
     """Advance independent streams, each folding a batch of draws into its own totals at every step.
 
-    The result does not depend on threads, devices or rounds. Without `finished` it is differentiable in `task`.
+    The result does not depend on threads, devices or rounds. It is differentiable in `task`.
 
     Args:
         advance: A module-level function, because compiled programs are cached under it.
@@ -115,9 +116,13 @@ def _between(advance: Advance, n_steps: int | None = None) -> BlockFunction:
         def step(count: jax.Array, totals: PyTree) -> PyTree:
             return advance(task, stream, count.astype(np.uint32), totals)
 
+        def step_or_skip(count: jax.Array, totals: PyTree) -> PyTree:
+            return lax.cond(count.astype(np.uint32) < stop, step, lambda _, totals: totals, count, totals)
+
         if n_steps is None:
             return lax.fori_loop(start, stop, step, totals), None
-        return lax.fori_loop(0, n_steps, jax.checkpoint(step, prevent_cse=False), totals), None
+        body = jax.checkpoint(step if stop is None else step_or_skip, prevent_cse=False)
+        return lax.fori_loop(0, n_steps, body, totals), None
 
     return run_block
 
@@ -135,20 +140,45 @@ def _run_traced(
     n_streams = len(jax.tree.leaves(totals)[0])
     n_blocks = n_streams + -n_streams % workers.count
 
-    def run(function: BlockFunction, totals: PyTree, start: Any, stop: Any) -> PyTree:
+    def run(function: BlockFunction, task: PyTree, totals: PyTree, start: Any, stop: Any) -> PyTree:
         shared = task, start, stop, np.int32(n_streams - 1)
         return _resize(workers.map(function, shared, [_resize(totals, n_blocks)], n_blocks)[0][0], n_streams)
 
+    def replay(stop: jax.Array | None, task: PyTree, totals: PyTree) -> PyTree:
+        return run(_between(advance, n_steps), task, totals, None, stop)
+
     if finished is None:
-        return run(_between(advance, n_steps), totals, None, None), n_steps
+        return replay(None, task, totals), n_steps
 
-    def double(carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
-        totals, done = carry
-        stop = jnp.clip(2 * done, first_check, n_steps)
-        return run(_between(advance), totals, done, stop), stop
+    def search(task: PyTree, totals: PyTree) -> tuple[PyTree, jax.Array]:
+        def double(carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
+            totals, done = carry
+            stop = jnp.clip(2 * done, first_check, n_steps)
+            return run(_between(advance), task, totals, done, stop), stop
 
-    def unfinished(carry: tuple[PyTree, jax.Array]) -> jax.Array:
-        totals, done = carry
-        return (done < n_steps) & ((done == 0) | ~finished(task, totals))
+        def unfinished(carry: tuple[PyTree, jax.Array]) -> jax.Array:
+            totals, done = carry
+            return (done < n_steps) & ((done == 0) | ~finished(task, totals))
 
-    return lax.while_loop(unfinished, double, (totals, jnp.zeros((), np.uint32)))
+        return lax.while_loop(unfinished, double, (totals, jnp.zeros((), np.uint32)))
+
+    return _differentiate_by(replay, search)(task, totals)
+
+
+def _differentiate_by(replay: Callable[..., PyTree], search: Callable[..., Any]) -> Callable[..., Any]:
+    """A loop of unknown length has no reverse mode, so derivatives come from replaying the steps that it took."""
+    differentiable = jax.custom_jvp(search)
+
+    def rule(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Any, Any]:
+        done = search(*lax.stop_gradient(primals))[1]
+        leaves, structure = flatten(primals)
+        moving = {i: dot for i, dot in enumerate(structure.flatten_up_to(tangents)) if type(dot) is not SymbolicZero}
+
+        def at(values: dict[int, Any]) -> PyTree:
+            return replay(done, *structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+        totals, dots = jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))
+        return (totals, done), (dots, np.zeros((), jax.dtypes.float0))
+
+    differentiable.defjvp(rule, symbolic_zeros=True)
+    return differentiable

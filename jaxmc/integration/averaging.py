@@ -10,7 +10,16 @@ from jaxmc import _checks
 from jaxmc._tree import PyTree, flatten, is_traced, namespace, static, struct
 from jaxmc.engine.options import Options, RunOptions, read_options
 from jaxmc.engine.streams import run_streams
-from jaxmc.integration.designs import N_STREAMS, SEQUENCES, Design, Plan, has_tolerance, plan_plain, plan_scrambled
+from jaxmc.integration.designs import (
+    N_STREAMS,
+    SEQUENCES,
+    Design,
+    Plan,
+    balance,
+    has_tolerance,
+    plan_plain,
+    plan_scrambled,
+)
 from jaxmc.integration.errors import constant, judge, summarise
 from jaxmc.integration.integrand import Integrand
 from jaxmc.integration.result import Integral, make_integral
@@ -60,7 +69,7 @@ class Means:
         scale = xp.asarray(self.scale, error.dtype)
         ess = xp.where(summary.spread > 0, (summary.spread / error) ** 2, summary.count)
         error, flags = error * xp.abs(constant(scale)), xp.where(scale == 0, np.uint32(0), flags)
-        return make_integral(xp.asarray(summary.mean * scale), error, ess, dof, flags, summary.count, summary.n_bad)
+        return make_integral(summary.mean * scale, error, ess, dof, flags, summary.count, summary.n_bad)
 
 
 @struct
@@ -68,7 +77,7 @@ class _Task:
     design: Design
     integrand: Integrand
     reading: Reading
-    tolerances: tuple[Any, Any] | None
+    tolerances: tuple[Any, ...] | None
 
 
 def read_request(
@@ -85,7 +94,7 @@ def read_request(
         )
     if method != "plain" and not isinstance(source, KeySource):
         raise ValueError(f"method is {method!r}, which needs a JAX key; use 'plain' with a classic generator")
-    return source, n, options
+    return source, balance(n, options) if method == "sobol" else n, options
 
 
 def average(source: Any, integrand: Integrand, reading: Reading, n: int, method: str, options: Options) -> PyTree:
@@ -108,7 +117,8 @@ def average(source: Any, integrand: Integrand, reading: Reading, n: int, method:
         finished=_finished if tolerances else None,
         first_check=plan.first_check,
     )
-    return _read(task, totals)
+    flag_bits = plan.flag_bits if is_traced(plan.flag_bits) else np.asarray(plan.flag_bits)
+    return with_flags(_read(task, totals), flag_bits)
 
 
 def _make_plan(source: Any, integrand: Integrand, n: int, method: str, options: Options) -> Plan:
@@ -132,8 +142,9 @@ def _read(task: _Task, totals: PyTree) -> PyTree:
     if is_traced(arguments):
         return _read_traced(*arguments, task.design.independent)
     # NumPy does this in less time than JAX would take to compile it.
+    reading, tolerances, totals = jax.tree.map(np.asarray, arguments)
     with np.errstate(all="ignore"):
-        return _read_results(*jax.tree.map(np.asarray, arguments), task.design.independent)
+        return _read_results(reading, tolerances, totals, task.design.independent)
 
 
 def _read_results(reading: Reading, tolerances: Any, totals: PyTree, independent: bool) -> PyTree:

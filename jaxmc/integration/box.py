@@ -34,13 +34,19 @@ class Box:
         """The point, and the part of the Jacobian that is not in `volume`."""
         x = self.anchor + self.width * u
         if self.bounded:
-            return jnp.clip(x, *self.inside), None
+            return self._keep_inside(x), None
         limits = jnp.finfo(u.dtype)
         right, left = 1 / (1 - u), 1 / jnp.maximum(u, limits.epsneg)
         x = x + self.up * (u * right) - self.down * ((1 - u) * left)
         slopes = (self.up + self.down == 0).astype(u.dtype) + self.up * right**2 + self.down * left**2
         # Far out the function is 0, which an infinite Jacobian would turn into NaN.
-        return jnp.clip(x, *self.inside), jnp.minimum(jnp.prod(slopes), limits.max)
+        return self._keep_inside(x), jnp.minimum(jnp.prod(slopes), limits.max)
+
+    def _keep_inside(self, x: jax.Array) -> jax.Array:
+        # One instruction each, where `clip` spends several on NaN.
+        least, greatest = self.inside
+        x = jnp.where(x > least, x, least)
+        return jnp.where(x < greatest, x, greatest)
 
 
 def read_bounds(bounds: Any) -> Box:

@@ -70,11 +70,12 @@ class Design:
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """A design, the steps that each stream takes, and the first step after which it may stop."""
+    """A design, the steps that each stream takes, the first step after which it may stop, and flags for the results."""
 
     design: Design
     n_steps: int
     first_check: int = 1
+    flag_bits: Any = 0
 
 
 @struct
@@ -174,7 +175,7 @@ def plan_scrambled(method: str, source: KeySource, integrand: Integrand, n: int,
             "use 'plain'"
         )
     _checks.count("n", n, maximum=N_STREAMS * min(kind.LENGTH, 2**31))
-    n_each = _balance(n, options) // N_STREAMS if kind is Sobol else -(-n // N_STREAMS)
+    n_each = -(-n // N_STREAMS)
     seeds = make_seeds(source.stream, np.arange(N_STREAMS, dtype=np.uint32), kind.N_SEEDS, integrand.n_dimensions)
     build: Any = kind if kind is Sobol else functools.partial(Halton, n_digits=np.int32((n_each - 1).bit_length()))
     n_lanes = count_lanes(integrand, n_each, options)
@@ -183,13 +184,14 @@ def plan_scrambled(method: str, source: KeySource, integrand: Integrand, n: int,
     return Plan(design, -(-n_each // design.size))
 
 
-def _balance(n: int, options: Options) -> int:
+def balance(n: int, options: Options) -> int:
+    """The power of two that Sobol points need. A cap is rounded down, and a count up."""
     if has_tolerance(options):
         return max(round_down(n), N_STREAMS)
     balanced = max(round_up(n), N_STREAMS)
     if balanced != n:
         message = f"n is {n:,}, but Sobol points need a power of two of at least {N_STREAMS}; using {balanced:,}"
-        warnings.warn(message, stacklevel=5)
+        warnings.warn(message, stacklevel=4)
     return balanced
 
 

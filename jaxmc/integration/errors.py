@@ -1,5 +1,6 @@
 """From totals to a mean, its error and its flags, in NumPy or under `jit`. docs/integration.md gives the rules."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,7 +13,9 @@ from jaxmc.stats.moments import FEWEST_SAMPLES
 
 _FEWEST_HITS = 10
 _MOST_IN_TAIL = 512
-_DOMINANT_SHARE = 0.02
+_DOMINANT_SHARE = 0.05
+_SINGULAR_INDEX = 0.15
+_SKEWED_DOF = 1.5  # Over the index. Fitted so that 95% intervals cover x^-0.2 and x^-0.4.
 # An event unseen in n tries has a probability below 3 / n at 95%, which is 1.96 of these errors.
 UNSEEN = 1.53
 
@@ -79,15 +82,9 @@ def scatter(shifts: Any, n_streams: Any) -> Any:
 def judge(summary: Summary, kind: str, *, independent: bool) -> tuple[Any, Any, Any]:
     """The error of the mean, its degrees of freedom, and its flags."""
     xp = namespace(summary)
-    count, mean, peak = summary.count, constant(summary.mean), summary.peaks.max(-1)
-    if independent:
-        error, dof = summary.spread / xp.sqrt(count), count - 1
-    else:
-        error, dof = scatter(summary.shifts, summary.n_streams), summary.n_streams - 1
-        # On a step, every scrambling may count the same number of points, though the truth is between two counts.
-        two_levels = ((summary.peaks == 0) | (summary.peaks == peak[..., None])).all(-1)
-        error = xp.where(two_levels, xp.maximum(error, peak / count), error)
-    flags = tail_flags(summary, error)
+    count, mean, tail = summary.count, constant(summary.mean), Tail.of(summary)
+    error, dof = (summary.spread / xp.sqrt(count), count - 1) if independent else _from_streams(summary, tail)
+    flags = tail.flags(summary, error)
     if kind != "analytic":
         unseen = (summary.spread == 0) & ((mean == 0) | (kind == "indicator"))
         error, flags = xp.where(unseen, UNSEEN / count, error), flags | flag_if(unseen, Flag.FEW_SAMPLES)
@@ -95,25 +92,50 @@ def judge(summary: Summary, kind: str, *, independent: bool) -> tuple[Any, Any, 
     return xp.maximum(error, _epsilon(mean) * xp.hypot(mean, summary.spread)), dof, flags
 
 
+def _from_streams(summary: Summary, tail: "Tail") -> tuple[Any, Any]:
+    xp = namespace(summary)
+    error, dof = scatter(summary.shifts, summary.n_streams), summary.n_streams - 1
+    peak, n_streams = tail.largest[..., 0], len(summary.shifts)
+    # On a step, every stream may count the same number of points, though the truth is between two counts.
+    two_levels = ((summary.peaks == 0) | (summary.peaks == peak[..., None])).all(-1)
+    error = xp.where(two_levels, xp.maximum(error, peak / summary.count), error)
+    # Near a singularity a stream's error is that of its one largest value, so the streams are far from normal.
+    last = min(n_streams, tail.largest.shape[-1] - 1)
+    of_largest = (tail.largest[..., last // 4] - tail.largest[..., last]) * n_streams**0.5 / summary.count
+    skewed = (tail.index > _SINGULAR_INDEX) & (of_largest > error)
+    return error, xp.where(skewed, xp.maximum(_SKEWED_DOF / tail.index, 2), dof)
+
+
 def _epsilon(array: Any) -> float:
     return float(np.finfo(array.dtype).eps)
 
 
-def tail_flags(summary: Summary, error: Any) -> Any:
-    """Whether too few samples stand behind `error`, and whether the variance looks infinite."""
-    xp = namespace(summary, error)
-    count, peaks = summary.count, summary.peaks
-    largest = _largest(peaks, min(_MOST_IN_TAIL, peaks.shape[-1] // 4) + 1)
-    varies = largest[..., 0] > 32 * _epsilon(error) * xp.abs(constant(summary.mean))
-    n_hits = (peaks > 0).astype(count.dtype).sum(-1)
-    rare = n_hits < xp.minimum(_FEWEST_HITS, count / 16)
-    n_tail = xp.floor(xp.minimum(xp.sqrt(count), largest.shape[-1] - 1))
-    # The variance is infinite from an index of 1/2 on; the margin is two standard errors of the estimate there.
-    heavy = (_tail_index(largest, n_tail) > 0.5 + 1 / xp.sqrt(n_tail)) & (n_hits > n_tail)
-    dominant = largest[..., 0] / count > _DOMINANT_SHARE**0.5 * error
-    return flag_if((count < FEWEST_SAMPLES) | (varies & rare), Flag.FEW_SAMPLES) | flag_if(
-        varies & heavy & dominant, Flag.HEAVY_TAIL
-    )
+@dataclasses.dataclass(frozen=True)
+class Tail:
+    """The `largest` deviations, falling, and the `index` that the first `n_used` of them give."""
+
+    largest: Any
+    n_used: Any
+    index: Any
+
+    @staticmethod
+    def of(summary: Summary) -> "Tail":
+        xp = namespace(summary)
+        n_most = min(_MOST_IN_TAIL, summary.peaks.shape[-1] // 4)
+        largest, n_used = _largest(summary.peaks, n_most + 1), xp.floor(xp.minimum(xp.sqrt(summary.count), n_most))
+        return Tail(largest, n_used, _tail_index(largest, n_used))
+
+    def flags(self, summary: Summary, error: Any) -> Any:
+        """Whether too few samples stand behind `error`, and whether the variance looks infinite."""
+        xp = namespace(summary, error)
+        count, peak = summary.count, self.largest[..., 0]
+        varies = peak > 32 * _epsilon(error) * xp.abs(constant(summary.mean))
+        n_hits = (summary.peaks > 0).astype(count.dtype).sum(-1)
+        few = (count < FEWEST_SAMPLES) | (varies & (n_hits < xp.minimum(_FEWEST_HITS, count / 16)))
+        # The variance is infinite from an index of 1/2 on; the margin is two standard errors of the index there.
+        steep = (self.index > 0.5 + 1 / xp.sqrt(self.n_used)) & (n_hits > self.n_used)
+        dominant = peak / count > _DOMINANT_SHARE**0.5 * error
+        return flag_if(few, Flag.FEW_SAMPLES) | flag_if(varies & steep & dominant, Flag.HEAVY_TAIL)
 
 
 def _largest(values: Any, n: int) -> Any:

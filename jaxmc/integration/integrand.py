@@ -32,8 +32,7 @@ class Integrand:
 
     Attributes:
         function: Returns a pytree of floats, from a point of the unit cube or, if it `draws`, from a source and a row.
-        one: The number 1, unknown to the compiler. Dividing by it stores an array that XLA would compute again in
-            each of its consumers.
+        one: The number 1, unknown to the compiler.
         n_dimensions: The uniform numbers that one point takes.
         draws: Whether the function reads its own numbers from the source.
     """
@@ -62,7 +61,12 @@ class Integrand:
         return list(range(self.n_dimensions)) if self.n_dimensions <= _MOST_UNROLLED_DIMENSIONS else [EVERY_AXIS]
 
     def store(self, values: jax.Array) -> jax.Array:
+        """Have `values` computed once for several consumers. XLA repeats cheap operations, but not a division."""
         return values / self.one.astype(values.dtype)
+
+    def hold(self, points: jax.Array) -> jax.Array:
+        """End a fused loop at `points`, even for one consumer, by passing them through a loop that never runs."""
+        return jax.lax.while_loop(lambda _: self.one < 0, jnp.negative, points)
 
     def at_rows(self, source: Source, rows: jax.Array) -> PyTree:
         """The values at a matrix of the source's rows. Its two axes come last in each leaf."""
@@ -75,10 +79,10 @@ class Integrand:
         if self.axes != [EVERY_AXIS] and self.function.operations <= _MOST_UNROLLED_OPERATIONS:
             coordinates = [coordinate(axis) for axis in self.axes]
             if self.n_values > 2:
-                coordinates = [self.store(u) for u in coordinates]
+                coordinates = [self.hold(u) for u in coordinates]
             with contextlib.suppress(CannotUnroll):
                 return _over_matrix(functools.partial(call_unrolled, self.function))(*coordinates)
-        return _over_matrix(self.function)(self.store(coordinate(EVERY_AXIS)))
+        return _over_matrix(self.function)(self.hold(coordinate(EVERY_AXIS)))
 
 
 def uniforms(source: Source, rows: jax.Array, axis: Axis, n_dimensions: int) -> jax.Array:

@@ -86,7 +86,7 @@ def _multiply(start: Estimate, links: list[Integral]) -> Integral:
     def column(name: str) -> Any:
         return xp.stack([xp.asarray(getattr(factor, name), dtype) for factor in factors])
 
-    value = xp.asarray(column("value").prod())
+    value = column("value").prod()
     variances = (column("error") / constant(column("value"))) ** 2
     # The relative variance of a product of independent factors, and Satterthwaite's degrees of freedom for it.
     error = xp.abs(constant(value)) * xp.sqrt(xp.expm1(xp.log1p(variances).sum()))

@@ -1,6 +1,7 @@
 """Runs a user's sampler of one point on one row of a source."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,9 +27,10 @@ class _Row(Source):
     width: int = static()
 
     def bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
-        return self.source.bits(
-            self.row, draw if n_draws == self.width else point * np.uint32(n_draws) + draw, self.width
-        )
+        column = draw if n_draws == self.width else point * np.uint32(n_draws) + draw
+        high, low = self.source.bits(self.row, column, self.width)
+        shape = jnp.broadcast_shapes(jnp.shape(point), jnp.shape(draw))
+        return jnp.broadcast_to(high, shape), jnp.broadcast_to(low, shape)
 
 
 @struct
@@ -71,7 +73,7 @@ class Sampling:
                 "sampler needs a JAX key and method 'plain'; for other numbers, "
                 "pass its key to exactly one mc.sample function that rejects nothing"
             )
-        if method in SEQUENCES:
+        if n_draws and method in SEQUENCES:
             kind: Any = SEQUENCES[method]
             source = kind(np.zeros((kind.N_SEEDS, n_draws), np.uint32), n_draws)
         return Sampling(sampler, n_draws, source)
@@ -79,7 +81,7 @@ class Sampling:
     def draw(self, source: Any, row: jax.Array) -> PyTree:
         return self.sampler(source.stream.keys(row) if self.n_draws is None else _Row(source, row, self.n_draws))
 
-    @property
+    @functools.cached_property
     def point(self) -> PyTree:
         """The shapes of one point."""
         return jax.eval_shape(self.draw, self.example, np.uint32(0))

@@ -37,7 +37,7 @@ class Totals:
 
     @staticmethod
     def empty(leaf: jax.ShapeDtypeStruct, n_streams: int, n_lanes: int) -> "Totals":
-        def zeros(width: int, dtype: Any = leaf.dtype) -> np.ndarray:
+        def zeros(width: int, dtype: Any = leaf.dtype) -> Any:
             return np.zeros((n_streams, *leaf.shape, width), dtype)
 
         count, first, second = (Sum(zeros(width), zeros(width)) for width in (1, n_lanes, n_lanes))
@@ -50,7 +50,7 @@ class Totals:
         masks = [jnp.broadcast_to(mask, rows[0].shape) for mask in live]
         deviations = [jnp.where(mask, row - reference, 0) for mask, row in zip(masks, rows, strict=True)]
         sizes = [jnp.abs(deviation) for deviation in lax.stop_gradient(deviations)]
-        peak = _fold(jnp.maximum, [self.peak, *sizes])
+        peak = _fold(_larger, [self.peak, *sizes])
         limits = jnp.finfo(values.dtype)
         inverse = 1 / jnp.clip(peak, limits.tiny, 1 / limits.tiny)
         shrink = jnp.where(peak == self.peak, 1, (self.peak * inverse) ** 2)
@@ -71,6 +71,10 @@ def is_totals(node: object) -> bool:
 
 def _fold(operation: Callable[[jax.Array, jax.Array], jax.Array], terms: list[jax.Array]) -> jax.Array:
     return functools.reduce(operation, terms)
+
+
+def _larger(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.where(b > a, b, a)  # Quicker than `maximum`, and the sum already carries any NaN.
 
 
 def _typical(rows: list[jax.Array]) -> jax.Array:

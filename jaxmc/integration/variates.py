@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxmc import _checks
 from jaxmc._staging import Staged
-from jaxmc._tree import PyTree
+from jaxmc._tree import PyTree, flatten
 from jaxmc.integration.integrand import Integrand, as_floats, stage_user
 from jaxmc.rng.source import KeySource, Source
 from jaxmc.rng.stream import Stream
@@ -26,12 +26,12 @@ def midpoint(one: PyTree, other: PyTree) -> PyTree:
 
 
 def pilot_source(source: Source) -> KeySource:
-    """Numbers independent of the run's, so that what is fitted to them biases nothing."""
-    return source if isinstance(source, KeySource) else KeySource(Stream(np.zeros(2, np.uint32)))  # type: ignore[arg-type]
+    """The key's source, or a fixed one in place of a classic generator, whose numbers a pilot must not use."""
+    return source if isinstance(source, KeySource) else KeySource(Stream(jnp.zeros(2, np.uint32)))
 
 
 def run_pilot(source: KeySource, integrand: Integrand) -> PyTree:
-    """Values with one last axis of points, and no derivatives. Call it under `jit`."""
+    """Values along one last axis, independent of the run's, so that what is fitted to them biases nothing."""
     rows = jnp.arange(np.prod(_PILOT_SHAPE), dtype=np.uint32).reshape(_PILOT_SHAPE)
     values = lax.stop_gradient(integrand).at_rows(KeySource(source.stream.branch(0, _PILOT)), rows)
     return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), values)
@@ -42,7 +42,7 @@ def read_control(control: Any, point: PyTree) -> tuple[Callable[[Any], jax.Array
     if not (isinstance(control, tuple | list) and len(control) == 2):
         raise ValueError(f"control is {control!r}; pass a pair of a function and its exact result")
     function: Staged = stage_user("control", control[0], point)
-    shapes, structure = jax.tree.flatten(function.output)
+    shapes, structure = flatten(function.output)
     try:
         known = structure.flatten_up_to(control[1])
         fits = all(np.shape(value) in (shape.shape, ()) for value, shape in zip(known, shapes, strict=True))

@@ -26,15 +26,17 @@ from jaxmc.integration.designs import (
     has_tolerance,
     round_down,
 )
-from jaxmc.integration.integrand import EVERY_AXIS, Axis, Integrand, uniforms
-from jaxmc.integration.vegas_rules import allocate, refine
+from jaxmc.integration.integrand import EVERY_AXIS, Integrand, uniforms
+from jaxmc.integration.vegas_rules import allocate, find_spreads, refine
 from jaxmc.rng.source import SECTION, KeySource
+from jaxmc.stats.flags import Flag, flag_if
 
 _FEWEST_POINTS = 4096
 _N_ITERATIONS = 8
 _LARGEST_ITERATION = 2**18
 _LARGEST_PASS = 2**18
 _BUDGET_UNDER_TOLERANCE = 2**20
+_PROBED_AXES = 128
 _TRAINING = 1  # The high word of a branch that no section of the source uses.
 
 
@@ -61,34 +63,39 @@ class Vegas(Plain):
 
     def evaluate(self, integrand: Integrand, batch: jax.Array, step: jax.Array) -> PyTree:
         n_bins = self.edges.shape[1] - 1
-        lefts, widths = self.edges[:, :-1].ravel(), jnp.diff(self.edges).ravel()
-        positions = integrand.store(self.positions(batch, step, EVERY_AXIS))
-        whole = jnp.minimum(jnp.floor(positions), n_bins - 1)
-        bins = self.number_bins(positions)
-        width = integrand.store(widths.at[bins].get(mode="promise_in_bounds"))
-        u = lefts.at[bins].get(mode="promise_in_bounds") + (positions - whole) * width
-        u = integrand.store(jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - jnp.finfo(u.dtype).epsneg))
+        positions = integrand.hold(self.positions(batch, step))
+        # XLA does not vectorise a loop that looks up a table, so each look-up gets a loop of its own.
+        left, width = (
+            integrand.hold(table.ravel().at[self.number_bins(positions)].get(mode="promise_in_bounds"))
+            for table in (self.edges[:, :-1], jnp.diff(self.edges))
+        )
+        u = left + (positions - jnp.floor(positions)) * width
+        u = jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - jnp.finfo(u.dtype).epsneg)
         weight = self.weights[step % len(self.weights)]
         for axis in integrand.axes:
             weight = weight * (width[axis] * n_bins if isinstance(axis, int) else jnp.prod(width * n_bins, 0))
         values = integrand.at_coordinates(lambda axis: u[axis])
         return jax.tree.map(lambda leaf: leaf * jnp.broadcast_to(weight.astype(leaf.dtype), leaf.shape), values)
 
-    def positions(self, batch: jax.Array, step: jax.Array, axis: Axis) -> jax.Array:
+    def positions(self, batch: jax.Array, step: jax.Array) -> jax.Array:
         """Coordinates before the map, in units of bins."""
         n_dimensions, n_bins = len(self.edges), self.edges.shape[1] - 1
-        bits = np.uint32(self.n_bits // n_dimensions + (np.arange(n_dimensions) < self.n_bits % n_dimensions))
-        bits, shifts = (array[axis, None, None] for array in (bits, np.cumsum(bits, dtype=np.uint32) - bits))
-        u = uniforms(*self.rows(batch, n_dimensions), axis, n_dimensions)
+        bits = _share_bits(self.n_bits, n_dimensions)
+        bits, shifts = (array[:, None, None] for array in (bits, np.cumsum(bits, dtype=np.uint32) - bits))
+        u = uniforms(*self.rows(batch, n_dimensions), EVERY_AXIS, n_dimensions)
         strata = jnp.broadcast_to(self.strata[step % len(self.strata)], u.shape)
         corner = (strata >> shifts) & ((1 << bits) - 1)
-        return (corner.astype(u.dtype) + u) * (n_bins / 2.0**bits).astype(u.dtype)
+        positions = (corner.astype(u.dtype) + u) * (n_bins / 2.0**bits).astype(u.dtype)
+        return jnp.minimum(positions, n_bins * (1 - jnp.finfo(u.dtype).epsneg))
 
     def number_bins(self, positions: jax.Array) -> jax.Array:
         """The bin of each coordinate, counting on from one axis to the next."""
-        n_bins = self.edges.shape[1] - 1
-        first = np.arange(len(self.edges), dtype=np.uint32)[:, None, None] * np.uint32(n_bins)
-        return jnp.minimum(positions, n_bins - 1).astype(np.int32).astype(np.uint32) + first
+        first = jnp.arange(len(self.edges), dtype=np.uint32)[:, None, None] * (self.edges.shape[1] - 1)
+        return positions.astype(np.int32).astype(np.uint32) + first
+
+
+def _share_bits(n_bits: int, n_dimensions: int) -> np.ndarray:
+    return (n_bits // n_dimensions + (np.arange(n_dimensions) < n_bits % n_dimensions)).astype(np.uint32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,24 +121,24 @@ def plan_vegas(source: KeySource, integrand: Integrand, n: int, options: Options
     sizes = _Sizes(
         training=(iteration // (N_ROWS * training_lanes), training_lanes),
         sampling=(pass_steps, n_lanes),
-        n_bins=round_down(min(max(iteration // (8 * integrand.n_dimensions), 8), 512)),
+        n_bins=round_down(min(max(iteration // (8 * integrand.n_dimensions), 16), 512)),
         n_bits=(min(iteration, pass_steps * size) // 4).bit_length() - 1,
     )
-    tables = _train(source, integrand, sizes, default_float())
-    design = Vegas(None, None, n_lanes, source, n > SECTION, *tables, sizes.n_bits)
-    return Plan(design, n_steps, pass_steps)
+    edges, strata, weights, flag_bits = _train(source, integrand, sizes, default_float())
+    design = Vegas(None, None, n_lanes, source, n > SECTION, edges, strata, weights, sizes.n_bits)
+    return Plan(design, n_steps, pass_steps, flag_bits)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _train(source: KeySource, integrand: Integrand, sizes: _Sizes, dtype: np.dtype) -> tuple[jax.Array, ...]:
-    """The edges, strata and weights."""
+    """The edges, strata and weights, and the flags that training raised."""
     integrand = lax.stop_gradient(integrand)
     (n_steps, n_lanes), n_strata = sizes.training, 2**sizes.n_bits
     source = KeySource(source.stream.branch(0, _TRAINING))
     steps = jnp.arange(n_steps, dtype=np.uint32)
     strata = (jnp.arange(n_steps * N_ROWS * n_lanes, dtype=np.uint32) % n_strata).reshape(n_steps, N_ROWS, n_lanes)
 
-    def iterate(carry: tuple[jax.Array, ...], first_batch: jax.Array) -> tuple[tuple[jax.Array, ...], None]:
+    def iterate(carry: Any, first_batch: jax.Array) -> tuple[Any, None]:
         edges = carry[1]
         design = Vegas(None, None, n_lanes, source, False, edges, strata, jnp.ones((1, 1, 1), dtype), sizes.n_bits)
         values = lax.map(lambda step: _signal(design.evaluate(integrand, first_batch + step, step), dtype), steps)
@@ -143,8 +150,28 @@ def _train(source: KeySource, integrand: Integrand, sizes: _Sizes, dtype: np.dty
     # The strata's spreads belong to the map that they were measured under, so the last refinement is dropped.
     (edges, _, values), _ = lax.scan(iterate, start, jnp.arange(_N_ITERATIONS, dtype=np.uint32) * n_steps)
     shape = sizes.sampling[0], N_ROWS, sizes.sampling[1]
-    strata, weights = allocate(values.reshape(-1, n_strata).std(0), int(np.prod(shape)))
-    return edges, strata.reshape(shape), weights.reshape(shape)
+    sides = tuple(2 ** int(bits) for bits in _share_bits(sizes.n_bits, integrand.n_dimensions))
+    strata, weights = allocate(find_spreads(values, sides), int(np.prod(shape)))
+    return (
+        edges,
+        strata.reshape(shape),
+        weights.reshape(shape),
+        flag_if(_is_singular(integrand, edges), Flag.HEAVY_TAIL),
+    )
+
+
+def _is_singular(integrand: Integrand, edges: jax.Array) -> jax.Array:
+    """Whether the function grows towards a face of the cube as fast as distance^(-1/2).
+
+    The bin at that face then has an infinite variance, and the map makes it too small to show in the samples.
+    """
+    n_dimensions, n_probed = len(edges), min(len(edges), _PROBED_AXES)
+    distances = np.array([2.0**-14, 2.0**-18, 2.0**-22], edges.dtype)
+    near = np.tile(np.stack([distances, 1 - distances], 1), (1, n_probed))
+    moved = np.arange(n_dimensions)[:, None, None] == np.arange(2 * n_probed) // 2
+    points = jnp.where(moved, near[None], edges[:, edges.shape[1] // 2, None, None])
+    sizes = jnp.abs(_signal(integrand.at_coordinates(lambda axis: points[axis]), edges.dtype))
+    return (sizes[1:] > 4.1 * sizes[:-1]).all(0).any()
 
 
 def _signal(values: PyTree, dtype: np.dtype) -> jax.Array:
@@ -156,15 +183,12 @@ def _signal(values: PyTree, dtype: np.dtype) -> jax.Array:
 
 def _histogram(design: Vegas, first_batch: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The sum of squared values and the number of points in every bin of every axis."""
-    shape = len(design.edges), design.edges.shape[1] - 1
 
-    def add(step: jax.Array, sums: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        bins = design.number_bins(design.positions(first_batch + step, step, EVERY_AXIS))
-        squares = jnp.broadcast_to(values[step] ** 2, bins.shape)
-        return sums[0].at[bins].add(squares, mode="promise_in_bounds"), sums[1].at[bins].add(
-            1, mode="promise_in_bounds"
-        )
+    def add(step: jax.Array, sums: jax.Array) -> jax.Array:
+        bins = design.number_bins(design.positions(first_batch + step, step))
+        terms = lax.complex(values[step] ** 2, jnp.ones_like(values[step]))  # One scatter serves both sums.
+        return sums.at[bins].add(jnp.broadcast_to(terms, bins.shape), mode="promise_in_bounds")
 
-    zeros = jnp.zeros(shape[0] * shape[1], values.dtype)
-    squares, counts = lax.fori_loop(np.uint32(0), np.uint32(len(values)), add, (zeros, zeros))
-    return squares.reshape(shape), counts.reshape(shape)
+    zeros = jnp.zeros_like(design.edges[:, 1:])
+    sums = lax.fori_loop(np.uint32(0), np.uint32(len(values)), add, lax.complex(zeros, zeros).ravel())
+    return sums.real.reshape(zeros.shape), sums.imag.reshape(zeros.shape)

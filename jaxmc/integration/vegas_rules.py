@@ -8,6 +8,7 @@ import numpy as np
 _LEAST_DENSITY = 0.02
 _STEP_RANGE = 0.25, 0.8
 _STRATA_EXPONENT = 0.75
+_REACH = 2
 
 
 def refine(edges: jax.Array, squares: jax.Array, counts: jax.Array, values: jax.Array) -> jax.Array:
@@ -19,11 +20,42 @@ def refine(edges: jax.Array, squares: jax.Array, counts: jax.Array, values: jax.
     n_effective = (values**2).sum() ** 2 / (values**4).sum()
     step = jnp.clip(n_effective / (n_effective + n_bins * n_dimensions / 4), *_STEP_RANGE)
     masses = jnp.maximum(step * target + (1 - step) / n_bins, _LEAST_DENSITY * jnp.diff(edges))
+    knots, masses = _reach_past_steps(edges, masses)
     below = jnp.pad(jnp.cumsum(masses, 1), ((0, 0), (1, 0)))
     levels = jnp.linspace(0, 1, n_bins + 1, dtype=edges.dtype)
-    moved = jax.vmap(jnp.interp, (None, 0, 0))(levels, below / below[:, -1:], edges).at[:, -1].set(1)
+    moved = jax.vmap(jnp.interp, (None, 0, 0))(levels, below / below[:, -1:], knots).at[:, -1].set(1)
     # A function that showed no variation gives nothing to adapt to.
     return jnp.where(values.max() > values.min(), jax.lax.cummax(jnp.minimum(moved, 1), 1), edges)
+
+
+def _reach_past_steps(edges: jax.Array, masses: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Cut each bin in three, and give its two ends the density of a denser neighbour.
+
+    Otherwise the last sliver of a region falls in a wide bin, where it is seldom hit and then weighs too much.
+    """
+    widths = jnp.maximum(jnp.diff(edges), jnp.finfo(edges.dtype).tiny)
+    beside = (jnp.pad(array, ((0, 0), (1, 1)), mode="edge") for array in (widths, masses))
+    (left_width, right_width), (left_mass, right_mass) = ((array[:, :-2], array[:, 2:]) for array in beside)
+
+    def end(width: jax.Array, mass: jax.Array) -> tuple[jax.Array, jax.Array]:
+        reach = jnp.minimum(widths / 3, _REACH * width)
+        return reach, jnp.maximum(masses * (reach / widths), mass * (reach / width))
+
+    (left, in_left), (right, in_right) = end(left_width, left_mass), end(right_width, right_mass)
+    knots = jnp.stack([edges[:, :-1], edges[:, :-1] + left, edges[:, 1:] - right], -1).reshape(len(edges), -1)
+    pieces = jnp.stack([in_left, masses * (1 - (left + right) / widths), in_right], -1).reshape(len(edges), -1)
+    return jnp.concatenate([knots, edges[:, -1:]], 1), pieces
+
+
+def find_spreads(values: jax.Array, sides: tuple[int, ...]) -> jax.Array:
+    """How much the function varies in each stratum. A step that its own points missed shows between neighbours."""
+    grid = values.reshape(-1, *(side for side in reversed(sides) if side > 1))
+    means, spreads = grid.mean(0), grid.std(0)
+    for axis in range(means.ndim):
+        jumps = jnp.abs(jnp.diff(means, axis=axis)) / 8
+        for ends in (0, 1), (1, 0):
+            spreads = jnp.maximum(spreads, jnp.pad(jumps, [ends if i == axis else (0, 0) for i in range(means.ndim)]))
+    return spreads.ravel()
 
 
 def _smooth(sums: jax.Array) -> jax.Array:

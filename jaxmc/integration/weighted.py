@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._tree import PyTree, align, flatten, namespace, static, struct
-from jaxmc.integration.errors import UNSEEN, Summary, constant, scatter, summarise, tail_flags
+from jaxmc.integration.errors import UNSEEN, Summary, Tail, constant, scatter, summarise
 from jaxmc.integration.integrand import Integrand
 from jaxmc.integration.result import Integral, make_integral
 from jaxmc.integration.totals import is_totals
@@ -61,8 +61,8 @@ def _divide(top: Summary, weights: Summary, centre: Any, kind: str) -> Integral:
     count = weights.count.astype(dtype)
     ess = count / (1 + (weights.spread.astype(dtype) / mean_weight) ** 2 * (1 - 1 / count))
     unseen = (top.spread == 0) & (kind != "analytic")
-    flags = tail_flags(top, error) | tail_flags(weights, weights.spread / xp.sqrt(weights.count))
+    flags = Tail.of(top).flags(top, error) | Tail.of(weights).flags(weights, weights.spread / xp.sqrt(weights.count))
     flags = flags | flag_if(unseen | (ess < FEWEST_SAMPLES), Flag.FEW_SAMPLES)
     error = xp.where(unseen, UNSEEN / ess, error / mean_weight)
     error = xp.maximum(error, float(np.finfo(dtype).eps) * (xp.abs(centre) + xp.abs(fixed_ratio)))
-    return make_integral(xp.asarray(centre + ratio), error, ess, top.n_streams - 1, flags, top.count, top.n_bad)
+    return make_integral(centre + ratio, error, ess, top.n_streams - 1, flags, top.count, top.n_bad)

@@ -14,7 +14,7 @@ from jaxmc._tree import default_float, struct
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.quasi import QuasiRandom
 
-_N_DIGITS = 30
+_N_DIGITS = np.int32(30)
 
 
 @struct
@@ -27,7 +27,7 @@ class Halton(QuasiRandom):
 
     n_digits: Any = _N_DIGITS
 
-    LENGTH = 2**_N_DIGITS
+    LENGTH = 2 ** int(_N_DIGITS)
     MOST_DIMENSIONS = 3_000  # The product of two digits must stay below 2^30.
     N_SEEDS = 1
 
@@ -49,7 +49,7 @@ class Halton(QuasiRandom):
 
         rest = jnp.broadcast_to(index, shape).astype(np.int32)
         start = rest, state, jnp.ones(base.shape, dtype), jnp.zeros(shape, dtype)
-        _, state, place, x = lax.fori_loop(np.int32(0), jnp.asarray(self.n_digits, np.int32), add_digit, start)
+        _, state, place, x = lax.fori_loop(np.int32(0), self.n_digits, add_digit, start)
         if state is not None:
             x = x + place * to_uniform(state, dtype)  # All the later digits at once.
         return jnp.minimum(x, 1 - float(jnp.finfo(dtype).epsneg))

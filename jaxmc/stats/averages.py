@@ -94,7 +94,9 @@ def from_influence(value: jax.Array, influence: jax.Array, n_batches: int | None
     scaled = influence / unit[None]
     variance = (scaled**2).sum(0) / (n - 1)
     if n_batches is None:
-        return make_estimate(value, unit * jnp.sqrt(variance / n), n, n - 1, flag_if(n < FEWEST_SAMPLES, Flag.FEW_SAMPLES))
+        return make_estimate(
+            value, unit * jnp.sqrt(variance / n), n, n - 1, flag_if(n < FEWEST_SAMPLES, Flag.FEW_SAMPLES)
+        )
     sizes = np.diff(np.arange(n_batches + 1) * n // n_batches)
     batch = jnp.repeat(jnp.arange(n_batches), sizes, total_repeat_length=n)
     sums = jax.ops.segment_sum(scaled, batch, n_batches, indices_are_sorted=True)

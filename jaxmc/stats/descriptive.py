@@ -74,7 +74,9 @@ def _relate(x: ArrayLike, y: ArrayLike | None, n_batches: int | None, *, normali
     elif first.ndim == 2:
         first, second = first[:, :, None], first[:, None, :]
     else:
-        raise ValueError(f"x has shape {first.shape}; give it a row for each sample and a column for each variable, or give y")
+        raise ValueError(
+            f"x has shape {first.shape}; give it a row for each sample and a column for each variable, or give y"
+        )
     result = (_correlation if normalise else _covariance)(first, second, read_batches(n_batches, first))
     warn_if_flagged(result)
     return result

@@ -1,0 +1,57 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxmc.integration.designs import Plain
+from jaxmc.integration.unroll import CannotUnroll, call_unrolled
+from jaxmc.rng.source import open_source
+
+MATRIX = np.arange(9, dtype=np.float32).reshape(3, 3) / 7
+POINT = np.float32([0.3, -1.2, 2.5])
+
+
+def unpack(x):
+    a, b, c = x
+    return jax.nn.softplus(a) * jnp.sinc(b) / c
+
+
+def every_rule(x):
+    outer = jnp.outer(x, x[:2]).T
+    return {
+        "reductions": (jnp.sum(x**2), jnp.prod(x), x.max(), x.min(), jnp.all(x > 0), jnp.any(x > 0), outer.sum(0)),
+        "products": (x @ MATRIX @ x, MATRIX @ x, outer @ MATRIX),
+        "nested": (jnp.linalg.norm(x), jnp.where(x > 0, x, 2.0), jnp.clip(x, 0, 1), unpack(x)),
+        "shapes": (jnp.concatenate([x[::2], MATRIX[0]]), jnp.stack([x, -x], 1), outer.reshape(3, 2), x[:, None] - x),
+        "constant": 3.0,
+    }
+
+
+def test_the_unrolled_function_has_the_same_values_and_derivatives():
+    def unrolled(x):
+        return call_unrolled(every_rule, *x)
+
+    found, expected = (jax.jit(lambda x, f=f: jax.jvp(f, (x,), (x + 1,)))(POINT) for f in (unrolled, every_rule))
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        if a.dtype != jax.dtypes.float0:
+            np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("f", [jnp.sort, jnp.cumsum, lambda x: x[jnp.argmax(x)], jax.nn.relu])
+def test_other_operations_on_vectors_are_left_alone(f):
+    with pytest.raises(CannotUnroll):
+        jax.eval_shape(lambda x: call_unrolled(f, *x), POINT)
+
+
+def test_points_beyond_four_billion_are_new_ones():
+    design = Plain(None, None, 512, open_source(jax.random.key(0)), long=True)
+
+    @jax.jit
+    def numbers(batch):
+        source, rows = design.rows(batch, 1)
+        return source.uniform(rows, 0, 1, np.float32)
+
+    first, wrapped = numbers(np.uint32(0)), numbers(np.uint32(2**32 // design.size))
+    assert abs(np.corrcoef(first.ravel(), wrapped.ravel())[0, 1]) < 4 / np.sqrt(design.size)

@@ -40,9 +40,10 @@ def compiler_options(platform: str, *, threaded: bool) -> dict[str, Any]:
         return {}
     # Beside our own threads, XLA's only add hand-overs.
     own_threads = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if threaded else {}
-    options = {"xla_cpu_prefer_vector_width": 512, **own_threads}
+    speed = {"xla_cpu_prefer_vector_width": 512, **own_threads}
     try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
+        jax.jit(lambda: (), compiler_options=speed).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}  # A later XLA may rename them, which must cost only speed.
-    return options
+        speed = {}  # A later XLA may rename them, which must cost only speed.
+    # JAX 0.10.2 silently miscompiles some large sums that it hands to YNNPACK: github.com/jax-ml/jax/issues/39103.
+    return speed | ({"xla_cpu_experimental_ynn_fusion_type": ""} if jax.__version_info__ < (0, 12) else {})

@@ -167,17 +167,20 @@ class Course:
 
     def _restart(self, carry: Carry, move_anchor: Any) -> Carry:
         """Empty the record, and centre it on where the chains are now."""
-        arguments = self.shared, self._arrays.asarray(move_anchor), carry.record.references
-        parts, (typical, _) = self._map(rounds.look, arguments, carry.parts)
+        parts, (typical, _) = self._look(carry, move_anchor, carry.record.references)
         record = records.open_record(self.shared.layout, typical)
         return carry._replace(parts=parts, record=record)
 
     def _summarise(self, carry: Carry) -> tuple[Carry, Summary]:
         layout, cursor = self.shared.layout, carry.cursor
-        arguments = self.shared, np.asarray(False), records.means(layout, carry.record)
-        parts, (_, memories) = self._map(rounds.look, arguments, carry.parts)
+        parts, (_, memories) = self._look(carry, False, records.means(layout, carry.record))
         summary = records.summarise(layout, carry.record, memories, 2 * cursor.start < cursor.step)
         return carry._replace(parts=parts), summary
+
+    def _look(self, carry: Carry, move_anchor: Any, centres: PyTree) -> tuple[list[PyTree], PyTree]:
+        # In place, XLA would copy every block for each one, as the old anchor is read beside its update.
+        arguments = self.shared, self._arrays.asarray(move_anchor), centres
+        return self.workers.map(rounds.look, arguments, carry.parts, self.shared.layout.n_blocks, in_place=False)
 
     def _widen_bins(self, carry: Carry) -> Carry:
         cursor = carry.cursor._replace(bin_width=2 * carry.cursor.bin_width)

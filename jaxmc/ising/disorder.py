@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmc._tree import default_float
 from jaxmc.ising.bits import CHAIN_LANES
-from jaxmc.rng.floats import to_normal
+from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream
 
 

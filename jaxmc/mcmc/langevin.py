@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxmc._tree import PyTree, as_inexact, default_float
 from jaxmc.mcmc.kernel import Info, Kernel, LogDensity, accept_or_reject, check_tuning, evaluate, from_noise
-from jaxmc.rng.floats import to_normal
+from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import word_shape
 
 

@@ -20,7 +20,8 @@ from jaxmc.mcmc.kernel import (
     from_noise,
     start,
 )
-from jaxmc.rng.floats import to_normal, to_symmetric
+from jaxmc.rng.floats import to_symmetric
+from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import word_shape
 
 _STEP_LAWS = {"uniform": to_symmetric, "normal": to_normal}

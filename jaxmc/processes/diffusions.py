@@ -11,7 +11,7 @@ from jax import lax
 from jaxmc import _checks
 from jaxmc._tree import PyTree, select, static, struct
 from jaxmc.processes.model import Leg, Model, over_paths, repeat_for
-from jaxmc.rng.floats import to_normal
+from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream
 
 _DEFAULT_STEPS = 1000

@@ -1,7 +1,5 @@
 """Random words to floating-point numbers."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -21,9 +19,3 @@ def to_symmetric(word: jax.Array, dtype: DTypeLike) -> jax.Array:
         return word.astype(dtype) * 2.0**-31 + (2.0**-32 - 1)
     odd = (jax.lax.bitcast_convert_type(word >> 7, jnp.int32) | 1) - 2**24
     return (odd.astype(jnp.float32) * 2.0**-24).astype(dtype)
-
-
-def to_normal(word: jax.Array, dtype: DTypeLike) -> jax.Array:
-    """Standard normal by the inverse CDF. It reaches 5.4 in float32 and 6.3 in float64."""
-    wide = jnp.float64 if jnp.finfo(dtype).bits > 32 else jnp.float32
-    return (math.sqrt(2) * jax.lax.erf_inv(to_symmetric(word, wide))).astype(dtype)

@@ -13,7 +13,6 @@ from jaxmc.rng.stream import Stream, as_word, open_stream
 
 SECTION = 2**32
 _LOW_WORDS = np.uint32(2**30)  # The pairs from here on hold the low halves of a key's numbers.
-_ROOT_ADDRESS = 0x6A61786D, 0x736F7572  # Far beyond the counters that `jax.random` hashes under the same key.
 
 
 class Source:
@@ -93,11 +92,4 @@ def open_source(key: Any) -> Source:
     """The source behind a `key` argument: a `Source` as it is, or that of a JAX key, which it uses up."""
     if isinstance(key, Source):
         return key
-    return KeySource(_open_cheaply(key, open_stream(key)))
-
-
-@jax.jit
-def _open_cheaply(key: jax.Array, stream: Stream) -> Stream:
-    """One unrolled hash of the key. Its usual `stream` comes from a loop, which would be most of a vmapped draw."""
-    words = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
-    return Stream(words).branch(*_ROOT_ADDRESS) if words.shape == (2,) else stream
+    return KeySource(open_stream(key))

@@ -16,7 +16,7 @@ from jaxmc.rng.threefry import threefry
 # to afford the default of 20.
 _DRAW_ROUNDS = 13
 _BRANCH_ROUNDS = 20
-_ROOT_ADDRESS = 0x6A61786D  # Keeps our streams apart from the keys that `jax.random.split` makes of the same key.
+_ROOT_ADDRESS = 0x6A61786D, 0x736F7572  # Far beyond the counters that `jax.random` hashes under the same key.
 
 
 def key(seed: int) -> jax.Array:
@@ -91,9 +91,9 @@ def open_stream(key: jax.Array) -> Stream:
 
 @jax.jit
 def _open(key: jax.Array) -> Stream:
-    # Splitting is what tells JAX's key-reuse checker that the key is spent.
-    words = jax.random.key_data(jax.random.split(key, 1)[0])
-    stream = Stream(jnp.full(2, _ROOT_ADDRESS, np.uint32))
-    for start in range(0, len(words), 2):
-        stream = Stream(stream.words ^ jnp.resize(words[start : start + 2], (2,))).branch(_ROOT_ADDRESS, start)
+    words = jax.random.key_data(key)
+    jax.random.split(key)  # Compiled away, but it tells JAX's key-reuse checker that the key is spent.
+    stream = Stream(jnp.resize(words[:2], (2,))).branch(*_ROOT_ADDRESS)
+    for start in range(2, len(words), 2):
+        stream = stream.branch(words[start], words[min(start + 1, len(words) - 1)])
     return stream

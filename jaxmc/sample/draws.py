@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxmc._tree import static, struct
 from jaxmc.rng.floats import to_symmetric
+from jaxmc.rng.probit import to_normal
 from jaxmc.rng.source import Source, to_fraction
-from jaxmc.sample.probit import probit
 
 Draw = int | jax.Array
 
@@ -49,7 +49,7 @@ class Draws:
 
     def normal(self, draw: Draw = 0) -> jax.Array:
         if self.dtype == np.float32:
-            return probit(self.bits(draw)[0])
+            return to_normal(self.bits(draw)[0], self.dtype)
         return math.sqrt(2) * jax.lax.erf_inv(self.signed(draw))
 
     def normals(self, n: int) -> jax.Array:

@@ -12,10 +12,11 @@ from jax import lax
 
 from jaxmc._tree import PyTree, select, static, struct
 from jaxmc.engine.job import Job, Move
-from jaxmc.rng.floats import to_normal, to_uniform
+from jaxmc.rng.floats import to_uniform
+from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream, word_shape
+from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import Model
-from jaxmc.vmc.start import each_walker
 
 _BRANCH_EVERY = 8
 _BLOCK_COORDINATES = 2**13
@@ -105,7 +106,7 @@ class DiffusionJob(Job):
         state, move = jax.vmap(self._diffuse, (None, 0, 0, 0))(point["time_step"], kicks, accept_words, state)
         # All the populations are of one age, so this is a real branch and not a selection between both results.
         due = state.age[0] % _BRANCH_EVERY == 0
-        return lax.cond(due, jax.vmap(_branch), lambda state, _: state, state, comb_words), move
+        return lax.cond(due, jax.vmap(branch), lambda state, _: state, state, comb_words), move
 
     def observe(self, point: PyTree, state: Population) -> PyTree:
         # Weighting by the growth that was suppressed removes the bias of a fixed size. The weighted energy is kept in
@@ -170,7 +171,7 @@ def _mean(energies: jax.Array, weights: Any, near: jax.Array) -> jax.Array:
     return near + (weights * (energies - near)).mean()
 
 
-def _branch(population: Population, word: jax.Array) -> Population:
+def branch(population: Population, word: jax.Array) -> Population:
     """Replace weights by copies, with a comb of evenly spaced teeth, which adds the least noise."""
     n_walkers = len(population.weights)
     # Summing the differences from 1 keeps the running total small, and so accurate.

@@ -76,6 +76,18 @@ def test_step_size_changes_during_warmup_only_and_a_state_carries_it_on():
     assert float(run_well(tuning={"target_acceptance": None}, n_warmup=500).state.step_size[0]) == 1
 
 
+def test_a_large_sum_after_a_matrix_product_is_compiled_correctly():
+    """JAX 0.10.2 gets the last of these wrong unless its YNNPACK fusions are off."""
+    x = np.random.default_rng(0).normal(size=(32_769, 3)).astype(np.float32)
+
+    def sums(shared, index, rows):
+        return rows, jax.vmap(lambda row: jnp.sum((shared @ row) ** 2))(rows)
+
+    team = workers.Workers.find(None, traced=False).at_most(1)
+    found = team.map(sums, np.eye(3, dtype=np.float32), team.split(x[None]), 1)[1][0]
+    np.testing.assert_allclose(found, (x * x).sum(1), rtol=1e-5)
+
+
 def test_a_large_offset_does_not_spoil_the_variance():
     run = run_well(observe=lambda x: 1e5 + x, n_steps=1000)
     assert_within(run.derive(lambda mean, variance: variance), 0.75)

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 
 import jaxmc as mc
-from jaxmc.rng.floats import to_normal, to_symmetric, to_uniform
+from jaxmc.rng.floats import to_symmetric, to_uniform
+from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import open_stream, word_shape
 from jaxmc.rng.threefry import threefry
 

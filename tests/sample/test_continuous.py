@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from jaxmc import sample
 from jaxmc.rng.filling import BLOCK
-from jaxmc.sample.probit import probit
+from jaxmc.rng.probit import to_normal
 from tests.helpers import keys
 from tests.sample.checks import KEY, N, assert_follows
 
@@ -44,7 +44,7 @@ def test_fit(sampler, parameters, law, wrong):
 
 def test_normal_quantile_is_accurate_and_symmetric_out_to_the_last_word():
     words = np.geomspace(1, 2**31, 5000).astype(np.uint32) - 1
-    lower, upper = np.asarray(jax.jit(probit)(np.stack([words, ~words])))
+    lower, upper = np.asarray(jax.jit(to_normal, static_argnums=1)(np.stack([words, ~words]), np.float32))
     np.testing.assert_allclose(lower, special.ndtri((words + 0.5) / 2**32), rtol=1e-6, atol=3e-7)
     np.testing.assert_allclose(lower, -upper, rtol=1e-6)
 

@@ -7,6 +7,7 @@ import statistics
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from numpy.polynomial import Chebyshev, chebyshev
 
 from jaxmc.rng.floats import to_symmetric, to_uniform
@@ -16,14 +17,16 @@ _DEGREE, _SHIFT = 12, 10
 _LARGEST_W = 31 * math.log(2)
 
 
-def probit(word: jax.Array) -> jax.Array:
+def to_normal(word: jax.Array, dtype: DTypeLike) -> jax.Array:
     """The standard normal quantile of (word + 1/2) / 2^32, which is never 0 and reaches 6.3."""
+    if jnp.finfo(dtype).bits > 32:
+        return math.sqrt(2) * jax.lax.erf_inv(to_symmetric(word, dtype))
     offset, scale, coefficients = _fit()
     y = offset + scale / (_SHIFT - jnp.log(4 * to_uniform(word, np.float32) * to_uniform(~word, np.float32)))
     ratio = jnp.zeros_like(y)
     for coefficient in coefficients:
         ratio = ratio * y + coefficient
-    return ratio * to_symmetric(word, np.float32)
+    return (ratio * to_symmetric(word, np.float32)).astype(dtype)
 
 
 @functools.cache

@@ -13,6 +13,8 @@ from jax import lax
 
 from jaxmc.ising.geometry import Geometry, Tables, look_up
 
+_SHORTENINGS = 3
+
 
 def grow_cluster(geometry: Geometry, seeds: jax.Array, open_bonds: jax.Array) -> jax.Array:
     """All that can be reached from `seeds`, which are booleans or packed words of shape (units, colours, slots).
@@ -31,16 +33,21 @@ def grow_cluster(geometry: Geometry, seeds: jax.Array, open_bonds: jax.Array) ->
 
 
 def label_clusters(tables: Tables, open_bonds: jax.Array) -> jax.Array:
-    """For each place of one chain, the lowest place in its cluster. `open_bonds` is like `tables.adjacent`."""
-    places = jnp.arange(tables.sites.size, dtype=np.int32)
-    linked = jnp.where(open_bonds, tables.adjacent, places.reshape(len(open_bonds), 1, -1))
+    """For each place, counted over all chains, the lowest in its cluster.
+
+    `open_bonds` has shape (chains, colours, degree, slots), and must be the same from both ends of a bond.
+    """
+    n_chains, n_colours, degree, _ = open_bonds.shape
+    places = jnp.arange(n_chains * tables.sites.size, dtype=np.int32).reshape(n_chains, n_colours, 1, -1)
+    linked = jnp.where(open_bonds, places[:, :1, :, :1] + tables.adjacent[None], places)
+    linked = jnp.moveaxis(linked, 2, 0).reshape(degree, -1)
 
     def merge(labels: jax.Array) -> jax.Array:
         # Each tree hangs its root on the lowest label that it touches; then the paths to the roots are shortened.
-        labels = labels.at[labels].min(look_up(labels, linked).min(1).ravel(), mode="promise_in_bounds")
-        return lax.fori_loop(0, 3, lambda _, labels: look_up(labels, labels), labels)
+        labels = labels.at[labels].min(look_up(labels, linked).min(0), mode="promise_in_bounds")
+        return lax.fori_loop(0, _SHORTENINGS, lambda _, labels: look_up(labels, labels), labels)
 
-    return _until_settled(merge, places)
+    return _until_settled(merge, places.ravel())
 
 
 def _until_settled(function: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:

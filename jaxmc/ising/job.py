@@ -19,7 +19,7 @@ from jaxmc.ising.model import Model
 from jaxmc.mcmc.tempering import apply_swaps, choose_swaps
 from jaxmc.rng.stream import Stream, word_shape
 
-_BLOCK_SLOTS = 2**15
+_BLOCK_SLOTS = 2**14
 _SAMPLED = ("energy", "magnetization", "overlap")
 
 

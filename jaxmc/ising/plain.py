@@ -21,7 +21,7 @@ _MOST_UNROLLED = 18
 
 @struct
 class Plain(Kernel):
-    """Spins are int8, and 0 in padding. The methods that take a `chain` are written for one chain.
+    """Spins are kept as int8, with 0 in padding, and updated as floats.
 
     Attributes:
         geometry: The graph.
@@ -60,78 +60,80 @@ class Plain(Kernel):
 
     def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
         method = {"random-site": self._random_sites, "swendsen-wang": self._swendsen_wang, "wolff": self._wolff}
-        update = functools.partial(method.get(self.update, self._sweep), point, stream)
-        return jax.vmap(update)(units, spins, bonds)
+        floats = spins.astype(point.field.dtype)
+        return method.get(self.update, self._sweep)(point, stream, units[:, None], floats, bonds).astype(np.int8)
 
     def totals(self, point: Point, spins: jax.Array, bonds: Any) -> Totals:
-        def of_chain(spins: jax.Array, bonds: Any) -> Totals:
-            couplings, fields = self._hamiltonian(point, bonds)
-            s = spins.astype(fields.dtype)
-            pull = _weigh(couplings.swapaxes(0, 1), s.ravel(), self.geometry.adjacent.swapaxes(0, 1))
-            halves = self.geometry.sublattice
-            staggered = None if halves is None else jnp.where(halves, -s, s).sum()
-            return Totals(-(s * (pull / 2 + fields)).sum(), s.sum(), staggered)
+        couplings, fields = self._hamiltonian(point, bonds)
+        s, halves = spins.astype(fields.dtype), self.geometry.sublattice
+        pull = _weigh(jnp.moveaxis(couplings, 2, 0), _flat(s), self.geometry.adjacent.swapaxes(0, 1))
+        staggered = None if halves is None else _flat(jnp.where(halves[None], -s, s)).sum(1)
+        return Totals(-_flat(s * (pull / 2 + fields[None])).sum(1), _flat(s).sum(1), staggered)
 
-        return jax.vmap(of_chain)(spins, bonds)
-
-    def _sweep(self, point: Point, stream: Stream, chain: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
+    def _sweep(self, point: Point, stream: Stream, chains: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
         def flip(colour: jax.Array, own: jax.Array, view: Any, rows: Any) -> jax.Array:
             (spins, adjacent), (couplings, fields) = view, rows
-            cost = 2 * own * (_weigh(couplings, spins[0], adjacent) + fields)[None] / point.temperature
-            word = stream.pair(chain, self.geometry.addresses(colour))[0]
-            return jnp.where(happens(word, flip_probability(self.update, cost)), -own, own)
+            cost = 2 * own * (_weigh(couplings, spins, adjacent) + fields[None]) / point.temperature
+            words = stream.pair(chains, self.geometry.addresses(colour))[0]
+            return jnp.where(happens(words, flip_probability(self.update, cost)), -own, own)
 
-        floats = spins[None].astype(point.field.dtype)
-        return self.geometry.sweep(flip, floats, self._hamiltonian(point, bonds))[0].astype(np.int8)
-
-    def _random_sites(self, point: Point, stream: Stream, chain: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
         couplings, fields = self._hamiltonian(point, bonds)
-        n_sites, degree = len(self.geometry.places), self.geometry.degree
-        couplings, adjacent = (
-            table.swapaxes(0, 1).reshape(degree, -1) for table in (couplings, self.geometry.adjacent)
-        )
+        return self.geometry.sweep(flip, spins, (jnp.moveaxis(couplings, 0, 2), fields))
 
-        def attempt(count: jax.Array, spins: jax.Array) -> jax.Array:
+    def _random_sites(self, point: Point, stream: Stream, chains: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
+        couplings, fields = self._hamiltonian(point, bonds)
+        n_sites, size = len(self.geometry.places), self.geometry.layout[1]
+
+        def attempt(count: jax.Array, chain: jax.Array, spins: jax.Array, couplings: jax.Array) -> jax.Array:
             # One choice in N + 1 is to rest. Where every flip is taken, N flips would else conserve a parity.
             choice, word = stream.pair(chain, count)
             site = choice % np.uint32(n_sites + 1)
             place = self.geometry.place(jnp.minimum(site, n_sites - 1))
-            pull = _weigh(look_up(couplings, place), spins, look_up(adjacent, place)) + look_up(fields.ravel(), place)
-            cost = 2 * look_up(spins, place).astype(pull.dtype) * pull / point.temperature
+            colour, slot = jnp.divmod(place, size)
+            pull = couplings[colour, :, slot] @ spins[jnp.asarray(self.geometry.adjacent)[colour, :, slot]]
+            cost = 2 * spins[place] * (pull + fields[colour, slot]) / point.temperature
             flips = happens(word, flip_probability(self.update, cost)) & (site < n_sites)
-            return spins.at[place].multiply(jnp.where(flips, np.int8(-1), np.int8(1)), mode="promise_in_bounds")
+            return spins.at[place].multiply(jnp.where(flips, -1, 1).astype(spins.dtype))
 
-        return lax.fori_loop(np.uint32(0), np.uint32(n_sites), attempt, spins.ravel()).reshape(spins.shape)
+        each_chain = jax.vmap(attempt, (None, 0, 0, None if bonds is None else 0))
+        couplings = couplings[0] if bonds is None else couplings
+        return lax.fori_loop(
+            np.uint32(0),
+            np.uint32(n_sites),
+            lambda count, s: each_chain(count, chains[:, 0], s, couplings),
+            _flat(spins),
+        ).reshape(spins.shape)
 
-    def _swendsen_wang(self, point: Point, stream: Stream, chain: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
-        open_bonds, zeeman = self._open_bonds(point, stream, chain, spins, bonds)
+    def _swendsen_wang(
+        self, point: Point, stream: Stream, chains: jax.Array, spins: jax.Array, bonds: Any
+    ) -> jax.Array:
+        open_bonds, zeeman = self._open_bonds(point, stream, chains, spins, bonds)
         labels = label_clusters(self.geometry, open_bonds)
         costs = jax.ops.segment_sum(zeeman.ravel(), labels, len(labels))
-        words = stream.pair(chain, jnp.arange(len(labels), dtype=np.uint32))[1]
+        words = stream.pair(chains, jnp.arange(spins[0].size, dtype=np.uint32)[None])[1].ravel()
         flips = look_up(happens(words, flip_probability(self.update, costs)), labels)
         return jnp.where(flips.reshape(spins.shape), -spins, spins)
 
-    def _wolff(self, point: Point, stream: Stream, chain: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
-        open_bonds, zeeman = self._open_bonds(point, stream, chain, spins, bonds)
-        choice, word = stream.branch(0, 1).pair(chain, 0)
-        seeds = self.geometry.sites == (choice % np.uint32(len(self.geometry.places))).astype(np.int32)
-        cluster = grow_cluster(self.geometry, seeds[None], open_bonds[:, :, None])[0]
-        flips = happens(word, flip_probability(self.update, jnp.where(cluster, zeeman, 0).sum()))
-        return jnp.where(cluster & flips, -spins, spins)
+    def _wolff(self, point: Point, stream: Stream, chains: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
+        open_bonds, zeeman = self._open_bonds(point, stream, chains, spins, bonds)
+        choice, word = stream.branch(0, 1).pair(chains[..., None], 0)
+        seeds = self.geometry.sites[None] == (choice % np.uint32(len(self.geometry.places))).astype(np.int32)
+        cluster = grow_cluster(self.geometry, seeds, jnp.moveaxis(open_bonds, 0, 2))
+        cost = jnp.where(cluster, zeeman, 0).sum((1, 2), keepdims=True)
+        return jnp.where(cluster & happens(word, flip_probability(self.update, cost)), -spins, spins)
 
     def _open_bonds(
-        self, point: Point, stream: Stream, chain: jax.Array, spins: jax.Array, bonds: Any
+        self, point: Point, stream: Stream, chains: jax.Array, spins: jax.Array, bonds: Any
     ) -> tuple[jax.Array, jax.Array]:
         """The satisfied bonds that join a cluster, and what the field charges for flipping each spin, over T."""
         couplings, fields = self._hamiltonian(point, bonds)
-        s = spins.astype(fields.dtype)
-        strength = couplings * s[:, None] * look_up(s.ravel(), self.geometry.adjacent) / point.temperature
-        words = stream.pair(chain, self.geometry.bonds)[0]
-        return happens(words, bond_probability(strength)), 2 * fields * s / point.temperature
+        strength = couplings * spins[:, :, None] * look_up(_flat(spins), self.geometry.adjacent) / point.temperature
+        words = stream.pair(chains[..., None, None], self.geometry.bonds[None])[0]
+        return happens(words, bond_probability(strength)), 2 * fields[None] * spins / point.temperature
 
     def _hamiltonian(self, point: Point, bonds: Any) -> tuple[jax.Array, jax.Array]:
-        """One chain's couplings and fields."""
-        couplings = point.coupling * self.scaled + (0 if self.fixed is None else self.fixed)
+        """The couplings, of shape (chains or 1, colours, degree, slots), and the fields, of shape (colours, slots)."""
+        couplings = (point.coupling * self.scaled + (0 if self.fixed is None else self.fixed))[None]
         fields = jnp.broadcast_to(point.field + (0 if self.fields is None else self.fields), self.geometry.layout)
         return couplings if bonds is None else couplings * bonds, fields
 
@@ -139,12 +141,12 @@ class Plain(Kernel):
         return jnp.where(down, np.int8(-1), np.int8(1)) * self.geometry.is_site[None].astype(np.int8)
 
 
+def _flat(spins: jax.Array) -> jax.Array:
+    return spins.reshape(len(spins), -1)
+
+
 def _weigh(couplings: jax.Array, spins: jax.Array, adjacent: jax.Array) -> jax.Array:
-    """Σ_j J_ij s_j, where the first axis of `couplings` and `adjacent` runs over the neighbours j."""
-
-    def term(coupling: jax.Array, places: jax.Array) -> jax.Array:
-        return coupling * look_up(spins, places).astype(coupling.dtype)
-
+    """Σ_j J_ij s_j for spins of shape (chains, places). The first axis of the others runs over the neighbours j."""
     if len(adjacent) > _MOST_UNROLLED:
-        return term(couplings, adjacent).sum(0)
-    return functools.reduce(operator.add, map(term, couplings, adjacent))
+        return (couplings * look_up(spins, adjacent).swapaxes(0, 1)).sum(0)
+    return functools.reduce(operator.add, (j * look_up(spins, at) for j, at in zip(couplings, adjacent, strict=True)))

@@ -16,13 +16,8 @@ SIDE = 128
 
 def ours() -> Entry:
     simulate = functools.partial(mc.ising.simulate, shape=(SIDE, SIDE), temperature=T_C, update="wolff", n_chains=128)
-    settled = []
-
-    def run():
-        if not settled:
-            settled.append(simulate(jax.random.key(0), n_warmup=100, n_sweeps=100).state)
-        return simulate(jax.random.key(1), start=settled[0], n_warmup=0, n_sweeps=200, thin=1)
-
+    settled = simulate(jax.random.key(0), n_warmup=100, n_sweeps=60).state
+    run = functools.partial(simulate, jax.random.key(1), start=settled, n_warmup=0, n_sweeps=200, thin=1)
     return Entry(run, lambda result: mc.stats.ess(abs(result.samples["magnetization"])))
 
 

@@ -12,8 +12,9 @@ from jaxmc._staging import Staged, stage
 from jaxmc._tree import PyTree, default_float, select, shapes_of, struct
 from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag
+from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import Model
-from jaxmc.vmc.start import each_walker, survey
+from jaxmc.vmc.start import survey
 from jaxmc.vmc.walk import Walked, is_rounding
 
 _METRIC_WALKERS = 4096

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jaxmc._tree import PyTree, flatten, static, struct
 from jaxmc.engine.record import Summary
 from jaxmc.vmc.job import Terms
+from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import Local, Model
-from jaxmc.vmc.start import each_walker, quantile
+from jaxmc.vmc.start import quantile
 
 Leaves = list[jax.Array]
 

@@ -12,8 +12,8 @@ from jaxmc.engine.record import Summary
 from jaxmc.mcmc import mala, random_walk
 from jaxmc.mcmc.kernel import NoiseKernel
 from jaxmc.rng.stream import Stream, word_shape
+from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import Local, Model
-from jaxmc.vmc.start import each_walker
 
 PROPOSALS = ("uniform", "normal", "langevin")
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc import _checks
-from jaxmc._staging import Staged, stage
 from jaxmc._tree import PyTree, align, default_float, shapes_of, struct
 from jaxmc.mcmc.kernel import evaluate
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.laplacian import gradient_and_laplacian
+from jaxmc.vmc.pinning import Pinned, stage_pinned
 
 LogPsi = Callable[[PyTree, jax.Array], Any]
 
@@ -47,9 +47,9 @@ class Local(NamedTuple):
 class Model:
     """All that defines an energy. `trial` returns log|psi| and the phase, which is None for a real function."""
 
-    trial: Staged
+    trial: Pinned
     params: PyTree
-    potential: Staged
+    potential: Pinned
     mass: jax.Array
 
     def at(self, params: PyTree) -> "Model":
@@ -57,7 +57,7 @@ class Model:
 
     @property
     def is_complex(self) -> bool:
-        return self.trial.output[1] is not None
+        return self.trial.staged.output[1] is not None
 
     def log_amplitude(self, x: jax.Array) -> jax.Array:
         return self.trial(self.params, x)[0]
@@ -75,6 +75,7 @@ class Model:
         inverse = jnp.where(self.mass > 0, 1 / self.mass, jnp.nan)
         return jnp.broadcast_to(align(inverse, x), x.shape)
 
+    @jax.jit
     def local(self, x: jax.Array) -> Local:
         weights = self.inverse_mass(x) / 2
         gradient, laplacian = gradient_and_laplacian(self.log_amplitude, x, weights)
@@ -87,7 +88,8 @@ class Model:
 
     def step_nanoseconds(self, x: Any, measure_every: int) -> float:
         """A rough cost of one step, with its share of a local energy."""
-        return 2 + (self.potential.operations + self.trial.operations * (1 + 3 * x.size / measure_every)) / 10
+        potential, trial = self.potential.staged.operations, self.trial.staged.operations
+        return 2 * x.size + (potential + trial * (1 + 2 * min(x.size, 8) / measure_every)) / 10
 
 
 def read_model(hamiltonian: Hamiltonian, log_psi: LogPsi, params: PyTree, x: Any, *, skip_axes: int = 0) -> Model:
@@ -109,8 +111,8 @@ def read_model(hamiltonian: Hamiltonian, log_psi: LogPsi, params: PyTree, x: Any
         parts = (value.real, value.imag) if hasattr(value, "dtype") and jnp.iscomplexobj(value) else (value, None)
         return _one_number(parts[0], "log_psi"), None if parts[1] is None else _one_number(parts[1], "log_psi")
 
-    potential = stage(lambda x: _one_number(hamiltonian.potential(x), "potential"), x)
-    return Model(stage(trial, shapes_of(params, skip_axes=skip_axes), x), params, potential, mass)
+    potential = stage_pinned(lambda x: _one_number(hamiltonian.potential(x), "potential"), x)
+    return Model(stage_pinned(trial, shapes_of(params, skip_axes=skip_axes), x), params, potential, mass)
 
 
 def read_params(log_psi: LogPsi, params: PyTree, name: str = "params") -> PyTree:

@@ -24,10 +24,11 @@ from jaxmc.vmc import descent as descents
 from jaxmc.vmc.descent import Descent, Trace
 from jaxmc.vmc.gradients import EnergyGradient, VarianceGradient, params_only
 from jaxmc.vmc.hamiltonian import Hamiltonian
+from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import LogPsi, Model, read_model, read_walkers
 from jaxmc.vmc.reconfiguration import stochastic_reconfiguration
 from jaxmc.vmc.running import measure
-from jaxmc.vmc.start import each_walker, survey
+from jaxmc.vmc.start import survey
 from jaxmc.vmc.walk import Run, Settings, WalkOptions, read_settings, walk
 
 # Each objective's terms, and the default learning rate. The variance curves far more steeply than the energy.

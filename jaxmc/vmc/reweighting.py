@@ -13,9 +13,10 @@ from jaxmc.stats.estimate import Estimate, warn_if_flagged, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.job import Terms
+from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import Local, LogPsi, Model, read_model, read_walkers
 from jaxmc.vmc.running import read_sets
-from jaxmc.vmc.start import each_walker, quantile
+from jaxmc.vmc.start import quantile
 from jaxmc.vmc.walk import ADVICE, Walked, WalkOptions, excuse_rounding, read_settings, walk
 
 # Weights of infinite variance still look as if they kept a tenth of the samples.

@@ -1,6 +1,5 @@
 """Makes starting positions usable, and looks at a few of them for typical values."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,20 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._tree import PyTree
 from jaxmc.rng.floats import to_symmetric
 from jaxmc.rng.stream import Stream, word_shape
+from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import Model
 
 N_SURVEYED = 256
 _BATCH_COORDINATES = 2**14
 _SHAKES = 8
 _SHAKE_ADDRESS = 2**32 - 2  # As a high word, neither a step number nor the driver's start.
-
-
-def each_walker(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Map a function of one walker over the last axis, which is the one that vectorises."""
-    return jax.vmap(function, -1, -1)
 
 
 def survey(positions: jax.Array) -> jax.Array:

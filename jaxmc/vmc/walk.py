@@ -21,8 +21,9 @@ from jaxmc.rng.stream import Stream
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.vmc.job import PROPOSALS, Point, Terms, WalkJob
+from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import Model
-from jaxmc.vmc.start import each_walker, mend, quantile, rounded, survey
+from jaxmc.vmc.start import mend, quantile, rounded, survey
 
 ADVICE = {
     Flag.NON_FINITE: "some values were NaN or infinite; log_psi may be NaN only where the potential is infinite, "

@@ -1,0 +1,26 @@
+import pytest
+
+import jaxmc as mc
+from tests.helpers import assert_within, command
+
+
+def test_the_last_row_is_the_extrapolation(tmp_path):
+    found = command("dmc linear-well --populations 16 --walkers 64 --json --plot", tmp_path / "figure.svg").json
+    assert [row["time_step"] for row in found["results"]] == [0.005, 0.01, 0.02, 0]
+    energy = found["results"][-1]["energy"]
+    assert_within(mc.Estimate(energy["value"], energy["error"]), 2.338107)
+    assert (energy["flags"], found["config"]["trial"]) == ([], "gaussian")
+    assert "extrapolated" in (tmp_path / "figure.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("--populations 16 --walkers 64 --time-step 0", ("--time-step", "above 0")),
+        ("--walkers 2", ("--walkers", "at least 16")),
+        ("--walkers 1e12", ("--walkers", "GB")),
+        ("helium --z 1,2", ("--z", "one value")),
+    ],
+)
+def test_bad_input_gets_one_line(arguments, words):
+    command(f"dmc {arguments}").assert_refused(*words)

@@ -1,0 +1,95 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxmc as mc
+from jaxmc.vmc.diffusion import extrapolate
+from jaxmc.vmc.population import Population, branch
+from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags
+from tests.vmc.problems import KEY, ONES, solve
+
+WELL = mc.vmc.system("linear-well", "gaussian")
+TIME_STEPS = np.float32([0.005, 0.01, 0.02])
+
+
+def test_the_linear_well_reaches_its_ground_state():
+    result = solve(mc.vmc.dmc, WELL, n_steps=16000)
+    assert_within(result.energy, 2.338107)
+    assert_beyond(result.energy, WELL.exact_energy(WELL.params))
+
+
+def test_fermions_stay_above_the_bosonic_ground_state():
+    fermions = mc.vmc.system("fermions")
+    result = solve(mc.vmc.dmc, fermions, {"a": 0.42}, time_steps=0.02, n_steps=2000, n_warmup=1000)
+    assert_within(result.energy, 4)
+    assert_beyond(result.energy, fermions.exact_energy({"a": 0.42}))
+    exact = solve(mc.vmc.dmc, fermions, {"a": 0.5}, time_steps=0.02, n_steps=200, n_warmup=200)
+    assert float(exact.energy.value) == pytest.approx(4, abs=1e-4)
+
+
+@pytest.fixture(scope="module")
+def repeat():
+    """Independent runs of tiny populations, as 400 time steps that hardly differ."""
+    trap = mc.vmc.system("harmonic")
+    options = {"time_steps": np.linspace(0.04, 0.0401, 400), "n_steps": 600, "n_warmup": 600}
+    with ignoring_flags():
+        return mc.vmc.dmc(KEY, trap.hamiltonian, trap.log_psi, {"a": 0.35}, ONES[:256], **options)
+
+
+def test_intervals_cover_despite_branching(repeat):
+    assert_covers(repeat.energies, 0.5)
+
+
+def test_the_bias_of_a_small_population_is_mostly_removed(repeat):
+    corrected, bias = np.asarray(repeat.energies.value, float), np.asarray(repeat.population_bias)
+    error = corrected.std() / 20
+    assert_beyond(mc.Estimate((corrected + bias).mean(), error), 0.5)
+    assert abs(corrected.mean() - 0.5) < 4 * error + bias.mean() / 4
+
+
+def test_a_finished_run_is_extended_from_its_checkpoint(tmp_path):
+    path = tmp_path / "walkers"
+    with ignoring_flags():
+        solve(mc.vmc.dmc, WELL, n_steps=512, checkpoint=path)
+    resumed, unbroken = (solve(mc.vmc.dmc, WELL, n_steps=1024, checkpoint=each) for each in (path, None))
+    np.testing.assert_allclose(resumed.energies.value, unbroken.energies.value, rtol=1e-6)
+    with pytest.raises(mc.engine.CheckpointError, match="time_step"):
+        solve(mc.vmc.dmc, WELL, time_steps=2 * TIME_STEPS, checkpoint=path)
+
+
+comb = jax.jit(lambda weights, word: branch(Population(np.arange(32), weights, 0, 0, 0, 0), word).walkers)
+
+
+@given(st.integers(0, 1000), st.integers(0, 2**32 - 1))
+def test_branching_copies_each_walker_as_often_as_its_weight_rounded(seed, word):
+    weights = np.random.default_rng(seed).dirichlet(np.full(32, 0.5)) * 32
+    copies = np.bincount(comb(weights, np.uint32(word)), minlength=32)
+    assert np.all(np.abs(copies - weights) < 1.001)
+
+
+def test_extrapolation_matches_a_weighted_fit_and_flags_a_curve():
+    fit = jax.jit(lambda values: extrapolate(TIME_STEPS, mc.Estimate(values, errors, errors, errors + 15, no_flags)))
+    errors, no_flags = 1e-4 / np.sqrt(TIME_STEPS), np.zeros(3, np.uint32)
+    values = 1 + 2 * TIME_STEPS + errors * np.float32([1, -1, 0.5])
+    (slope, intercept), covariance = np.polyfit(TIME_STEPS, values, 1, w=1 / errors, cov="unscaled")
+    energy, found_slope = fit(values)
+    assert (energy.value, energy.error, found_slope) == pytest.approx((intercept, covariance[1, 1] ** 0.5, slope), 1e-4)
+    assert energy.ok
+    assert fit(1 + 300 * TIME_STEPS**2)[0].flags == ("tolerance_not_reached",)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"time_steps": [0.01, 0.0]}, "time_steps has 0.0"),
+        ({"time_steps": [0.01, 0.01]}, "each one once"),
+        ({"time_steps": []}, "time_steps has shape"),
+        ({"n_populations": 7}, "multiple of the 7 populations"),
+        ({"n_warmup": "auto"}, "n_warmup is 'auto'"),
+    ],
+)
+def test_bad_input_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        solve(mc.vmc.dmc, WELL, **options)

@@ -147,6 +147,8 @@ def _at_each_point(function: Callable[..., dict[str, Any]], temperature: Any, co
     _checks.finite("field", field)
     points = np.broadcast(*(np.asarray(value, float) for value in (temperature, coupling, field)))
     rows = [function(*point) for point in points]
+    for row in (row for row in rows if "magnetization" in row):
+        row["magnetization"] = round(row["magnetization"], 14) + 0.0  # What cancels by symmetry is 0, not 1e-17.
     return {name: np.reshape([row[name] for row in rows], points.shape) for name in (rows[0] if rows else ())}
 
 

@@ -36,11 +36,13 @@ def read_model(system: System, kernel: Kernel, disorder: str | None, correlation
 
 def read_parameters(temperature: Any, coupling: Any, field: Any) -> Point:
     """The three, checked and broadcast against each other."""
-    _checks.positive("temperature", temperature)
-    _checks.finite("coupling", coupling)
-    _checks.finite("field", field)
-    xp = jnp if is_traced(temperature, coupling, field) else np
-    values = [xp.asarray(value, default_float()) for value in (temperature, coupling, field)]
+    xp, values = jnp if is_traced(temperature, coupling, field) else np, []
+    checks = _checks.positive, _checks.finite, _checks.finite
+    for name, value, check in zip(Point._fields, (temperature, coupling, field), checks, strict=True):
+        check(name, value)
+        with np.errstate(over="ignore"):
+            values.append(xp.asarray(value, default_float()))
+        check(f"{name} in {default_float()}", values[-1])
     try:
         point = Point(*xp.broadcast_arrays(*values))
     except ValueError:

@@ -1,6 +1,7 @@
 """Estimates at temperatures that were not simulated, from a run's kept samples. NumPy on the host; not for `jit`."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -67,15 +68,15 @@ def binder_crossing(first: Run, second: Run) -> Estimate:
     small, large = pair if first.n_sites < second.n_sites else pair[::-1]
     low, high = _bracket(small, large)
     # One histogram of each size serves the whole bracket, so that the curves have no steps.
-    sources = [_nearest(histograms, (low + high) / 2) for histograms in (small, large)]
-    temperature, step = (low + high) / 2, (high - low) / 100
-    ends = [temperature + sign * (high - low) for sign in (-1, 1)]
-    if _gap(*sources, ends[0]).value * _gap(*sources, ends[1]).value < 0:
-        temperature = optimize.brentq(lambda t: _gap(*sources, t).value, *ends, xtol=step / 1000)
-    gap = _gap(*sources, temperature)
-    slope = abs(_gap(*sources, temperature + step).value - _gap(*sources, temperature - step).value) / (2 * step)
-    error = math.hypot(gap.error, gap.value) / slope
-    crossing = make_estimate(np.asarray(temperature), np.asarray(error), gap.ess, gap.dof, gap.flag_bits)
+    temperature, width = (low + high) / 2, high - low
+    gap = functools.partial(_gap, _nearest(small, temperature), _nearest(large, temperature))
+    if gap(temperature - width).value * gap(temperature + width).value < 0:
+        temperature = optimize.brentq(
+            lambda t: gap(t).value, temperature - width, temperature + width, xtol=width / 1e5
+        )
+    left, step = gap(temperature), width / 100
+    slope = abs(gap(temperature + step).value - gap(temperature - step).value) / (2 * step)
+    crossing = dataclasses.replace(left, value=temperature, error=math.hypot(left.error, left.value) / slope)
     warn_if_flagged(crossing, "binder_crossing", _ADVICE)
     return crossing
 

@@ -148,8 +148,9 @@ def simulate(
     )
     estimates, swap_rates = conclude(job, parameters, points, chains.summary, checked)
     state, samples, factors = _unpack(job, chains.state, chains.samples, batch, n_chains, n_bonds)
+    temperature, coupling, field = jax.device_put(parameters)
     lengths = chains.n_warmup, chains.n_steps, model.n_sites
-    return Run(estimates, state, samples, *jax.device_put(parameters), swap_rates, factors, *lengths)
+    return Run(estimates, state, samples, temperature, coupling, field, swap_rates, factors, *lengths)
 
 
 def _spread_if_few(kernel: Kernel, n_lattices: int, options: Options, traced: bool) -> Kernel:

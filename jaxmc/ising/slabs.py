@@ -49,14 +49,16 @@ class Slabs(Packed):
         return bits.spread(chosen[:, 0])
 
     def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
-        return self._over_devices(lambda part, s, *rest: Packed.step(part, *rest, s, None), _BY_ROWS)(
-            spins, point, stream, units
-        )
+        def step(part: Packed, spins: jax.Array, point: Point, stream: Stream, units: jax.Array) -> jax.Array:
+            return Packed.step(part, point, stream, units, spins, None)
+
+        return self._over_devices(step, _BY_ROWS, spins, point, stream, units)
 
     def totals(self, point: Point, spins: jax.Array, bonds: Any) -> Totals:
-        return self._over_devices(lambda part, s, point: Packed.totals(part, point, s, None), PartitionSpec())(
-            spins, point
-        )
+        def totals(part: Packed, spins: jax.Array, point: Point) -> Totals:
+            return Packed.totals(part, point, spins, None)
+
+        return self._over_devices(totals, PartitionSpec(), spins, point)
 
     def count(self, words: jax.Array) -> jax.Array:
         counts = lax.population_count(words & self._used).sum(-1, dtype=np.uint32)
@@ -76,20 +78,16 @@ class Slabs(Packed):
     def _used(self) -> np.uint32:
         return np.uint32(2**self.geometry.n_slabs - 1)
 
-    def _over_devices(self, function: Callable[..., Any], result: PartitionSpec) -> Callable[..., Any]:
-        """Run ``function(kernel, spins, *others)`` on equal parts. Devices that do not divide the rows are copies."""
+    def _over_devices(self, function: Callable[..., Any], result: PartitionSpec, spins: jax.Array, *others: Any) -> Any:
+        """``function(kernel, spins, *others)`` on equal parts. Devices that do not divide the rows hold copies."""
         n_parts = math.gcd(max(len(self.devices), 1), self.geometry.halved[0])
+        if n_parts == 1:
+            return function(self, spins, *others)
         part = dataclasses.replace(self, geometry=dataclasses.replace(self.geometry, n_parts=n_parts))
-
-        def run(spins: jax.Array, *others: Any) -> Any:
-            if n_parts == 1:
-                return function(self, spins, *others)
-            return jax.shard_map(
-                lambda spins, others: function(part, spins, *others),
-                mesh=Mesh(np.array(self.devices).reshape(-1, n_parts), ("copies", ROWS)),
-                in_specs=(_BY_ROWS, PartitionSpec()),
-                out_specs=result,
-                check_vma=False,
-            )(spins, others)
-
-        return run
+        return jax.shard_map(
+            lambda spins, others: function(part, spins, *others),
+            mesh=Mesh(np.array(self.devices).reshape(-1, n_parts), ("copies", ROWS)),
+            in_specs=(_BY_ROWS, PartitionSpec()),
+            out_specs=result,
+            check_vma=False,
+        )(spins, others)

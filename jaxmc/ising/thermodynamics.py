@@ -79,7 +79,9 @@ def _publish(
         energy, (rtol, atol) = estimates["energy"], (0 if each is None else each for each in tolerance)
         missed = flag_if(energy.error > atol + rtol * abs(energy.value), Flag.TOLERANCE_NOT_REACHED)
         estimates["energy"] = with_flags(energy, missed)
-    batch, valid = parameters.temperature.shape, _is_valid(parameters, len(symmetric))
+    batch = parameters.temperature.shape
+    # A NaN among a graph's couplings or fields shows only in the energy.
+    valid = _is_valid(parameters, len(symmetric)) & (abs(scalars["energy"].value) < np.inf).all(1)
 
     def shape_up(estimate: Estimate, shape: tuple[int, ...] = batch) -> Estimate:
         value, error = (namespace(valid).where(align(valid, x), x, np.nan) for x in (estimate.value, estimate.error))
@@ -87,7 +89,8 @@ def _publish(
         return jax.tree.map(lambda leaf: leaf.reshape((*shape, *leaf.shape[2:])), estimate)
 
     swapped = summary.estimates.get("swapped")
-    return jax.tree.map(shape_up, estimates, is_leaf=is_estimate), swapped and shape_up(swapped, (*batch[:-1], -1))
+    swap_rates = None if swapped is None else shape_up(swapped, (*batch[:-1], -1))
+    return jax.tree.map(shape_up, estimates, is_leaf=is_estimate), swap_rates
 
 
 def _judged_as(derived: Estimate, source: Estimate) -> Estimate:

@@ -55,7 +55,7 @@ def spins(lattice: Any, *, axes: Axes | None = None) -> Axes:
     1
     """
     picture = np.atleast_2d(lattice)
-    picture = picture[(slice(None), slice(None), *[0] * (picture.ndim - 2))]
+    picture = picture.reshape(*picture.shape[:2], -1)[:, :, 0]
     stride = -(-max(picture.shape) // _MOST_PIXELS)
     picture = picture[::stride, ::stride]
     _checks.require("lattice", picture, lambda values: abs(values) == 1, "spins of +1 and -1")

@@ -37,16 +37,16 @@ def exponent(sides, values):
 
 def peak(temperatures, susceptibility):
     """The highest variance of |M| per spin. At a maximum, an error in the temperature does not matter."""
-    best = np.argmax(temperatures * susceptibility.value)
-    return mc.Estimate(temperatures[best] * susceptibility.value[best], temperatures[best] * susceptibility.error[best])
+    variance = susceptibility * temperatures
+    return variance[np.argmax(variance.value)]
 
 
 def draw(path, curves, critical, ratio):
     _, (crossing, collapse) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     for side, (temperatures, estimates) in curves.items():
-        label, each = f"L = {side}", estimates["abs_susceptibility"]
+        label = f"L = {side}"
         mc.plot.estimates(temperatures, estimates["binder"], label=label, xlabel="T", ylabel="binder", axes=crossing)
-        scaled = mc.Estimate(*(temperatures * x / side**ratio for x in (each.value, each.error)))
+        scaled = estimates["abs_susceptibility"] * (temperatures / side**ratio)
         distance = (temperatures / critical - 1) * side
         mc.plot.estimates(distance, scaled, label=label, xlabel="(T / Tc - 1) L", axes=collapse)
     crossing.axvline(critical, color="0.6", lw=1)

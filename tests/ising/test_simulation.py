@@ -147,6 +147,7 @@ def test_open_boundaries_second_neighbours_correlations_and_own_observables():
     [
         ({"temperature": -1.0}, "temperature is -1.0"),
         ({"temperature": [2.0, np.nan]}, "temperature has nan"),
+        ({"temperature": 1e300}, "in float32 is inf"),
         ({"temperature": []}, "at least one"),
         ({"temperature": [1, 2], "field": [0, 1, 2]}, "broadcast"),
         ({"field": np.inf}, "field is inf"),

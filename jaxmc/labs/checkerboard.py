@@ -44,7 +44,8 @@ def lab(sheet: Sheet) -> None:
             found.append((run.estimates.value, run.estimates.error))
         mc.plot.estimates([0, 1], mc.Estimate(*np.transpose(found)), label=name, axes=energies)
         history = np.asarray(run.samples)[:, :30]
-        picture.imshow(history[history.std((1, 2)).argmax()], cmap="gray", aspect="auto", vmin=-1, vmax=1)
+        fewest_walls = (history != np.roll(history, 1, axis=2)).sum(2).min(1)
+        picture.imshow(history[fewest_walls.argmax()], cmap="gray", aspect="auto", vmin=-1, vmax=1)
         picture.set(xlabel="site", ylabel="sweep", title=name, xticks=range(0, N_SPINS, 5))
     energies.set(xticks=[0, 1], xticklabels=["cold", "hot"], xlim=(-0.5, 1.5), xlabel="start", ylabel="energy per spin")
     energies.legend(fontsize="small", loc="lower right")

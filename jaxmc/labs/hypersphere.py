@@ -28,8 +28,7 @@ def lab(sheet: Sheet) -> None:
 
     left, right = sheet.panels(1, 2)
     mc.plot.estimates(d, volumes, exact=exact, xlabel="dimensions", ylabel="volume", axes=left)
-    shares = mc.Estimate(np.asarray(volumes.value) / 2**d, np.asarray(volumes.error) / 2**d)
-    mc.plot.estimates(d, shares, exact=lambda d: exact(d) / 2**d, axes=right)
+    mc.plot.estimates(d, volumes / 2**d, exact=lambda d: exact(d) / 2**d, axes=right)
     right.set(yscale="log", xlabel="dimensions", ylabel="share of the cube")
 
 

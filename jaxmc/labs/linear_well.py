@@ -37,9 +37,7 @@ def lab(sheet: Sheet) -> None:
         run = mc.vmc.scan(sheet.key(), well, log_psi, ks, start, n_steps=1000, n_warmup=500, proposal=proposal)
         sheet.record([f"({part}) {proposal} steps: E({k:g})" for k in ks], run.energy, exact(ks))
         energies, label = np.asarray(run.energy.value), f"{proposal} steps"
-        mc.plot.estimates(
-            ks + shift, mc.Estimate(energies - exact(ks), run.energy.error), label=label, axes=differences
-        )
+        mc.plot.estimates(ks + shift, run.energy - exact(ks), label=label, axes=differences)
         if part == "a":
             mc.plot.estimates(ks, run.energy, exact=exact, xlabel="k", ylabel="energy", axes=curve)
             best = energies.argmin()

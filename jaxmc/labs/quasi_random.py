@@ -36,8 +36,8 @@ def lab(sheet: Sheet) -> None:
     for (name, points), axes in zip(sets.items(), panels[:2], strict=True):
         for start, stop in itertools.pairwise([0, 128, 512, 1024]):
             axes.plot(*points[start:stop].T, ".", ms=3, label=f"{start + 1} to {stop}")
-        axes.set(xlabel="x", ylabel="y", title=f"(b) {name}", aspect="equal")
-        axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), handletextpad=0)
+        axes.set(xlabel="x", ylabel="y", title=f"(b) {name}", xlim=(0, 1.45), xticks=[0, 0.5, 1])
+        axes.legend(fontsize="small", loc="upper right", handletextpad=0)
     sheet.note("(b) Each batch of Sobol points falls into the gaps; random points leave clumps and holes.")
 
     angles = (np.arange(N_SECTORS) + 0.5) * 360 / N_SECTORS - 180

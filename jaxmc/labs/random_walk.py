@@ -22,7 +22,7 @@ def lab(sheet: Sheet) -> None:
     for (name, (step, constant, edges)), axes in zip(walks.items(), histograms, strict=True):
         paths = mc.processes.random_walk(sheet.key(), times, step=step, n_paths=n, n_kept=n)
         # The Gaussian that fits best has the sample's variance.
-        fitted = mc.Estimate(*(np.asarray(part) / (2 * times) for part in (paths.variance.value, paths.variance.error)))
+        fitted = paths.variance / (2 * times)
         sheet.record([f"{name}: D after {t}" for t in times[::2]], fitted[::2], constant)
         last = np.asarray(paths.samples)[:, -1]
         sheet.histogram(axes, f"{name}, t = 1000", last, edges, stats.norm(scale=np.sqrt(2000 * constant)).pdf)
@@ -46,11 +46,8 @@ def lab(sheet: Sheet) -> None:
     )
 
     widths = np.diff(times, prepend=0)
-    density = mc.Estimate(
-        *(np.asarray(part) / widths for part in (returns.probability.value, returns.probability.error))
-    )
     back.plot(times, -np.diff(away[times], prepend=1) / widths, color="0.3", lw=1, label="exact")
-    mc.plot.estimates(times, density, axes=back)
+    mc.plot.estimates(times, returns.probability / widths, axes=back)
     back.set(xscale="log", yscale="log", xlabel="time of first return", ylabel="probability per step")
 
 

@@ -16,7 +16,7 @@ from jaxmc.engine.options import RunOptions
 from jaxmc.processes.ensemble import Paths, run_paths, warn
 from jaxmc.processes.model import Leg, Model, Numbers, check_times, read_whole, require_function
 from jaxmc.rng.stream import Stream
-from jaxmc.stats.estimate import Estimate, make_estimate
+from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.moments import Sum
 
 Sampler = Callable[[jax.Array], ArrayLike]
@@ -124,11 +124,6 @@ def diffusion_constant(
     """
     times = np.int32(_checks.count("n_steps", n_steps, maximum=2**31 - 2))
     paths = run_paths(key, Walk(stage_step(step)), times, label="diffusion_constant", n_paths=n_paths, options=options)
-    constant = _per_unit_time(paths.variance, 2.0 * int(times))
+    constant = paths.variance / (2.0 * int(times))
     warn(constant, "diffusion_constant")
     return constant
-
-
-@jax.jit
-def _per_unit_time(variance: Estimate, time: float) -> Estimate:
-    return make_estimate(variance.value / time, variance.error / time, variance.ess, variance.dof, variance.flag_bits)

@@ -99,11 +99,11 @@ def test_a_switch_with_a_propensity_function_is_on_an_eleventh_of_the_time():
 
     def switch(reactions):
         return mc.processes.gillespie(
-            KEY, reactions, {"Off": 1, "E": 2}, TIMES, n_paths=N_PATHS, observe=lambda counts: counts["On"] == 1
+            KEY, reactions, {"Off": 1, "E": 2}, TIMES, n_paths=10**5, observe=lambda counts: counts["On"] == 1
         )
 
     assert_within(switch(reactions).mean, (1 - np.exp(-1.1 * TIMES)) / 11)
-    assert_beyond(switch(reactions).mean[3], 1 / 10, 4)
+    assert_beyond(switch(reactions).mean[3], 1 / 10)
     with pytest.warns(mc.stats.DoubtfulResultWarning, match="propensity was negative"):
         assert np.isnan(switch(reactions | {"On -> Off": lambda counts: -1.0}).mean.value[1:]).all()
 

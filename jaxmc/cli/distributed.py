@@ -28,6 +28,8 @@ def joined(coordinator: str | None, processes: str | None, process_id: str | Non
     if not jax.distributed.is_initialized():
         yield
         return
+    # On JAX 0.12, a process that loads a program from the cache deadlocks with one that has just compiled it.
+    jax.config.update("jax_enable_compilation_cache", False)
     try:
         with _only_python_on_stdout():
             yield

@@ -134,9 +134,10 @@ def _unproven(grid: Grid, memory: Memory, variance: jax.Array, ess: jax.Array) -
 def _disagree(grid: Grid, memory: Memory, residuals: jax.Array, variance: jax.Array) -> jax.Array:
     """Whether chains keep to their own regions: by R-hat when they are few, else by what they remember."""
     xp = namespace(grid, memory)
-    remembers = (memory.ab > 0.2 * xp.sqrt(memory.aa) * xp.sqrt(memory.bb)) & (
-        memory.ab > _MEMORY_SIGMAS * xp.sqrt(memory.aabb)
-    )
+    correlated = memory.ab > 0.2 * xp.sqrt(memory.aa) * xp.sqrt(memory.bb)
+    significant = memory.ab > _MEMORY_SIGMAS * xp.sqrt(memory.aabb)
+    # Chains that all rest at the usual value of a rare event agree with their past too, but that explains no variance.
+    remembers = correlated & significant & (memory.ab > 0.05 * grid.n_chains * variance)
     n_groups = grid.counts.shape[1]
     if not 1 < n_groups < 64:
         return remembers

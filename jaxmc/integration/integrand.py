@@ -76,7 +76,8 @@ class Integrand:
 
     def at_coordinates(self, coordinate: Callable[[Axis], jax.Array]) -> PyTree:
         """The same, given a function that returns a matrix for one axis, or a stack of them for every axis."""
-        if self.axes != [EVERY_AXIS] and self.function.operations <= _MOST_UNROLLED_OPERATIONS:
+        narrow = max(self.n_dimensions, self.n_values) <= _MOST_UNROLLED_DIMENSIONS
+        if narrow and self.function.operations <= _MOST_UNROLLED_OPERATIONS:
             coordinates = [coordinate(axis) for axis in self.axes]
             if self.n_values > 2:
                 coordinates = [self.hold(u) for u in coordinates]

@@ -58,7 +58,7 @@ class Totals:
         return Totals(
             self.count.add(n_live.astype(values.dtype)),
             reference,
-            self.first.add(_fold(jnp.add, deviations)),
+            _add(self.first, _fold(jnp.add, deviations)),
             peak,
             second.add(_fold(jnp.add, [(size * inverse) ** 2 for size in sizes])),
             _fold(jnp.add, [self.n_bad, *((~jnp.isfinite(size)).astype(np.uint32) for size in sizes)]),
@@ -67,6 +67,18 @@ class Totals:
 
 def is_totals(node: object) -> bool:
     return isinstance(node, Totals)
+
+
+@jax.custom_jvp
+def _add(total: Sum, term: jax.Array) -> Sum:
+    return total.add(term)
+
+
+@_add.defjvp
+def _add_slope(primals: tuple[Sum, jax.Array], tangents: tuple[Sum, jax.Array]) -> tuple[Sum, Sum]:
+    # Differentiating the compensation would keep every step's sums for the backward pass.
+    total, term = tangents
+    return _add(*primals), Sum(total.high + term, total.low)
 
 
 def _fold(operation: Callable[[jax.Array, jax.Array], jax.Array], terms: list[jax.Array]) -> jax.Array:

@@ -16,6 +16,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxmc._tree import PyTree, flatten
+from jaxmc.integration.trigonometry import sine
 
 _ELEMENTWISE = {
     *("abs", "add", "add_any", "ceil", "clamp", "div", "floor", "max", "min", "mul", "neg", "rem", "round", "sign"),
@@ -32,10 +33,12 @@ _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
+_MOST_SINES = 16  # Each is dozens of operations to compile.
+_sine = jax.jit(sine, static_argnums=1)
 
 
 class CannotUnroll(Exception):
-    """The function applies some other operation to a vector that depends on the point."""
+    """The function does something to a vector that has no rule here, or would take too long to compile."""
 
 
 def call_unrolled(function: Callable[[jax.Array], PyTree], *coordinates: jax.Array) -> PyTree:
@@ -109,6 +112,10 @@ def _bind(equation: Any, inputs: list[Any]) -> list[Any]:
 def _apply_rule(equation: Any, inputs: list[Any]) -> list[np.ndarray] | None:
     name, parameters = equation.primitive.name, equation.params
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
+    if name in ("sin", "cos") and equation.outvars[0].aval.dtype == np.float32:
+        if math.prod(shape) > _MOST_SINES:
+            raise CannotUnroll
+        return [_pack([_sine(x, int(name == "cos")) for x in inputs[0].scalars.flat], shape)]
     if name in _ELEMENTWISE:
         arrays = [np.broadcast_to(_scalars(value), shape) for value in inputs]
         each = zip(*(array.flat for array in arrays), strict=True)

@@ -36,6 +36,8 @@ _N_ITERATIONS = 8
 _LARGEST_ITERATION = 2**18
 _LARGEST_PASS = 2**18
 _BUDGET_UNDER_TOLERANCE = 2**20
+_FEWEST_IN_STRATUM = 4
+_POINTS_IN_BIN = 8  # For each axis, as the noise of all of their maps adds up.
 _PROBED_AXES = 128
 _TRAINING = 1  # The high word of a branch that no section of the source uses.
 
@@ -121,8 +123,8 @@ def plan_vegas(source: KeySource, integrand: Integrand, n: int, options: Options
     sizes = _Sizes(
         training=(iteration // (N_ROWS * training_lanes), training_lanes),
         sampling=(pass_steps, n_lanes),
-        n_bins=round_down(min(max(iteration // (8 * integrand.n_dimensions), 16), 512)),
-        n_bits=(min(iteration, pass_steps * size) // 4).bit_length() - 1,
+        n_bins=round_down(min(max(iteration // (_POINTS_IN_BIN * integrand.n_dimensions), 16), 512)),
+        n_bits=(min(iteration, pass_steps * size) // _FEWEST_IN_STRATUM).bit_length() - 1,
     )
     edges, strata, weights, flag_bits = _train(source, integrand, sizes, default_float())
     design = Vegas(None, None, n_lanes, source, n > SECTION, edges, strata, weights, sizes.n_bits)

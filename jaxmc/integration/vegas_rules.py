@@ -66,7 +66,7 @@ def _smooth(sums: jax.Array) -> jax.Array:
 def allocate(spreads: jax.Array, n_points: int) -> tuple[jax.Array, jax.Array]:
     """The stratum and the weight of each point. A quarter are shared evenly, as a spread may have been missed."""
     n_strata = len(spreads)
-    least = n_points // (4 * n_strata)
+    least = max(n_points // (4 * n_strata), 1)
     need = spreads**_STRATA_EXPONENT
     shares = need / jnp.maximum(need.sum(), jnp.finfo(need.dtype).tiny)
     counts = least + (shares * (0.999 * (n_points - least * n_strata))).astype(np.int32)

@@ -76,7 +76,10 @@ def qmc_quad(f, n):
 
 
 def run_vegas(f, n):
-    """As its tutorial advises: a batch integrand, and training iterations whose results are dropped."""
+    """As its tutorial advises: a batch integrand, and training iterations whose results are dropped.
+
+    It runs in one process, because `nproc=2` is slower on integrands as cheap as these.
+    """
     import vegas
 
     integrand, integrator = vegas.rbatchintegrand(lambda x: f(np, x)), vegas.Integrator(BOUNDS)

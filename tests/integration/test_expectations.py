@@ -17,15 +17,15 @@ def over_keys(run):
 def test_any_sampler_of_a_pytree_with_jax_keys():
     def sampler(key):
         days, coin = jax.random.split(key)
-        return {"days": jax.random.randint(days, (25,), 0, 365), "count": mc.sample.poisson(coin, 3.0)}
+        return {"days": jax.random.randint(days, (25,), 0, 365), "other": mc.sample.uniform(coin, high=6.0)}
 
     def f(x):
-        return (x["days"][:, None] == x["days"][None]).sum() > 25, x["count"]
+        return (x["days"][:, None] == x["days"][None]).sum() > 25, x["other"]
 
-    shared_birthday, count = mc.expect(KEY, f, sampler, n=2**15)
+    shared_birthday, other = mc.expect(KEY, f, sampler, n=2**15)
     assert_within(shared_birthday, 0.568700)
     assert_beyond(shared_birthday, 0.538344)  # That of 24 people.
-    assert_within(count, 3)
+    assert_within(other, 3)
 
 
 @pytest.mark.parametrize(("method", "most_error"), [("plain", 0.03), ("sobol", 0.005)])

@@ -203,6 +203,11 @@ def test_gradients_in_parameters_and_bounds(options):
     assert_beyond(mean, 1.01 * truth)
 
 
+def test_a_gradient_keeps_almost_nothing_for_its_backward_pass():
+    gradient = jax.jit(jax.grad(lambda slope: mc.integrate(KEY, line(0.0, slope), UNIT, n=10**10).value))
+    assert gradient.lower(1.0).compile().memory_analysis().temp_size_in_bytes < 50e6
+
+
 def test_vegas_resolves_a_step_and_stops_at_a_tolerance():
     def run(edge, **options):
         return mc.integrate(KEY, step(edge, 2.0, 0.0), UNIT, method="vegas", n=2**22, **options)

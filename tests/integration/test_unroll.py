@@ -23,6 +23,7 @@ def every_rule(x):
         "products": (x @ MATRIX @ x, MATRIX @ x, outer @ MATRIX),
         "nested": (jnp.linalg.norm(x), jnp.where(x > 0, x, 2.0), jnp.clip(x, 0, 1), unpack(x)),
         "shapes": (jnp.concatenate([x[::2], MATRIX[0]]), jnp.stack([x, -x], 1), outer.reshape(3, 2), x[:, None] - x),
+        "waves": (jnp.sin(3 * x), jnp.cos(x[1])),
         "constant": 3.0,
     }
 
@@ -43,6 +44,19 @@ def test_the_unrolled_function_has_the_same_values_and_derivatives():
 def test_other_operations_on_vectors_are_left_alone(f):
     with pytest.raises(CannotUnroll):
         jax.eval_shape(lambda x: call_unrolled(f, *x), POINT)
+
+
+def test_sine_and_cosine_hold_over_every_float32():
+    generator = np.random.default_rng(0)
+    anything = generator.integers(0, 2**32, 200_000, np.uint32).view(np.float32)
+    near_roots = np.float32(np.arange(-500, 500) * np.pi / 2)
+    x = np.concatenate([anything, near_roots, np.float32(generator.uniform(-7, 7, 200_000)), np.float32([np.inf])])
+    sines, cosines = jax.jit(jax.vmap(lambda x: call_unrolled(lambda v: (jnp.sin(v[0]), jnp.cos(v[0])), x)))(x)
+    with np.errstate(invalid="ignore"):
+        exact = np.sin(x.astype(float)), np.cos(x.astype(float))
+    np.testing.assert_allclose((sines, cosines), exact, rtol=2.4e-7, atol=5e-9)
+    small = (np.abs(x) < 1) & (np.abs(x) > 1e-30)
+    np.testing.assert_allclose(np.asarray(sines)[small], exact[0][small], rtol=2.4e-7)
 
 
 def test_points_beyond_four_billion_are_new_ones():

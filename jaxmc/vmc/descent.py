@@ -1,5 +1,6 @@
 """One iteration of the optimiser, given what the walkers measured, and the rule that ends it."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -90,7 +91,7 @@ def advance(descent: Descent, walked: Walked, model: Model, update: Staged, targ
     measured = jnp.stack([ravel_pytree([getattr(g, field) for g in run.gradient])[0] for field in ("value", "error")])
     is_exact = is_rounding(jnp.sqrt(run.variance), walked.rounding)
     recent = descent.recent.at[n_done % len(descent.recent)].set(jnp.where(is_exact, 0, measured))
-    energy = Estimate(*jax.tree.leaves(run.energy)[:4], run.energy.flag_bits & np.uint32(Flag.NON_FINITE))
+    energy = dataclasses.replace(run.energy, flag_bits=run.energy.flag_bits & np.uint32(Flag.NON_FINITE))
     trace = jax.tree.map(lambda a, b: a.at[n_done].set(b), descent.trace, Trace(descent.params, energy, run.variance))
     step_size = run.step_size
     if target_acceptance is not None:

@@ -27,6 +27,11 @@ def spread(value: Value, n_walkers: int) -> jax.Array:
     return value.array if value.is_mapped else lax.broadcast_in_dim(value.array, (*shape, n_walkers), range(len(shape)))
 
 
+def computed_once(values: jax.Array) -> jax.Array:
+    """The same values. XLA repeats cheap arithmetic for every element that uses it, but never a division."""
+    return values / jnp.where(jnp.isnan(values), values, 1)
+
+
 def _broadcast(equation: Any, values: list[Value], n_walkers: int) -> jax.Array:
     shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
     return lax.broadcast_in_dim(values[0].array, (*shape, n_walkers), (*axes, len(shape)))
@@ -57,10 +62,8 @@ def _add_up(total: jax.Array, axes: Sequence[int]) -> jax.Array:
             n_terms *= length
         else:
             total = lax.reduce_sum(total, (axis,))
-    if n_terms <= _LONGEST_REPEATED_SUM or not jnp.issubdtype(total.dtype, jnp.floating):
-        return total
-    # XLA would add the terms up again for every element that uses the sum, but it never repeats a division.
-    return total / jnp.where(jnp.isnan(total), total, 1)
+    is_long = n_terms > _LONGEST_REPEATED_SUM and jnp.issubdtype(total.dtype, jnp.floating)
+    return computed_once(total) if is_long else total
 
 
 def _dot(equation: Any, values: list[Value], n_walkers: int) -> jax.Array | None:

@@ -15,6 +15,7 @@ from jaxmc.engine.job import Job, Move
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream, word_shape
+from jaxmc.vmc.lane_rules import computed_once
 from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import Model
 
@@ -122,7 +123,8 @@ class DiffusionJob(Job):
         drift = self._spread(x, time_step) * local.gradient
         # Umrigar, Nightingale and Runge's limit, without which a walker beside a node would overshoot.
         limited = 2 * drift / (1 + jnp.sqrt(1 + 2 * drift**2))
-        return Walker(x, model.log_density(x), model.phase(x) if model.is_complex else None, limited, local.energy)
+        log_density, energy = computed_once(model.log_density(x)), computed_once(local.energy)
+        return Walker(x, log_density, model.phase(x) if model.is_complex else None, limited, energy)
 
     def _spread(self, x: jax.Array, time_step: jax.Array) -> jax.Array:
         return jnp.sqrt(time_step * self.model.inverse_mass(x))
@@ -135,7 +137,8 @@ class DiffusionJob(Job):
         allowed = jnp.isfinite(new.log_density) & jnp.isfinite(new.energy)
         if new.phase is not None and old.phase is not None:
             allowed &= jnp.cos(new.phase - old.phase) > 0  # The nodes are fixed: none may be crossed.
-        accepted = allowed & (jnp.log(to_uniform(word, log_ratio.dtype)) < log_ratio)
+        margin = jnp.where(allowed, log_ratio - jnp.log(to_uniform(word, log_ratio.dtype)), -1)
+        accepted = computed_once(margin) > 0
         return select(accepted, new, old), Move(accepted, jnp.isnan(new.log_density)), jnp.sum(kick**2)
 
     def _diffuse(

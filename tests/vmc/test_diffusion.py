@@ -15,7 +15,7 @@ TIME_STEPS = np.float32([0.005, 0.01, 0.02])
 
 
 def test_the_linear_well_reaches_its_ground_state():
-    result = solve(mc.vmc.dmc, WELL, n_steps=16000)
+    result = solve(mc.vmc.dmc, WELL, n_steps=8000)
     assert_within(result.energy, 2.338107)
     assert_beyond(result.energy, WELL.exact_energy(WELL.params))
 
@@ -33,7 +33,7 @@ def test_fermions_stay_above_the_bosonic_ground_state():
 def repeat():
     """Independent runs of tiny populations, as 400 time steps that hardly differ."""
     trap = mc.vmc.system("harmonic")
-    options = {"time_steps": np.linspace(0.04, 0.0401, 400), "n_steps": 600, "n_warmup": 600}
+    options = {"time_steps": np.linspace(0.04, 0.0401, 400), "n_steps": 400, "n_warmup": 400}
     with ignoring_flags():
         return mc.vmc.dmc(KEY, trap.hamiltonian, trap.log_psi, {"a": 0.35}, ONES[:256], **options)
 

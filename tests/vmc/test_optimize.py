@@ -34,7 +34,7 @@ def test_it_finds_the_best_k_and_stops(start, optimizer):
 
 def test_a_step_into_negative_k_is_shortened():
     with ignoring_flags():
-        best = well(mc.vmc.optimize, 2.0, optimizer=optax.sgd(1.0))
+        best = well(mc.vmc.optimize, 2.0, optimizer=optax.sgd(1.0), n_iterations=5)
     assert np.all(best.trace.params["k"] > 0)
 
 

@@ -93,7 +93,7 @@ class Plain(Design):
         return Batch(values, self.slots(), self.count_live(batch))
 
     def rows(self, batch: jax.Array, n_draws: int) -> tuple[Source, jax.Array]:
-        source = self.source.section(batch // (SECTION // self.size), n_draws) if self.long else self.source
+        source = self.source._section(batch // (SECTION // self.size), n_draws) if self.long else self.source
         return source, batch * self.size + self.slots()
 
 
@@ -159,7 +159,7 @@ def round_down(n: int) -> int:
 
 
 def plan_plain(source: Source, integrand: Integrand, n: int, options: Options) -> Plan:
-    source.check_capacity("n", n, integrand.n_dimensions)
+    source._check_capacity("n", n, integrand.n_dimensions)
     n_lanes = count_lanes(integrand, -(-n // N_STREAMS), options)
     size = N_ROWS * n_lanes
     _checks.count("n", n, maximum=size * (2**32 - N_STREAMS))

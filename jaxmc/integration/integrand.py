@@ -88,8 +88,8 @@ class Integrand:
 
 def uniforms(source: Source, rows: jax.Array, axis: Axis, n_dimensions: int) -> jax.Array:
     if isinstance(axis, int):
-        return source.uniform(rows, axis, n_dimensions, default_float())
-    return source.uniforms(rows, n_dimensions, default_float())
+        return source._uniform(rows, axis, n_dimensions, default_float())
+    return source._uniforms(rows, n_dimensions, default_float())
 
 
 def _over_matrix(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

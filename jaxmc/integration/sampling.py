@@ -26,9 +26,9 @@ class _Row(Source):
     row: jax.Array
     width: int = static()
 
-    def bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
+    def _bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
         column = draw if n_draws == self.width else point * np.uint32(n_draws) + draw
-        high, low = self.source.bits(self.row, column, self.width)
+        high, low = self.source._bits(self.row, column, self.width)
         shape = jnp.broadcast_shapes(jnp.shape(point), jnp.shape(draw))
         return jnp.broadcast_to(high, shape), jnp.broadcast_to(low, shape)
 
@@ -40,10 +40,10 @@ class _Counter(Source):
     def __post_init__(self) -> None:
         object.__setattr__(self, "requests", [])
 
-    def check_capacity(self, name: str, n_points: int, n_draws: int) -> None:
+    def _check_capacity(self, name: str, n_points: int, n_draws: int) -> None:
         vars(self)["requests"].append(n_points * n_draws)
 
-    def bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
+    def _bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
         word = jnp.zeros(jnp.broadcast_shapes(jnp.shape(point), jnp.shape(draw)), np.uint32)
         return word, word
 

@@ -43,17 +43,17 @@ def carry_generators(
         return Carrying(state.position, generator, state.step_size, state._replace(position=None, step_size=None))
 
     def transition(noise: tuple[()], chain: Carrying) -> tuple[Carrying, Any]:
-        words = chain.generator.words(ends[-1])
+        words = chain.generator._words(ends[-1])
         pieces = [words[a:b].reshape(each.shape) for each, (a, b) in zip(shapes, itertools.pairwise(ends), strict=True)]
         state, info = kernel.transition(structure.unflatten(pieces), chain.unwrap())
-        return wrap(state, chain.generator.advance(ends[-1])), info
+        return wrap(state, chain.generator._advance(ends[-1])), info
 
     def init(start: Carrying) -> Carrying:
         return wrap(kernel.init(start.position), start.generator)
 
     n_chains = len(jax.tree.leaves(positions)[0])
     length = ends[-1] * (_checks.count("n_warmup", n_warmup, minimum=0) + _checks.count("n_steps", n_steps))
-    generator.check_capacity("n_steps", n_chains, length)
+    generator._check_capacity("n_steps", n_chains, length)
     # The capacity is part of the compiled program, which must not change with the number of steps.
     pieces = dataclasses.replace(generator.split(n_chains, length=length), capacity=generator.modulus)
     return from_noise(init, lambda chain: (), transition, kernel.target_acceptance), Carrying(positions, pieces)

@@ -101,25 +101,25 @@ class Lcg(Sequential):
             n = _checks.count("n", n, minimum=0)
             self._warn_beyond("n", n)
             if n >= 2**64 or is_traced(self):
-                return self.advance(n)
+                return self._advance(n)
             count = limbs.split(n, 2)  # As data, so that a new count does not compile.
         return dataclasses.replace(self, _state=_jump(self._design.rule, self._state, count))
 
     def split(self, n_pieces: int, *, length: int) -> "Lcg":
         """Generators for consecutive, disjoint pieces of this sequence, along a first axis for `jax.vmap`."""
         n_pieces, length = _checks.count("n_pieces", n_pieces, maximum=SECTION - 1), _checks.count("length", length)
-        self.check_capacity("n_pieces", n_pieces, length)
+        self._check_capacity("n_pieces", n_pieces, length)
         count = (np.arange(n_pieces, dtype=np.uint32),)
         return Lcg(_jump(self._design.rule.power(length), self._state, count), self._design, length)
 
-    def advance(self, n: int) -> "Lcg":
+    def _advance(self, n: int) -> "Lcg":
         return dataclasses.replace(self, _state=_step(self._design.rule.power(n), self._state))
 
-    def words(self, n: int) -> jax.Array:
+    def _words(self, n: int) -> jax.Array:
         """The high words of the next `n` numbers."""
         return affine.midpoint(self.modulus, affine.orbit(self._design.rule, self._state, n))[1]
 
-    def bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
+    def _bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
         """Number ``point * n_draws + draw``, counted from 0: (state + 1/2) / modulus."""
         rule, state = self._design.rule, self._state
         if isinstance(draw, int):
@@ -131,13 +131,13 @@ class Lcg(Sequential):
         low, high = affine.midpoint(self.modulus, state)
         return high, low
 
-    def section(self, index: int | jax.Array, n_draws: int) -> "Lcg":
+    def _section(self, index: int | jax.Array, n_draws: int) -> "Lcg":
         if isinstance(index, int):
-            return self.advance(index * SECTION * n_draws)
+            return self._advance(index * SECTION * n_draws)
         rule = self._design.rule.power(SECTION * n_draws)
         return dataclasses.replace(self, _state=_jump(rule, self._state, (index.astype(np.uint32),)))
 
-    def check_capacity(self, name: str, n_points: int, n_draws: int) -> None:
+    def _check_capacity(self, name: str, n_points: int, n_draws: int) -> None:
         self._require_single()
         if n_points * n_draws > self.capacity:
             raise ValueError(

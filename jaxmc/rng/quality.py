@@ -71,7 +71,7 @@ def examine(source: Any, *, n: int | None = None, modulus: int | None = None) ->
     elif isinstance(source, list) or np.size(source) > 4:
         raise ValueError("modulus is missing; give the number that brings these integers into [0, 1)")
     else:
-        integers = np.asarray(open_source(source).bits(jnp.arange(n or N_EXAMINED, dtype=np.uint32), 0, 1)[0])
+        integers = np.asarray(open_source(source)._bits(jnp.arange(n or N_EXAMINED, dtype=np.uint32), 0, 1)[0])
         uniforms = integers / 2**32
     checks = {
         "uniformity": _fill_cells(uniforms, 1, 128),

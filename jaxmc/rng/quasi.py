@@ -55,14 +55,14 @@ class QuasiRandom(Source):
         self._check_range("n_points", start, n_points)
         return _points(self, np.uint32(start), n_points, default_float())
 
-    def bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
+    def _bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
         per_point = np.uint32(self.n_dimensions // n_draws)
         if per_point > 1:
             point, draw = point // per_point, point % per_point * np.uint32(n_draws) + draw
         high = self.word(point, draw)
         return high, jnp.full_like(high, np.uint32(2**31))
 
-    def check_capacity(self, name: str, n_points: int, n_draws: int) -> None:
+    def _check_capacity(self, name: str, n_points: int, n_draws: int) -> None:
         if self.n_dimensions % n_draws:
             raise ValueError(
                 f"key has {self.n_dimensions} dimensions, but one value takes {n_draws} numbers; "

@@ -18,44 +18,44 @@ _LOW_WORDS = np.uint32(2**30)  # The pairs from here on hold the low halves of a
 class Source:
     """A table of numbers in (0, 1), with a row for each *point* and a column for each of its `n_draws` *draws*.
 
-    A subclass is a `struct` that defines `bits`; a finite one also defines `check_capacity`. A sequential generator
+    A subclass is a `struct` that defines `_bits`; a finite one also defines `_check_capacity`. A sequential generator
     lays its numbers out row by row, which is why every method is told `n_draws`.
     """
 
     # Whether numbers may be drawn again until they pass a test. That would undo the evenness of quasi-random points.
-    can_retry: ClassVar[bool] = False
+    _can_retry: ClassVar[bool] = False
 
-    def bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
+    def _bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
         """The high and low words of the number, as a 64-bit binary fraction. A low word that is unused costs nothing.
 
         `point` and `draw` are uint32 and broadcast against each other. A Python integer is the cheaper `draw`.
         """
         raise NotImplementedError
 
-    def section(self, index: int | jax.Array, n_draws: int) -> "Source":
+    def _section(self, index: int | jax.Array, n_draws: int) -> "Source":
         """The source whose point 0 is point ``index * SECTION`` of this one. One that ends sooner needs no other."""
         return self
 
-    def check_capacity(self, name: str, n_points: int, n_draws: int) -> None:
+    def _check_capacity(self, name: str, n_points: int, n_draws: int) -> None:
         """Raise a ValueError that blames the argument `name` unless there are that many points and draws."""
 
-    def uniform(self, point: jax.Array, draw: int | jax.Array, n_draws: int, dtype: DTypeLike) -> jax.Array:
+    def _uniform(self, point: jax.Array, draw: int | jax.Array, n_draws: int, dtype: DTypeLike) -> jax.Array:
         """The number itself, never 0 or 1."""
-        return to_fraction(*self.bits(point, draw, n_draws), dtype)
+        return to_fraction(*self._bits(point, draw, n_draws), dtype)
 
-    def uniforms(self, points: jax.Array, n_draws: int, dtype: DTypeLike) -> jax.Array:
+    def _uniforms(self, points: jax.Array, n_draws: int, dtype: DTypeLike) -> jax.Array:
         """Every draw of `points`, with shape (n_draws, *points.shape)."""
         draws = np.arange(n_draws, dtype=np.uint32).reshape(n_draws, *(1,) * points.ndim)
-        return self.uniform(points[None], jnp.asarray(draws), n_draws, dtype)
+        return self._uniform(points[None], jnp.asarray(draws), n_draws, dtype)
 
 
 class Sequential(Source):
     """A source whose numbers come one after another, so that a rejected trial moves all that follow it."""
 
-    can_retry = True
+    _can_retry = True
     capacity: int
 
-    def advance(self, n: int) -> Self:
+    def _advance(self, n: int) -> Self:
         """The source that starts `n` numbers later."""
         raise NotImplementedError
 
@@ -65,9 +65,9 @@ class KeySource(Source):
     """Independent numbers hashed from a JAX key. High words are those of ``stream.draws(point, n_draws)``."""
 
     stream: Stream
-    can_retry = True
+    _can_retry = True
 
-    def bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
+    def _bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
         if n_draws == 1:
             return self.stream.pair(point, draw)  # No second draw needs the other word.
 
@@ -77,7 +77,7 @@ class KeySource(Source):
 
         return word(np.uint32(0)), word(_LOW_WORDS)
 
-    def section(self, index: int | jax.Array, n_draws: int) -> "KeySource":
+    def _section(self, index: int | jax.Array, n_draws: int) -> "KeySource":
         return KeySource(Stream(jnp.where(as_word(index) == 0, self.stream.words, self.stream.branch(index).words)))
 
 

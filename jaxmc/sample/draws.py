@@ -26,7 +26,7 @@ class Draws:
     dtype: Any = static()
 
     def bits(self, draw: Draw) -> tuple[jax.Array, jax.Array]:
-        return self.source.bits(self.points, draw, self.n_draws)
+        return self.source._bits(self.points, draw, self.n_draws)
 
     def uniform(self, draw: Draw = 0) -> jax.Array:
         return to_fraction(*self.bits(draw), self.dtype)

@@ -231,9 +231,9 @@ def _try_block(source: Source, trial: Staged, index: jax.Array, width: int) -> t
     if isinstance(source, Sequential):
         tried, rest = trial(source)
         return *jax.tree.map(
-            lambda leaf: jnp.asarray(leaf)[None], (*tried, rest.bits(np.uint32(0), 0, 1))
-        ), rest.advance(1)
-    keys, bits = keys_and_bits(source.section(index, 4), jnp.arange(width, dtype=np.uint32))
+            lambda leaf: jnp.asarray(leaf)[None], (*tried, rest._bits(np.uint32(0), 0, 1))
+        ), rest._advance(1)
+    keys, bits = keys_and_bits(source._section(index, 4), jnp.arange(width, dtype=np.uint32))
     return *jax.vmap(trial)(keys)[0], bits, source
 
 

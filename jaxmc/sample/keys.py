@@ -27,7 +27,7 @@ class Cursor:
 def spend(key: Any, n_points: int, n_draws: int, run: Callable[[Source], tuple[T, Any]]) -> T:
     """Call ``run(source) -> (result, rest)``, where `rest` is what is left of a sequential source."""
     source = source_of(key)
-    source.check_capacity("shape", n_points, n_draws)
+    source._check_capacity("shape", n_points, n_draws)
     result, rest = run(source)
     if isinstance(key, Cursor):
         key.source, key.n_spent = rest, key.n_spent + n_points * n_draws
@@ -41,7 +41,7 @@ def source_of(key: Any) -> Source:
 def hold(key: Any) -> tuple[Any, Source]:
     """A key that `spend` can still take, and its source, which must allow retries."""
     source = source_of(key)
-    if not source.can_retry:
+    if not source._can_retry:
         raise ValueError(
             f"key is a {type(source).__name__}, whose points cannot be rejected or shared out; "
             "use a sampler that inverts a CDF, or a JAX key"
@@ -71,5 +71,5 @@ def stage_sampler(sampler: Sampler, source: Source) -> tuple[Staged, int]:
 
 def keys_and_bits(source: Source, points: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
     """For each point the words of a JAX key, and one number that is independent of it."""
-    words = [source.bits(points, draw, 4)[0] for draw in range(4)]
+    words = [source._bits(points, draw, 4)[0] for draw in range(4)]
     return jnp.stack(words[:2], -1), (words[2], words[3])

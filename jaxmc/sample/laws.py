@@ -104,7 +104,7 @@ def _apply(
     elif law.trial:
         raw = _retry_together(law.trial, draws, valid, lax.stop_gradient(parameters))
     elif isinstance(source, Sequential):
-        rest = source.advance(math.prod(shape) * law.n_draws)
+        rest = source._advance(math.prod(shape) * law.n_draws)
     values = law.formula(raw, *parameters, *tables).astype(plan.dtype)
     return mark_invalid(values, align(valid, values)), rest
 
@@ -115,7 +115,7 @@ def _retry_together(trial: Trial, draws: Draws, valid: jax.Array, parameters: tu
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         n_done, kept, settled = carry
         # A section apiece keeps each draw's number a constant, which halves the hashing.
-        source = draws.source.section(n_done, draws.n_draws)
+        source = draws.source._section(n_done, draws.n_draws)
         value, accepted = trial(dataclasses.replace(draws, source=source), *parameters)
         kept = jax.tree.map(lambda old, new: jnp.where(align(settled, new), old, new), kept, value)
         return n_done + 1, kept, settled | accepted
@@ -136,7 +136,7 @@ def _retry_in_turn(
             return trial(dataclasses.replace(draws, source=source, points=np.uint32(0)), *given[1:])
 
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            return carry[0] + 1, carry[1].advance(draws.n_draws), *try_from(carry[1])
+            return carry[0] + 1, carry[1]._advance(draws.n_draws), *try_from(carry[1])
 
         blank = jax.eval_shape(try_from, source)[0]
         start = np.uint32(0), source, _ones(blank), ~given[0]

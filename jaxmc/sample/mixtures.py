@@ -54,7 +54,7 @@ def _mix(source: Source, table: TowerTable, parts: tuple[Staged, ...], shape: tu
         return lax.switch(table.pick(*bits), [functools.partial(sample, part) for part in parts], handle)
 
     def next_point(source: Any, _: None) -> tuple[Any, PyTree]:
-        return one_point(source.advance(1), source.bits(np.uint32(0), 0, 1))
+        return one_point(source._advance(1), source._bits(np.uint32(0), 0, 1))
 
     if isinstance(source, Sequential):
         rest, points = lax.scan(next_point, source, length=math.prod(shape))

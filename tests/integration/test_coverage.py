@@ -74,7 +74,7 @@ def _run(method, case, bounds, many_keys):
 @functools.cache
 def run(method, name):
     case = list(ALL).index(name)
-    return _run(method, case, np.array(ALL[name][1], np.float32), keys(500, seed=case))
+    return _run(method, case, np.array(ALL[name][1], np.float32), keys(1000, seed=case))
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -84,7 +84,7 @@ def test_intervals_cover_and_the_mean_of_all_runs_is_unbiased(method, name):
     assert_covers(results, exact)
     values = np.asarray(results.value, float)
     pooled = mc.Estimate(values.mean(), values.std() / np.sqrt(len(values)))
-    assert_within(pooled, exact, 4.5)  # Forty comparisons, some of skewed values.
+    assert_within(pooled, exact, 4)
     assert_beyond(pooled, exact + 0.5 * values.std())  # A bias of half an error would have shown.
 
 

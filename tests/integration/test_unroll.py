@@ -65,7 +65,7 @@ def test_points_beyond_four_billion_are_new_ones():
     @jax.jit
     def numbers(batch):
         source, rows = design.rows(batch, 1)
-        return source.uniform(rows, 0, 1, np.float32)
+        return source._uniform(rows, 0, 1, np.float32)
 
     first, wrapped = numbers(np.uint32(0)), numbers(np.uint32(2**32 // design.size))
     assert abs(np.corrcoef(first.ravel(), wrapped.ravel())[0, 1]) < 4 / np.sqrt(design.size)

@@ -127,7 +127,7 @@ def test_a_million_pieces_are_consecutive():
 
 def test_points_beyond_32_bits():
     generator = rng.lcg("mmix")
-    high, low = jax.jit(lambda g, k: g.section(k, 3).bits(k, 1, 3))(generator, np.uint32(5))
+    high, low = jax.jit(lambda g, k: g._section(k, 3)._bits(k, 1, 3))(generator, np.uint32(5))
     assert int(high) * 2**32 + int(low) == closed_form(generator, (5 * 2**32 + 5) * 3 + 2)
 
 

@@ -42,9 +42,9 @@ class Given(Source):
 
     high: jax.Array
     low: jax.Array
-    can_retry = True
+    _can_retry = True
 
-    def bits(self, point, draw, n_draws):
+    def _bits(self, point, draw, n_draws):
         point = point + jnp.zeros_like(draw, np.uint32)
         return self.high[point], self.low[point]
 

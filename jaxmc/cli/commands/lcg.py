@@ -102,7 +102,7 @@ def _open(name: str | None, seed: int, skip: int, own: dict[str, int]) -> _Seque
     if name is not None and _checks.choice("name", name, [*PRESETS, *others]) in others:
         return others[name](seed, skip)
     start = rng.lcg(name, seed=seed, **own)
-    generator, rule = start.advance(skip), {key: getattr(start, key) for key in ("multiplier", "increment", "modulus")}
+    generator, rule = start._advance(skip), {key: getattr(start, key) for key in ("multiplier", "increment", "modulus")}
     return _Sequence(
         lambda n: (generator.states(n).tolist(), generator.outputs(n).tolist()),
         lambda n: rng.examine(generator, n=n),
@@ -155,7 +155,7 @@ def _open_default(seed: int, skip: int) -> _Sequence:
 
     def outputs(n: int) -> list[int]:
         sections, points = np.divmod(skip + np.arange(n, dtype=np.uint64), np.uint64(SECTION))
-        word = jax.vmap(lambda section, point: source.section(section, 1).bits(point, 0, 1)[0])
+        word = jax.vmap(lambda section, point: source._section(section, 1)._bits(point, 0, 1)[0])
         return jax.jit(word)(sections.astype(np.uint32), points.astype(np.uint32)).tolist()
 
     return _from_outputs(outputs, 2**32, {})

@@ -34,12 +34,13 @@ def assert_errors_come_from_the_disorder(estimates, factors, temperature):
         assert 0.9 * scatter < estimates[name].error < 1.4 * scatter, name
 
 
-def tempered(**options):
-    return simulate(KEY, LATTICE, LADDER, n_chains=100, disorder="bimodal", tempering=True, **options)
+def tempered(key, ladder, **options):
+    return simulate(key, LATTICE, ladder, n_chains=100, disorder="bimodal", tempering=True, **options)
 
 
 def test_a_tempered_bimodal_glass_matches_enumeration_at_every_rung():
-    run = tempered(n_warmup=300)
+    # Excitations are rare on the lowest rung, and the run must be long for its thermal noise to be small.
+    run = tempered(KEY, LADDER, n_warmup=300, n_sweeps=20_000)
     assert (run.state.shape, run.disorder.shape) == ((4, 100, 2, 3, 3), (100, 18))
     assert set(np.unique(run.disorder)) == {-1, 1}
     assert abs(np.mean(run.disorder)) < 4 / np.sqrt(run.disorder.size)
@@ -55,17 +56,10 @@ def test_a_tempered_bimodal_glass_matches_enumeration_at_every_rung():
 
 
 def test_a_glass_warms_up_by_itself_stops_at_a_target_and_keeps_its_disorder():
-    run = tempered(n_warmup="auto", n_sweeps=10**5, atol=0.05, disorder_key=jax.random.key(5))
+    ladder, disorder_key = [1.0, 1.4, 1.8, 2.2], jax.random.key(5)
+    run = tempered(KEY, ladder, n_warmup="auto", n_sweeps=10**5, atol=0.05, disorder_key=disorder_key)
     assert run.n_warmup + run.n_sweeps < 5000
-    other = simulate(
-        jax.random.key(1),
-        LATTICE,
-        LADDER,
-        n_chains=100,
-        disorder="bimodal",
-        tempering=True,
-        disorder_key=jax.random.key(5),
-    )
+    other = tempered(jax.random.key(1), ladder, disorder_key=disorder_key)
     np.testing.assert_array_equal(run.disorder, other.disorder)
 
 

@@ -24,7 +24,7 @@ def test_the_known_values_from_both_starts(shape, start):
     if shape == (32, 32):
         run = square(*parameters, start=start, n_warmup=20_000, n_sweeps=10_000)
     else:
-        run = simulate(KEY, shape, *parameters, start=start, n_warmup=200)
+        run = simulate(KEY, shape, *parameters, start=start, n_warmup=200, n_sweeps=8000)
     for name, truth in (exact.solve(shape, *parameters) | values).items():
         assert_within(run.estimates[name], truth)
     assert_beyond(run.estimates["energy"], exact.solve(shape, 1.01 * parameters[0], *parameters[1:])["energy"])
@@ -63,6 +63,11 @@ def test_the_sign_of_an_ordered_lattice_is_flagged_alone_and_in_silence():
         assert flagged == {"magnetization": [True, True, False], "susceptibility": [True, True, False]}
     with pytest.warns(DOUBTFUL, match="chains_disagree"):
         assert not square([1.5, 1.5, 1.5], field=1e-5, start=half_down).estimates["energy"].ok.any()
+
+
+def test_rare_excitations_raise_no_flag():
+    temperatures = [0.8, 0.9, 1.0]
+    assert_within(small(temperatures).estimates["energy"], exact.kaufman((4, 4), temperatures)["energy"])
 
 
 def test_a_cold_lattice_stays_cold_and_is_flagged_as_stuck():

@@ -20,7 +20,8 @@ def test_energy_and_gradient_of_the_linear_well(k):
 
 
 def test_intervals_cover_the_energy_and_the_gradient():
-    runs = well(mc.vmc.scan, np.ones(400), ONES[:256])
+    with ignoring_flags():  # They are counted below.
+        runs = well(mc.vmc.scan, np.ones(400), ONES[:256])
     assert_covers(runs.energy, 2.5)
     assert_covers(runs.gradient["k"], 0.5)
 

@@ -72,6 +72,8 @@ def main(path="critical_point.png"):
     for name, found, exact in [("T_c", critical, mc.ising.exact.CRITICAL_TEMPERATURE), ("gamma / nu", ratio, 1.75)]:
         miss = abs(float(found) - exact)
         print(f"{name} = {found}; exact {exact:.7g}; off by {miss / exact:.3%}, or {miss / found.error:.1f} errors")
+    print("The 95% interval of T_c is {:.5f} to {:.5f}.".format(*critical.interval(0.95)))
+    print("Errors are statistical. The peaks also have corrections of order 1 / L, which bias gamma / nu a little.")
     draw(path, curves, float(critical), float(ratio))
     print(f"Saved {path}")
 

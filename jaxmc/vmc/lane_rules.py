@@ -13,7 +13,7 @@ from jax import lax
 from jaxmc._tree import is_traced
 
 _LONGEST_WRITTEN_SUM = 256
-_LONGEST_REPEATED_SUM = 6
+_LONGEST_REPEATED_SUM = 3
 _LONGEST_WRITTEN_DOT = 16
 
 

@@ -27,7 +27,7 @@ BOption = Annotated[str | None, option("--b", "VALUES", "The b of a Jastrow fact
 RENAMED = {"name": "SYSTEM", "n_iterations": "--iterations", "n_final_steps": "--steps"}
 
 _WELL_KS = "0.5,1,1.5,2"
-_N_AVERAGE = 40  # With the usual chains, this fixes the linear well's k to about 0.00005.
+_N_AVERAGE = 32  # With the usual chains, this fixes the linear well's k to about 0.00005.
 _OPTIMIZERS = ("reconfiguration", "adam", "sgd")
 
 

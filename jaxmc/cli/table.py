@@ -17,13 +17,18 @@ def format_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | Non
     shown = [i for i in range(len(names)) if any(values[i] is not None for values in found)]
     if not shown:
         return ""
-    lines = [[names[i].split(".")[0] for i in shown], *([_text(values[i]) for i in shown] for values in found)]
+    lines = [[_heading(names[i]) for i in shown], *([_text(values[i]) for i in shown] for values in found)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     flags = [sorted({flag for v in values if is_plain_estimate(v) for flag in v["flags"]}) for values in found]
     notes = ["flags (*)" if any(flags) else "", *map(", ".join, flags)]
     return "\n".join(
         "  ".join([*map(str.rjust, line, widths), note]).rstrip() for line, note in zip(lines, notes, strict=True)
     )
+
+
+def _heading(name: str) -> str:
+    """An exact value stands next to its estimate, which names it."""
+    return "exact" if name.startswith("exact.") else name
 
 
 def _look_up(row: Any, name: str) -> Any:

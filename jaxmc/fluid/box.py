@@ -31,6 +31,6 @@ def crystal(n_particles: int, box: np.ndarray) -> np.ndarray:
             steps = np.sort(box / counts)
             gap = min(2 * steps[0], math.hypot(*steps[:2])) if centred else steps[0]
             if gap > best_gap:
-                sites = np.indices(counts).reshape(len(box), -1).T
+                sites = np.indices(counts.tolist()).reshape(len(box), -1).T
                 best_gap, best = gap, (sites[sites.sum(1) % 2 == 0] if centred else sites) / counts
     return best[np.arange(n_particles) * len(best) // n_particles]

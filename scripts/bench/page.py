@@ -74,7 +74,7 @@ def section(name: str, result: dict[str, Any], usual_machine: str) -> str:
         for note in notes:
             limit = note["at_most"]
             verdict = "" if limit is None else f"{limit:g}{', **missed**' * (note['value'] > limit)}"
-            lines.append(f"| {note['what']} | {note['value']:.3g} {note['unit']} | {verdict} |")
+            lines.append(f"| {note['what']} | {note['value']:.4g} {note['unit']} | {verdict} |")
         lines.append("")
     return "\n".join(lines)
 

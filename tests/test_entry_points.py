@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.release
 CALLS = {
     f"{path.stem}.{name}": call
     for path in sorted(Path(__file__).with_name("entry_points").glob("*.py"))

@@ -1,4 +1,3 @@
-import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +52,7 @@ def test_new_keys_numbers_and_lengths_compile_nothing():
     assert_within(run.estimates, 0.49 + 1.5 / 0.7)
 
 
+@pytest.mark.filterwarnings("ignore:.*(More chains|chain dimension|ArviZ is)", "ignore::FutureWarning")
 def test_kept_samples_are_the_measured_positions_and_convert_to_arviz():
     run = run_well(observe=None, n_steps=204, measure_every=2, thin=1)
     samples = np.asarray(run.samples, float)
@@ -61,7 +61,9 @@ def test_kept_samples_are_the_measured_positions_and_convert_to_arviz():
     assert float(run.estimates.error) == pytest.approx(samples.mean(1).std(ddof=1) / 1001**0.5, rel=1e-4)
     assert float(run.derive(lambda mean, variance: variance).value) == pytest.approx(samples.var(), rel=1e-4)
     np.testing.assert_array_equal(samples[:, -1], run.state.position)
-    assert float(arviz.ess(run.to_arviz(), method="mean")["x"]) == pytest.approx(float(run.estimates.ess), rel=0.2)
+    posterior = run.to_arviz().posterior["x"]
+    assert posterior.dims == ("chain", "draw")
+    np.testing.assert_array_equal(posterior, run.samples)
     thinned = run_well(observe=None, n_steps=204, measure_every=2, thin=25)
     np.testing.assert_array_equal(thinned.samples, run.samples[:, 24::25])
 

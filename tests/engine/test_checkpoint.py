@@ -29,6 +29,7 @@ def assert_identical(one, other):
 @pytest.mark.parametrize("options", [{}, {"n_warmup": "auto", "atol": 0.008, "n_steps": 10**6}], ids=["fixed", "auto"])
 def test_a_run_stopped_after_every_round_equals_an_unbroken_one(path, monkeypatch, options):
     unbroken, tick, n_stops = run_well(**options), Watch.tick, 0
+    handler = signal.getsignal(signal.SIGINT)
 
     def interrupt(*arguments):
         os.kill(os.getpid(), signal.SIGINT)
@@ -43,7 +44,7 @@ def test_a_run_stopped_after_every_round_equals_an_unbroken_one(path, monkeypatc
             n_stops += 1
     assert 20 < n_stops < 200
     assert_identical(resumed, unbroken)
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_a_finished_run_is_extended_with_its_samples_in_other_blocks(path):

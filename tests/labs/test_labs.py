@@ -29,6 +29,7 @@ def is_close(row):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.release
 def test_a_lab_finds_its_exact_values_and_labels_its_figure(name):
     with warnings.catch_warnings():
         if name in MISTAKES:

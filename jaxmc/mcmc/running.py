@@ -44,8 +44,8 @@ class Run:
 
     estimates: PyTree
     acceptance: jax.Array
-    state: Any
-    samples: PyTree
+    state: Any = dataclasses.field(repr=False)
+    samples: PyTree = dataclasses.field(repr=False)
     n_warmup: Any
     n_steps: Any
     _summary: Summary = dataclasses.field(repr=False)

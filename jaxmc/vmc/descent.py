@@ -21,6 +21,8 @@ from jaxmc.vmc.walk import Walked, is_rounding
 _METRIC_WALKERS = 4096
 _SHORTER_STEPS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 0)
 _LARGEST_SWING = 3.0
+# Walkers would run away from a density that is this much higher, in log, at this many times their spread.
+_ESCAPE, _FAR = 10.0, 8.0
 
 
 @struct
@@ -124,16 +126,23 @@ def _log_derivatives(model: Model, positions: jax.Array) -> PyTree:
 
 
 def _take_step(model: Model, step: PyTree, positions: jax.Array) -> PyTree:
-    """The new parameters. A step that leaves the trial function undefined, as k < 0 might, is shortened."""
+    """The new parameters. A step that leaves the trial function undefined, or growing outwards, is shortened."""
+    near = survey(positions)
+    centre = near.mean(-1, keepdims=True)
+    far = centre + _FAR * (near - centre)
 
     def stepped(fraction: jax.Array) -> PyTree:
         return jax.tree.map(lambda value, change: value + fraction * change.astype(value.dtype), model.params, step)
 
-    def is_defined(fraction: jax.Array) -> jax.Array:
-        return jnp.isfinite(each_walker(model.at(stepped(fraction)).log_density)(survey(positions))).mean() > 0.9
+    def judge(fraction: jax.Array) -> tuple[jax.Array, jax.Array]:
+        log_density = each_walker(model.at(stepped(fraction)).log_density)
+        here, there = jnp.split(log_density(jnp.concatenate([near, far], -1)), 2)
+        return jnp.isfinite(here).mean() > 0.9, (there > jnp.nanmax(here) + _ESCAPE).any()
 
     fractions = jnp.array(_SHORTER_STEPS, positions.dtype)
-    return stepped(jnp.where(jax.vmap(is_defined)(fractions), fractions, 0).max())
+    defined, escapes = jax.vmap(judge)(fractions)
+    # The last fraction is 0: a function that already grew out there gives no reason to hold back.
+    return stepped(jnp.where(defined & (~escapes | escapes[-1]), fractions, 0).max())
 
 
 def _is_within_noise(recent: jax.Array) -> jax.Array:

@@ -1,6 +1,6 @@
 """Stochastic reconfiguration, as an optax optimiser."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,18 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc import _checks
 from jaxmc._tree import PyTree
+
+# A step that changes log psi by less than this may turn back through noise alone.
+_CLEAR_CHANGE = 0.05
+
+
+class _State(NamedTuple):
+    """`slope` is the last gradient along the last `step`, or 0 if that was small. `caution` shortens every step."""
+
+    schedule: Any
+    step: jax.Array
+    slope: jax.Array
+    caution: jax.Array
 
 
 def stochastic_reconfiguration(
@@ -22,7 +34,8 @@ def stochastic_reconfiguration(
     structure of the parameters and a leading axis of walkers.
 
     Args:
-        learning_rate: A number or an optax schedule, below the inverse of the excitation energies.
+        learning_rate: A number or an optax schedule. Above the inverse of the excitation energies steps overshoot,
+            and it is halved each time that one clearly does.
         damping: Added to the diagonal of S. Raise it for a network with many redundant parameters.
         max_change: A step is shortened until it changes log psi by at most this standard deviation.
 
@@ -37,17 +50,24 @@ def stochastic_reconfiguration(
         _checks.positive("learning_rate", learning_rate)
     scaling = optax.scale_by_learning_rate(learning_rate)
 
+    def init(params: Any) -> _State:
+        flat = ravel_pytree(params)[0]
+        return _State(scaling.init(params), jnp.zeros_like(flat), jnp.zeros((), flat.dtype), jnp.ones((), flat.dtype))
+
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         if "log_derivatives" not in extra:
             raise TypeError("log_derivatives is missing; use vmc.optimize, or pass the derivatives of log psi")
         gradient, unravel = ravel_pytree(updates)
         root = _root_of_covariance(extra["log_derivatives"])
-        step, state = scaling.update(_solve(root, damping, gradient), state)
-        step = jnp.asarray(step)
+        step, schedule = scaling.update(_solve(root, damping, gradient), state.schedule)
+        overshot = (state.slope < 0) & (gradient @ state.step > -0.7 * state.slope)
+        caution = jnp.where(overshot, state.caution / 2, state.caution)
+        step = caution * jnp.asarray(step)
         change = jnp.sqrt(jnp.sum((root @ step) ** 2) + damping * jnp.sum(step**2))
-        return unravel(step * (max_change / jnp.maximum(change, max_change))), state
+        step = step * (max_change / jnp.maximum(change, max_change))
+        return unravel(step), _State(schedule, step, jnp.where(change > _CLEAR_CHANGE, gradient @ step, 0), caution)
 
-    return optax.GradientTransformationExtraArgs(scaling.init, update)
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _root_of_covariance(log_derivatives: PyTree) -> jax.Array:

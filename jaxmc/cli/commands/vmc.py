@@ -27,7 +27,6 @@ BOption = Annotated[str | None, option("--b", "VALUES", "The b of a Jastrow fact
 RENAMED = {"name": "SYSTEM", "n_iterations": "--iterations", "n_final_steps": "--steps"}
 
 _WELL_KS = "0.5,1,1.5,2"
-_N_AVERAGE = 32  # With the usual chains, this fixes the linear well's k to about 0.00005.
 _OPTIMIZERS = ("reconfiguration", "adam", "sgd")
 
 
@@ -176,7 +175,6 @@ def _optimize(job: _Job, config: dict[str, Any], search: dict[str, Any]) -> Repo
     from jaxmc import vmc
 
     system, options, rows, traces = job.system, dict(job.options), [], []
-    options["n_average"] = _N_AVERAGE
     options["n_final_steps"], path = options.pop("n_steps"), options["checkpoint"]
     for point in job.points:
         if path and len(job.points) > 1:

@@ -13,6 +13,8 @@ import pytest
 
 from tests.helpers import command
 
+pytestmark = pytest.mark.release
+
 JOB = "ising --shape 8x8 --temperature 2.5,3 --chains 1001 --warmup 300 --start hot --json"
 SHORT, ENDLESS = f"{JOB} --sweeps 1000", f"{JOB} --sweeps 1e9 --checkpoint-every 0"
 

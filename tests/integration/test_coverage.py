@@ -12,6 +12,8 @@ from scipy.special import erf
 import jaxmc as mc
 from tests.helpers import assert_beyond, assert_covers, assert_within, keys
 
+pytestmark = pytest.mark.release
+
 METHODS = "plain", "sobol", "halton", "vegas"
 N = 8192
 C = np.array([1.5, 1.0, 2.0, 0.5, 1.25, 0.75])

@@ -4,9 +4,12 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 from jaxmc.ising import exact, simulate
 from tests.helpers import assert_within
+
+pytestmark = pytest.mark.release
 
 SHAPE, TEMPERATURE = (384, 20), 2.8
 ON_THREE_DEVICES = f"""

@@ -8,6 +8,8 @@ import tempfile
 import hypothesis
 import pytest
 
+# Programs, which must not run when their docstrings are searched for examples.
+collect_ignore = ["tests/release1/freeze.py", "tests/release1/program.py"]
 os.environ["MPLBACKEND"] = "Agg"
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     # Workers and subprocesses share compiled programs within one run, and leave the user's cache alone.

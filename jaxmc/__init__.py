@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from jaxmc.integration import expect, integrate
     from jaxmc.stats import Estimate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Estimate",
     "engine",

@@ -13,9 +13,15 @@ import jaxmc as mc
 from jaxmc.cli import main
 
 
-def assert_within(estimate, exact, n_errors=4.0):
-    """Every element lies within `n_errors` standard errors of `exact`."""
-    distance = np.abs(np.asarray(estimate.value, float) - exact) / np.asarray(estimate.error, float)
+def assert_within(estimate, exact, n_errors=4.0, *, most_error=None):
+    """Every element lies within `n_errors` standard errors of `exact`, and those errors are small enough to matter.
+
+    `most_error` bounds them; by default it is 3% of the size of `exact`, so an exact 0 needs one of its own.
+    """
+    error = np.asarray(estimate.error, float)
+    bound = 0.03 * np.abs(exact) if most_error is None else most_error
+    assert np.all(error <= bound), f"{estimate} has an error above {bound}"
+    distance = np.abs(np.asarray(estimate.value, float) - exact) / error
     assert np.all(distance <= n_errors), f"{estimate} is {np.max(distance):.1f} errors from {exact}"
 
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._staging import stage
+from jaxmc._core.staging import stage
 
 POINT = jax.ShapeDtypeStruct((3,), np.float32)
 X = np.array([-1, 2, 3], np.float32)

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from jaxmc._files import why_unwritable, write_atomically
+from jaxmc._core.files import why_unwritable, write_atomically
 from jaxmc.cli.report import flatten
 
 RESULT_SUFFIXES = (".csv", ".json", ".npz")

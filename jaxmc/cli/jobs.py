@@ -103,7 +103,7 @@ def provenance() -> dict[str, Any]:
     """What made a result: part of every ``config``."""
     import jax
 
-    from jaxmc.engine.checkpoint import versions
+    from jaxmc.engine.runtime.checkpoint import versions
 
     devices = f"{jax.device_count()} {jax.devices()[0].device_kind}"
     return {"format_version": FORMAT_VERSION, "versions": versions(), "devices": devices}

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import platformdirs
 
-from jaxmc import _checks
+from jaxmc._core import checks
 from jaxmc.cli import distributed
-from jaxmc.engine.processes import is_leader
+from jaxmc.engine.runtime.hosts import is_leader
 from jaxmc.stats import DoubtfulResultWarning
 
 _CACHE_BYTES = 2**30
@@ -28,7 +28,7 @@ def running(
 ) -> Iterator[bool]:
     """Yields whether this process is the one that prints and writes."""
     if device is not None:
-        _checks.choice("--device", device, ("cpu", "gpu", "tpu"))
+        checks.choice("--device", device, ("cpu", "gpu", "tpu"))
     if device == "cpu":
         jax.config.update("jax_platforms", "cpu")
     _use_compilation_cache()

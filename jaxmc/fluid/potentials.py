@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc import _checks
+from jaxmc._core import checks
 
 Potential = Callable[[jax.Array], jax.Array]
 
@@ -17,10 +17,10 @@ def lennard_jones(epsilon: Any = 1.0, sigma: Any = 1.0, *, cutoff: Any = None) -
     >>> round(float(mc.fluid.lennard_jones()(2 ** (1 / 6))), 5)
     -1.0
     """
-    _checks.positive("epsilon", epsilon)
-    _checks.positive("sigma", sigma)
+    checks.positive("epsilon", epsilon)
+    checks.positive("sigma", sigma)
     if cutoff is not None:
-        _checks.positive("cutoff", cutoff)
+        checks.positive("cutoff", cutoff)
 
     def full(r: jax.Array) -> jax.Array:
         sixth = (sigma / r) ** 6
@@ -35,7 +35,7 @@ def hard_spheres(diameter: Any = 1.0) -> Potential:
     >>> mc.fluid.hard_spheres(1.0)(jnp.array([0.9, 1.1])).tolist()
     [inf, 0.0]
     """
-    _checks.positive("diameter", diameter)
+    checks.positive("diameter", diameter)
     return lambda r: jnp.where(r < diameter, jnp.inf, 0.0)
 
 

@@ -7,23 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc import _checks
-from jaxmc._staging import stage
-from jaxmc._tree import as_inexact, count_bytes, default_float, is_traced, struct
-from jaxmc.engine.chains import Warmup
-from jaxmc.engine.memory import require_memory
-from jaxmc.engine.options import ChainOptions, read_options
+from jaxmc._core import checks
+from jaxmc._core.memory import require_memory
+from jaxmc._core.staging import stage
+from jaxmc._core.tree import PyTree, as_inexact, count_bytes, default_float, is_traced, struct
+from jaxmc.engine.chains.plan import Warmup
+from jaxmc.engine.chains.result import ChainResult, Readout
+from jaxmc.engine.runtime.options import ChainOptions, read_options
 from jaxmc.fluid.box import crystal, distances_to
 from jaxmc.fluid.potentials import Potential, is_continuous
 from jaxmc.fluid.sweep import bin_edges, measure, sweep_kernel
-from jaxmc.mcmc.kernel import evaluate
-from jaxmc.mcmc.running import run_quietly
+from jaxmc.mcmc.running import Lengths, run_quietly
 from jaxmc.stats.estimate import Estimate, make_estimate, warn_if_flagged
 
 
 @struct
-class Result:
-    """The result of `simulate`.
+class Result(ChainResult):
+    """The result of `simulate`. `estimates` holds its first three fields by name.
 
     Attributes:
         energy: The potential energy per particle.
@@ -48,6 +48,24 @@ class Result:
     positions: jax.Array
     n_warmup: Any
     n_sweeps: Any
+    _readout: Readout | None = None
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        return {"energy": self.energy, "pressure": self.pressure, "pair_correlation": self.pair_correlation}
+
+    @property
+    def state(self) -> jax.Array:
+        """The same as `positions`."""
+        return self.positions
+
+    @property
+    def n_steps(self) -> Any:
+        """The same as `n_sweeps`."""
+        return self.n_sweeps
+
+    def _rows(self) -> PyTree:
+        return {**self.estimates, "acceptance": self.acceptance}
 
 
 def simulate(
@@ -85,47 +103,75 @@ def simulate(
     >>> float(rods.energy.value)
     0.0
     """
-    sides, heat = jnp.asarray(box, default_float()), jnp.asarray(temperature, default_float())
-    _checks.positive("box", sides if is_traced(box) else box)
-    _checks.positive("temperature", temperature)
-    if sides.ndim != 1 or not len(sides):
-        raise ValueError(f"box is {box!r}; give one side for each dimension, such as [5.0, 5.0, 5.0]")
-    if heat.ndim:
-        raise ValueError(f"temperature has shape {heat.shape}; give one number, and use jax.vmap or a loop for more")
-    n_particles, n_bins = _checks.count("n_particles", n_particles, minimum=2), _checks.count("n_bins", n_bins)
-    _checks.count("n_sweeps", n_sweeps, minimum=_checks.count("measure_every", measure_every))
-    shape = (_checks.count("n_chains", n_chains), n_particles, len(sides))
+    sides = _read_box(box)
+    temperature = jnp.asarray(checks.real_array("temperature", temperature, checks.POSITIVE))
+    checks.scalar("temperature", temperature)
+    n_particles = checks.count("n_particles", n_particles, minimum=2)
+    n_bins = checks.count("n_bins", n_bins)
+    checks.count("n_sweeps", n_sweeps, minimum=checks.count("measure_every", measure_every))
+    shape = (checks.count("n_chains", n_chains), n_particles, len(sides))
     require_memory("n_chains", n_chains, 4 * count_bytes(jax.ShapeDtypeStruct(shape, sides.dtype)))
-    pair = stage(lambda r: evaluate(potential, r, "potential").astype(r.dtype), jax.ShapeDtypeStruct((), sides.dtype))
-    if start is None:
-        start = crystal(n_particles, np.ones(len(sides)) if is_traced(box) else np.asarray(box, float))[None]
-        start = jnp.asarray(start, sides.dtype) * sides[None, None]
-    elif jnp.shape(start := as_inexact(start)) not in (shape, shape[1:]):
-        raise ValueError(f"start has shape {start.shape}; give {shape[1:]} or {shape}")
-    particles, overlaps = _prepare(pair, sides, start, shape)
+    pair = _stage_potential(potential)
+    particles, overlaps = _prepare(pair, sides, _read_start(start, box, sides, shape), shape)
     if not is_traced(overlaps) and overlaps:
         raise ValueError("start has an infinite or NaN energy; use a larger box, or give positions with no overlap")
-    run = run_quietly(
-        key,
-        sweep_kernel(pair, sides, heat, (sides.prod() / n_particles) ** (1 / len(sides)) / 4),
-        particles,
-        n_steps=n_sweeps,
-        n_warmup=n_warmup,
-        observe=functools.partial(measure, pair, sides, heat, n_bins),
-        measure_every=measure_every,
-        thin=None,
-        options=read_options(options),
-        label="fluid",
-        watched=("energy",),
+
+    spacing = (sides.prod() / n_particles) ** (1 / len(sides))
+    kernel = sweep_kernel(pair, sides, temperature, step_size=spacing / 4)
+    observe = functools.partial(measure, pair, sides, temperature, n_bins)
+    lengths = Lengths(n_sweeps, n_warmup, measure_every, None, read_options(options))
+    # Hard spheres have no energy, and g(r) is 0 inside a core.
+    run = run_quietly(key, kernel, particles, observe, lengths, name="fluid", watched=("energy",), zero_is_exact=True)
+
+    pressure, is_smooth, radii = _finish(pair, sides, temperature, run.estimates["pressure"], n_bins)
+    result = Result(
+        energy=run.estimates["energy"],
+        pressure=pressure,
+        pair_correlation=run.estimates["pair_correlation"],
+        radii=radii,
+        acceptance=run.acceptance,
+        positions=run.state.position.transpose(0, 2, 1),
+        n_warmup=run.n_warmup,
+        n_sweeps=run.n_steps,
+        _readout=run._readout,
     )
-    energy, correlation = run.estimates["energy"], run.estimates["pair_correlation"]
-    pressure, smooth, radii = _finish(pair, sides, heat, run.estimates["pressure"], n_bins)
+    if not is_traced(result, is_smooth):
+        _warn(result, bool(is_smooth))
+    return result
+
+
+def _read_box(box: Any) -> jax.Array:
+    sides = jnp.asarray(checks.real_array("box", box, checks.POSITIVE))
+    if sides.ndim != 1 or not len(sides):
+        raise ValueError(f"box is {box!r}; give one side for each dimension, such as [5.0, 5.0, 5.0]")
+    return sides
+
+
+def _stage_potential(potential: Potential) -> Potential:
+    checks.function("potential", potential, "mc.fluid.lennard_jones()")
+
+    def checked(r: jax.Array) -> jax.Array:
+        return checks.one_number("potential", potential(r)).astype(r.dtype)
+
+    return stage(checked, jax.ShapeDtypeStruct((), default_float()))
+
+
+def _read_start(start: Any, box: Any, sides: jax.Array, shape: tuple[int, int, int]) -> jax.Array:
+    if start is None:
+        proportions = np.ones(len(sides)) if is_traced(box) else np.asarray(box, float)
+        fractions = crystal(shape[1], proportions)
+        return jnp.asarray(fractions[None], sides.dtype) * sides[None, None]
+    start = as_inexact(start)
+    if start.shape not in (shape, shape[1:]):
+        raise ValueError(f"start has shape {start.shape}; give {shape[1:]} or {shape}")
+    return start
+
+
+def _warn(result: Result, has_pressure: bool) -> None:
+    warn_if_flagged({"energy": result.energy, "pressure": result.pressure if has_pressure else None})
     # The rarely visited bins of g(r) keep their flags as data; one at its peak speaks for the rest.
-    warn_if_flagged({"energy": energy, "pressure": None if is_traced(smooth) or not smooth else pressure})
-    if not is_traced(correlation):
-        warn_if_flagged(correlation[int(np.argmax(correlation.value))], "pair_correlation")
-    positions = run.state.position.transpose(0, 2, 1)
-    return Result(energy, pressure, correlation, radii, run.acceptance, positions, run.n_warmup, run.n_steps)
+    peak = int(np.argmax(result.pair_correlation.value))
+    warn_if_flagged(result.pair_correlation[peak], "pair_correlation")
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -144,6 +190,10 @@ def _prepare(pair: Potential, box: jax.Array, start: jax.Array, shape: tuple[int
 def _finish(
     pair: Potential, box: jax.Array, temperature: jax.Array, virial: Estimate, n_bins: int
 ) -> tuple[Estimate, jax.Array, jax.Array]:
-    smooth, edges = is_continuous(pair, jnp.linalg.norm(box) / 2, temperature), bin_edges(box, n_bins)
-    value, error = (jnp.where(smooth, field, jnp.nan) for field in (virial.value, virial.error))
-    return make_estimate(value, error, virial.ess, virial.dof, virial.flag_bits), smooth, (edges[1:] + edges[:-1]) / 2
+    """The pressure, whether the potential is smooth enough to have one, and the centres of the bins."""
+    is_smooth = is_continuous(pair, jnp.linalg.norm(box) / 2, temperature)
+    value = jnp.where(is_smooth, virial.value, jnp.nan)
+    error = jnp.where(is_smooth, virial.error, jnp.nan)
+    edges = bin_edges(box, n_bins)
+    radii = (edges[1:] + edges[:-1]) / 2
+    return make_estimate(value, error, virial.ess, virial.dof, virial.flag_bits), is_smooth, radii

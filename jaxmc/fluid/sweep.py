@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._tree import default_float
+from jaxmc._core.tree import default_float
 from jaxmc.fluid.box import ball_volume, distances_to
 from jaxmc.fluid.potentials import Potential
-from jaxmc.mcmc.kernel import Info, Kernel, State, accept_or_reject, from_noise
+from jaxmc.mcmc.kernel import Info, Kernel, State, accept_or_reject, from_words, over_a_sweep
 from jaxmc.rng.floats import to_symmetric
 from jaxmc.rng.stream import word_shape
 
@@ -35,9 +35,9 @@ def sweep_kernel(potential: Potential, box: jax.Array, temperature: jax.Array, s
             return jax.lax.dynamic_update_index_in_dim(particles, chosen.position, number, 1), info
 
         particles, info = jax.lax.scan(move, state.position, (numbers, words))
-        return state._replace(position=particles), Info(info.accepted.astype(np.float32).mean(), info.invalid.any())
+        return state._replace(position=particles), over_a_sweep(info)
 
-    return from_noise(init, lambda state: word_shape(state.position.shape[1], len(box) + 1), transition, 0.5)
+    return from_words(init, lambda state: word_shape(state.position.shape[1], len(box) + 1), transition, 0.5)
 
 
 def bin_edges(box: jax.Array, n_bins: int) -> jax.Array:

@@ -6,10 +6,10 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from jaxmc import _checks
-from jaxmc._tree import PyTree, flatten, is_traced, namespace, static, struct
-from jaxmc.engine.options import Options, RunOptions, read_options
-from jaxmc.engine.streams import run_streams
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, flatten, is_traced, namespace, static, struct
+from jaxmc.engine.draws.driver import run_draws
+from jaxmc.engine.runtime.options import Options, RunOptions, read_options
 from jaxmc.integration.designs import (
     N_STREAMS,
     SEQUENCES,
@@ -84,8 +84,8 @@ def read_request(
     key: Any, n: int, method: str, methods: tuple[str, ...], given: Mapping[str, Any]
 ) -> tuple[Source, int, Options]:
     """Check the arguments that every estimator has."""
-    options, n = read_options(given, IntegrationOptions), _checks.count("n", n, minimum=2)
-    _checks.choice("method", method, methods)
+    options, n = read_options(given, IntegrationOptions), checks.count("n", n, minimum=2)
+    checks.choice("method", method, methods)
     source = open_source(key)
     if isinstance(source, QuasiRandom):
         raise ValueError(
@@ -105,7 +105,7 @@ def average(source: Any, integrand: Integrand, reading: Reading, n: int, method:
         tuple(0.0 if x is None else x for x in (options.atol, options.rtol)) if has_tolerance(options) else None
     )
     task = _Task(design, integrand, reading, tolerances)
-    totals, _ = run_streams(
+    totals, _ = run_draws(
         _advance,
         task,
         jax.tree.map(lambda leaf: Totals.empty(leaf, N_STREAMS, design.n_lanes), integrand.function.output),

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc import _checks
-from jaxmc._tree import default_float, is_traced, static, struct
+from jaxmc._core import checks
+from jaxmc._core.tree import default_float, is_traced, static, struct
 
 _FIX = "give one (low, high) pair for each dimension, such as [(0, 1)]"
 
@@ -59,7 +59,7 @@ def read_bounds(bounds: Any) -> Box:
         raise ValueError(f"bounds is {bounds!r}; {_FIX}") from None
     if ends.ndim != 2 or ends.shape[1] != 2 or not len(ends):
         raise ValueError(f"bounds has shape {ends.shape}; {_FIX}")
-    _checks.require("bounds", ends, lambda x: ~np.isnan(x), "numbers, or inf for an open end")
+    checks.require("bounds", ends, lambda x: ~np.isnan(x), "numbers, or inf for an open end")
     if traced:
         return _traced_box(ends)
     with np.errstate(over="ignore", under="ignore"):

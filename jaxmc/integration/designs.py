@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc import _checks
-from jaxmc._tree import PyTree, default_float, static, struct
-from jaxmc.engine.options import Options
-from jaxmc.engine.workers import Workers
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, default_float, static, struct
+from jaxmc.engine.runtime.options import Options
+from jaxmc.engine.runtime.workers import Workers
 from jaxmc.integration.integrand import Axis, Integrand
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.halton import Halton
@@ -162,7 +162,7 @@ def plan_plain(source: Source, integrand: Integrand, n: int, options: Options) -
     source._check_capacity("n", n, integrand.n_dimensions)
     n_lanes = count_lanes(integrand, -(-n // N_STREAMS), options)
     size = N_ROWS * n_lanes
-    _checks.count("n", n, maximum=size * (2**32 - N_STREAMS))
+    checks.count("n", n, maximum=size * (2**32 - N_STREAMS))
     n_full, n_rest = map(np.uint32, divmod(n, size))
     return Plan(Plain(n_full, n_rest, n_lanes, source, n > SECTION), -(-n // (size * N_STREAMS)))
 
@@ -174,7 +174,7 @@ def plan_scrambled(method: str, source: KeySource, integrand: Integrand, n: int,
             f"method is {method!r}, which has {kind.MOST_DIMENSIONS:,} dimensions, not {integrand.n_dimensions:,}; "
             "use 'plain'"
         )
-    _checks.count("n", n, maximum=N_STREAMS * min(kind.LENGTH, 2**31))
+    checks.count("n", n, maximum=N_STREAMS * min(kind.LENGTH, 2**31))
     n_each = -(-n // N_STREAMS)
     seeds = make_seeds(source.stream, np.arange(N_STREAMS, dtype=np.uint32), kind.N_SEEDS, integrand.n_dimensions)
     build: Any = kind if kind is Sobol else functools.partial(Halton, n_digits=np.int32((n_each - 1).bit_length()))

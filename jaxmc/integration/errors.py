@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc._tree import namespace, struct
+from jaxmc._core.tree import namespace, struct
 from jaxmc.integration.totals import Totals
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.moments import FEWEST_SAMPLES

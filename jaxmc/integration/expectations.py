@@ -6,11 +6,12 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 
-from jaxmc._staging import Staged
-from jaxmc._tree import PyTree
-from jaxmc.engine.options import Options
+from jaxmc._core.jaxprs.kinds import find_kinds
+from jaxmc._core.staging import Staged
+from jaxmc._core.tree import PyTree
+from jaxmc.engine.runtime.options import Options
 from jaxmc.integration.averaging import DEFAULT_POINTS, IntegrationOptions, Means, average, read_request
-from jaxmc.integration.integrand import as_floats, find_kinds, stage_user, times
+from jaxmc.integration.integrand import as_floats, stage_user, times
 from jaxmc.integration.result import warn_about
 from jaxmc.integration.sampling import Sampling
 from jaxmc.integration.variates import Control, fit_control, midpoint, pilot_source, read_control, subtract_control

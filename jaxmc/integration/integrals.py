@@ -7,10 +7,11 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 
-from jaxmc._tree import PyTree, default_float
+from jaxmc._core.jaxprs.kinds import find_kinds
+from jaxmc._core.tree import PyTree, default_float
 from jaxmc.integration.averaging import DEFAULT_POINTS, IntegrationOptions, Means, average, read_request
 from jaxmc.integration.box import Box, read_bounds
-from jaxmc.integration.integrand import Integrand, as_floats, find_kinds, stage_user, times
+from jaxmc.integration.integrand import Integrand, as_floats, stage_user, times
 from jaxmc.integration.result import warn_about
 from jaxmc.integration.variates import Control, fit_control, midpoint, pilot_source, read_control, subtract_control
 

@@ -9,10 +9,9 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from jaxmc._staging import Staged, stage
-from jaxmc._tree import PyTree, default_float, static, struct
+from jaxmc._core.staging import Staged, stage
+from jaxmc._core.tree import PyTree, default_float, static, struct
 from jaxmc.integration.unroll import CannotUnroll, call_unrolled
 from jaxmc.rng.source import Source
 
@@ -21,9 +20,6 @@ Axis: TypeAlias = int | slice
 EVERY_AXIS = slice(None)
 _MOST_UNROLLED_DIMENSIONS = 16
 _MOST_UNROLLED_OPERATIONS = 600
-# A function made of these alone is zero everywhere if it is zero at random points.
-_ANALYTIC = {"add", "sub", "mul", "neg", "reduce_sum", "sin", "cos"}
-_REARRANGING = {"slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "stack", "unstack"}
 
 
 @struct
@@ -122,26 +118,3 @@ def as_floats(values: PyTree) -> PyTree:
 
 def times(values: PyTree, factor: jax.Array | None) -> PyTree:
     return values if factor is None else jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype), values)
-
-
-def find_kinds(function: Staged) -> tuple[str, ...]:
-    """What it means for each leaf if no sample of it varies.
-
-    An "analytic" leaf is then constant. An "indicator" has missed a region, and so may any "other" that stayed at 0.
-    """
-    jaxpr = function.code.jaxpr
-    varying = set(jaxpr.invars[-function.code.trees[0].num_leaves :])
-    opaque: set[Any] = set()
-    for equation in jaxpr.eqns:
-        inputs = {atom for atom in equation.invars if not isinstance(atom, core.Literal)}
-        if inputs & varying:
-            varying.update(equation.outvars)
-            if inputs & opaque or equation.primitive.name not in _ANALYTIC | _REARRANGING:
-                opaque.update(equation.outvars)
-
-    def kind(atom: Any) -> str:
-        if isinstance(atom, core.Literal) or atom not in opaque:
-            return "analytic"
-        return "indicator" if atom.aval.dtype == bool else "other"
-
-    return tuple(map(kind, jaxpr.outvars))

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc import _checks
-from jaxmc._tree import namespace
-from jaxmc.engine.options import RunOptions, read_options
+from jaxmc._core import checks
+from jaxmc._core.tree import namespace
+from jaxmc.engine.runtime.options import RunOptions, read_options
 from jaxmc.integration.averaging import DEFAULT_POINTS, read_request
 from jaxmc.integration.errors import constant
 from jaxmc.integration.expectations import METHODS, Sampler, mean_of, stage_scalar
@@ -64,7 +64,7 @@ def ratio_chain(
             "give at least two densities, and a sampler for each but the last"
         )
     first = start if isinstance(start, Estimate) else Estimate(start, 0.0, np.inf)
-    _checks.positive("start", first.value)
+    checks.positive("start", first.value)
     links = []
     for index, sampler in enumerate(samplers):
         own = KeySource(source.stream.branch(index, _LINKS))

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc._tree import PyTree, is_traced, namespace, struct
+from jaxmc._core.tree import PyTree, is_traced, namespace, struct
 from jaxmc.stats.estimate import Estimate, is_estimate, make_estimate, warn_if_flagged
 from jaxmc.stats.flags import Flag
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._tree import PyTree, static, struct
+from jaxmc._core.tree import PyTree, static, struct
 from jaxmc.integration.designs import SEQUENCES
 from jaxmc.integration.integrand import Integrand
 from jaxmc.integration.variates import pilot_source

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._tree import struct
+from jaxmc._core.tree import struct
 from jaxmc.stats.moments import Sum
 
 

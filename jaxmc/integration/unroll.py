@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxmc._tree import PyTree, flatten
+from jaxmc._core.tree import PyTree, flatten
 from jaxmc.integration.trigonometry import sine
 
 _ELEMENTWISE = {

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc import _checks
-from jaxmc._staging import Staged
-from jaxmc._tree import PyTree, flatten
+from jaxmc._core import checks
+from jaxmc._core.staging import Staged
+from jaxmc._core.tree import PyTree, flatten
 from jaxmc.integration.integrand import Integrand, as_floats, stage_user
 from jaxmc.rng.source import KeySource, Source
 from jaxmc.rng.stream import Stream
@@ -51,7 +51,7 @@ def read_control(control: Any, point: PyTree) -> tuple[Callable[[Any], jax.Array
     if not fits:
         raise ValueError(f"control has the exact result {control[1]!r}; give one shaped like {function.output}")
     for value in known:
-        _checks.finite("control", value)
+        checks.finite("control", value)
 
     def join(leaves: list[Any]) -> jax.Array:
         floats = [as_floats(jnp.asarray(leaf)).astype(float) for leaf in leaves]

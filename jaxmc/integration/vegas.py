@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc import _checks
-from jaxmc._tree import PyTree, default_float, static, struct
-from jaxmc.engine.options import Options
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, default_float, static, struct
+from jaxmc.engine.runtime.options import Options
 from jaxmc.integration.designs import (
     N_ROWS,
     N_STREAMS,
@@ -109,7 +109,7 @@ class _Sizes:
 
 
 def plan_vegas(source: KeySource, integrand: Integrand, n: int, options: Options) -> Plan:
-    _checks.count("n", n, minimum=_FEWEST_POINTS)
+    checks.count("n", n, minimum=_FEWEST_POINTS)
     budget = min(n, _BUDGET_UNDER_TOLERANCE) if has_tolerance(options) else n
     iteration = round_down(min(max(budget // 48, 256), _LARGEST_ITERATION))
     n_each, n_budgeted = ((total - _N_ITERATIONS * iteration) // N_STREAMS for total in (n, budget))
@@ -117,7 +117,7 @@ def plan_vegas(source: KeySource, integrand: Integrand, n: int, options: Options
     size = N_ROWS * n_lanes
     pass_steps = n_budgeted // size // -(-n_budgeted // _LARGEST_PASS)
     n_steps = n_each // size // pass_steps * pass_steps
-    _checks.count("n", n, maximum=size * (2**32 - N_STREAMS))
+    checks.count("n", n, maximum=size * (2**32 - N_STREAMS))
 
     training_lanes = count_lanes(integrand, iteration, options)
     sizes = _Sizes(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._tree import PyTree, align, flatten, namespace, static, struct
+from jaxmc._core.tree import PyTree, align, flatten, namespace, static, struct
 from jaxmc.integration.errors import UNSEEN, Summary, Tail, constant, scatter, summarise
 from jaxmc.integration.integrand import Integrand
 from jaxmc.integration.result import Integral, make_integral

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.ising.graphs import Lattice
+from jaxmc.graphs.lattices import Lattice
 
 # The distance between lines of cells, in bond lengths.
 _LINE_SPACING = {"hypercubic": 1.0, "triangular": math.sqrt(3) / 2, "honeycomb": 1.5}

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._tree import default_float
-from jaxmc.ising.bits import CHAIN_LANES
+from jaxmc._core.tree import default_float
+from jaxmc.ising.packed.bits import CHAIN_LANES
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream
 

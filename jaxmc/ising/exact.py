@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxmc import _checks
-from jaxmc.ising.colouring import two_colour
-from jaxmc.ising.graphs import Graph, Lattice, System, has_second_neighbours, read_system, shell_bonds
+from jaxmc._core import checks
+from jaxmc.graphs.colouring import two_colour
+from jaxmc.graphs.lattices import Graph, Lattice, System, has_second_neighbours, read_system, shell_bonds
 from jaxmc.ising.moments import thermodynamics
 
 __all__ = ["CRITICAL_TEMPERATURE", "enumeration", "kaufman", "onsager", "ring", "solve"]
@@ -70,7 +70,7 @@ def ring(n_sites: int, temperature: Any, coupling: Any = 1.0, field: Any = 0.0) 
     >>> round(float(mc.ising.exact.ring(20, 1.0)["susceptibility"]), 6)
     7.325637
     """
-    n = _checks.count("n_sites", n_sites, minimum=2)
+    n = checks.count("n_sites", n_sites, minimum=2)
     products, means = np.array([[1, -1], [-1, 1]]), np.array([[1, 0], [0, -1]])
 
     def mean_and_variance(transfer: np.ndarray, term: np.ndarray) -> tuple[float, float]:
@@ -142,9 +142,9 @@ def onsager(temperature: Any, coupling: Any = 1.0) -> Values:
 
 
 def _at_each_point(function: Callable[..., dict[str, Any]], temperature: Any, coupling: Any, field: Any) -> Values:
-    _checks.positive("temperature", temperature)
-    _checks.finite("coupling", coupling)
-    _checks.finite("field", field)
+    checks.positive("temperature", temperature)
+    checks.finite("coupling", coupling)
+    checks.finite("field", field)
     points = np.broadcast(*(np.asarray(value, float) for value in (temperature, coupling, field)))
     rows = [function(*point) for point in points]
     for row in (row for row in rows if "magnetization" in row):

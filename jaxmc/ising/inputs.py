@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc import _checks
-from jaxmc._staging import Staged, stage
-from jaxmc._tree import PyTree, default_float, is_traced, namespace
-from jaxmc.ising.graphs import Graph, Lattice, System, has_second_neighbours
-from jaxmc.ising.kernel import DISORDERS, Kernel, Point
+from jaxmc._core import checks
+from jaxmc._core.staging import Staged, stage
+from jaxmc._core.tree import PyTree, default_float, is_traced, namespace
+from jaxmc.graphs.lattices import Graph, Lattice, System, has_second_neighbours
 from jaxmc.ising.model import NAMES, Model
+from jaxmc.ising.updates.kernel import DISORDERS, Kernel, Point
 from jaxmc.stats.tally import ENOUGH_CHAINS
 
 
 def check_disorder(disorder: str | None, n_chains: int) -> None:
     if disorder is not None:
-        _checks.choice("disorder", disorder, DISORDERS)
+        checks.choice("disorder", disorder, DISORDERS)
         if n_chains < ENOUGH_CHAINS:
             raise ValueError(
                 f"n_chains is {n_chains}, and a glass's errors come from them; use {ENOUGH_CHAINS} or more"
@@ -37,8 +37,8 @@ def read_model(system: System, kernel: Kernel, disorder: str | None, correlation
 def read_parameters(temperature: Any, coupling: Any, field: Any) -> Point:
     """The three, checked and broadcast against each other."""
     xp, values = jnp if is_traced(temperature, coupling, field) else np, []
-    checks = _checks.positive, _checks.finite, _checks.finite
-    for name, value, check in zip(Point._fields, (temperature, coupling, field), checks, strict=True):
+    tests = checks.positive, checks.finite, checks.finite
+    for name, value, check in zip(Point._fields, (temperature, coupling, field), tests, strict=True):
         check(name, value)
         with np.errstate(over="ignore"):
             values.append(xp.asarray(value, default_float()))
@@ -60,16 +60,16 @@ def to_ladders(parameters: Point, tempering: bool) -> Point:
         raise ValueError(f"temperature has shape {shape}; for tempering give at least two, along the last axis")
     temperature, *others = (values.reshape(-1, shape[-1] if tempering else 1) for values in parameters)
     for name, values in zip(Point._fields[1:], others, strict=True):
-        _checks.require(name, values, lambda x: x == x[:, :1], "one value for all the temperatures of a ladder")
+        checks.require(name, values, lambda x: x == x[:, :1], "one value for all the temperatures of a ladder")
     return Point(temperature, *(values[:, 0] for values in others))
 
 
 def read_start(start: Any, model: Model, batch: tuple[int, ...], n_rungs: int, n_chains: int, lanes: int) -> Any:
     """None, or which spins point down, of shape (points or 1, units, lanes, rungs, replicas, sites)."""
     if isinstance(start, str):
-        _checks.choice("start", start, ("hot", "cold"))
+        checks.choice("start", start, ("hot", "cold"))
         return None
-    _checks.require("start", start, lambda spins: abs(spins) == 1, "spins of +1 and -1, or 'hot' or 'cold'")
+    checks.require("start", start, lambda spins: abs(spins) == 1, "spins of +1 and -1, or 'hot' or 'cold'")
     xp, full = namespace(start), (*batch, n_chains, *model.chain_shape)
     down = xp.asarray(start) < 0
     if down.ndim < len(model.spin_shape) or down.shape != full[len(full) - down.ndim :]:

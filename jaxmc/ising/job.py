@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._staging import Staged
-from jaxmc._tree import PyTree, align, static, struct, take
-from jaxmc.engine.job import Job, Move
-from jaxmc.ising import bits, verdict
+from jaxmc._core.staging import Staged
+from jaxmc._core.tree import PyTree, align, static, struct, take
+from jaxmc.engine.chains.job import Job, Move
+from jaxmc.graphs.lattices import Lattice
+from jaxmc.ising import verdict
 from jaxmc.ising.correlations import correlation_function, longest_waves
-from jaxmc.ising.graphs import Lattice
-from jaxmc.ising.kernel import Kernel, Point, Totals
 from jaxmc.ising.model import Model
-from jaxmc.mcmc.tempering import apply_swaps, choose_swaps
+from jaxmc.ising.packed import bits
+from jaxmc.ising.updates.kernel import Kernel, Point, Totals
+from jaxmc.mcmc.swaps import apply_swaps, choose_swaps
 from jaxmc.rng.stream import Stream, word_shape
 
 _BLOCK_SLOTS = 2**14

@@ -5,7 +5,7 @@ import math
 
 import jax
 
-from jaxmc.ising.graphs import Lattice
+from jaxmc.graphs.lattices import Lattice
 from jaxmc.stats.estimate import Estimate
 
 # The built-in estimates, in the order in which they are reported.

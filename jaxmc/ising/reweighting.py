@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from jaxmc import _checks
-from jaxmc._tree import is_traced
+from jaxmc._core import checks
+from jaxmc._core.tree import is_traced
 from jaxmc.ising import verdict
 from jaxmc.ising.moments import thermodynamics
 from jaxmc.ising.simulation import Run
@@ -42,7 +42,7 @@ def reweight(run: Run, temperature: Any) -> dict[str, Estimate]:
     >>> round(float(mc.ising.reweight(run, 2.4)["energy"].value), 2)
     -1.46
     """
-    _checks.positive("temperature", temperature)
+    checks.positive("temperature", temperature)
     histograms, targets = _read_histograms("run", run), np.asarray(temperature, float)
     if not targets.size:
         raise ValueError(f"temperature has shape {targets.shape}; give at least one value")

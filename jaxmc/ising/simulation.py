@@ -10,20 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc import _checks
-from jaxmc._tree import PyTree, is_traced, static, struct, under_jit
-from jaxmc.engine.chains import Warmup, point_streams, run_chains
-from jaxmc.engine.memory import require_memory
-from jaxmc.engine.options import ChainOptions, Options, read_options
-from jaxmc.engine.workers import Workers
+from jaxmc._core import checks
+from jaxmc._core.memory import require_memory
+from jaxmc._core.tree import PyTree, is_traced, static, struct, under_jit
+from jaxmc.engine.chains.driver import run_chains
+from jaxmc.engine.chains.plan import Warmup
+from jaxmc.engine.chains.points import point_streams
+from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
+from jaxmc.engine.runtime.workers import Workers
+from jaxmc.graphs.lattices import read_system
 from jaxmc.ising import inputs
 from jaxmc.ising.disorder import draw_couplings
-from jaxmc.ising.graphs import read_system
 from jaxmc.ising.job import IsingJob
-from jaxmc.ising.kernel import UPDATES, Kernel
-from jaxmc.ising.selection import choose_kernel
-from jaxmc.ising.slabs import Slabs
+from jaxmc.ising.packed.slabs import Slabs
 from jaxmc.ising.thermodynamics import conclude
+from jaxmc.ising.updates.kernel import UPDATES, Kernel
+from jaxmc.ising.updates.selection import choose_kernel
 from jaxmc.rng.stream import Stream, open_stream
 from jaxmc.stats.estimate import Estimate
 
@@ -114,12 +116,12 @@ def simulate(
     (-1.38, ())
     """
     checked, system = read_options(options), read_system(shape)
-    n_chains = _checks.count("n_chains", n_chains, maximum=2**31)
-    _checks.count("n_sweeps", n_sweeps, minimum=_checks.count("measure_every", measure_every))
+    n_chains = checks.count("n_chains", n_chains, maximum=2**31)
+    checks.count("n_sweeps", n_sweeps, minimum=checks.count("measure_every", measure_every))
     parameters = inputs.read_parameters(temperature, coupling, field)
     points, batch = inputs.to_ladders(parameters, tempering), parameters.temperature.shape
     inputs.check_disorder(disorder, n_chains)
-    kernel = choose_kernel(system, _checks.choice("update", update, UPDATES), disorder, n_chains)
+    kernel = choose_kernel(system, checks.choice("update", update, UPDATES), disorder, n_chains)
     model, n_bonds = inputs.read_model(system, kernel, disorder, correlations), len(system.bonds) if disorder else 0
     returned_bytes = n_chains * (math.prod((*batch, *model.chain_shape)) + 4 * n_bonds)
     require_memory("n_chains", f"{n_chains:,}", returned_bytes)

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._tree import align, is_traced, namespace
-from jaxmc.engine.options import Options
-from jaxmc.engine.record import Summary
+from jaxmc._core.tree import align, is_traced, namespace
+from jaxmc.engine.chains.record import Summary
+from jaxmc.engine.runtime.options import Options
 from jaxmc.ising import verdict
 from jaxmc.ising.correlations import correlation_length
 from jaxmc.ising.job import IsingJob
-from jaxmc.ising.kernel import Point
 from jaxmc.ising.model import NAMES, Model
+from jaxmc.ising.updates.kernel import Point
 from jaxmc.stats.estimate import Estimate, is_estimate, make_estimate, warn_if_flagged, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 

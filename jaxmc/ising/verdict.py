@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc._tree import PyTree, align, namespace
-from jaxmc.engine.record import Summary
+from jaxmc._core.tree import PyTree, align, namespace
+from jaxmc.engine.chains.record import Summary
 from jaxmc.ising.model import Model
 from jaxmc.stats.chain_errors import estimate_mean
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags

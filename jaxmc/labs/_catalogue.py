@@ -48,7 +48,7 @@ def run(name: str, *, seed: int = 0, quick: bool = False) -> Sheet:
 
 def _module(name: str) -> str:
     if name not in _NAMES:
-        from jaxmc import _checks
+        from jaxmc._core import checks
 
-        _checks.choice("name", name, _NAMES)
+        checks.choice("name", name, _NAMES)
     return name.replace("-", "_")

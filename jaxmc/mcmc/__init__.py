@@ -5,7 +5,9 @@ from jaxmc.mcmc.hastings import metropolis_hastings
 from jaxmc.mcmc.kernel import Info, Kernel, State
 from jaxmc.mcmc.langevin import mala
 from jaxmc.mcmc.metropolis import random_walk
-from jaxmc.mcmc.running import Run, run
+from jaxmc.mcmc.noise import from_noise
+from jaxmc.mcmc.result import Run
+from jaxmc.mcmc.running import run, scan
 from jaxmc.mcmc.tempering import TemperedRun, temper
 
 __all__ = [
@@ -15,9 +17,11 @@ __all__ = [
     "State",
     "TemperedRun",
     "from_blackjax",
+    "from_noise",
     "mala",
     "metropolis_hastings",
     "random_walk",
     "run",
+    "scan",
     "temper",
 ]

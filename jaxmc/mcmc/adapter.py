@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._tree import PyTree, as_inexact, default_float
-from jaxmc.engine.job import Move
+from jaxmc._core.tree import PyTree, as_inexact, default_float
+from jaxmc.engine.chains.job import Move
 from jaxmc.mcmc.kernel import Kernel, check_tuning
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxmc import _checks
-from jaxmc._tree import PyTree, flatten, shapes_of
-from jaxmc.mcmc.kernel import Kernel, NoiseKernel, from_noise
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, flatten, shapes_of
+from jaxmc.mcmc.kernel import Kernel, NoiseKernel, from_words
 from jaxmc.rng.congruential import Lcg
 
 
@@ -37,6 +37,11 @@ def carry_generators(
         )
     state = jax.eval_shape(kernel.init, shapes_of(positions, skip_axes=1))
     shapes, structure = flatten(kernel.noise(state))
+    if not hasattr(state, "position") or not hasattr(state, "step_size") or not hasattr(state, "_replace"):
+        raise ValueError(
+            "key is a classic generator, but this kernel's state is no named tuple with a position and a step_size; "
+            "use mcmc.State, or a key"
+        )
     ends = [0, *itertools.accumulate(math.prod(each.shape) for each in shapes)]
 
     def wrap(state: Any, generator: Lcg) -> Carrying:
@@ -52,8 +57,8 @@ def carry_generators(
         return wrap(kernel.init(start.position), start.generator)
 
     n_chains = len(jax.tree.leaves(positions)[0])
-    length = ends[-1] * (_checks.count("n_warmup", n_warmup, minimum=0) + _checks.count("n_steps", n_steps))
+    length = ends[-1] * (checks.count("n_warmup", n_warmup, minimum=0) + checks.count("n_steps", n_steps))
     generator._check_capacity("n_steps", n_chains, length)
     # The capacity is part of the compiled program, which must not change with the number of steps.
     pieces = dataclasses.replace(generator.split(n_chains, length=length), capacity=generator.modulus)
-    return from_noise(init, lambda chain: (), transition, kernel.target_acceptance), Carrying(positions, pieces)
+    return from_words(init, lambda chain: (), transition, kernel.target_acceptance), Carrying(positions, pieces)

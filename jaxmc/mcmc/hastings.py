@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._tree import PyTree, shapes_of
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, same_shapes, shapes_of
 from jaxmc.mcmc.kernel import Info, Kernel, LogDensity, State, accept_or_reject, evaluate
 
 
@@ -39,12 +40,14 @@ def metropolis_hastings(
 
     def step(key: jax.Array, state: State) -> tuple[State, Info]:
         propose_key, accept_key = jax.random.split(key)
-        old, new = state.position, jax.tree.map(jnp.asarray, propose(propose_key, state.position))
-        if jax.tree.flatten(shapes_of(new)) != jax.tree.flatten(shapes_of(old)):
+        old = state.position
+        new = jax.tree.map(jnp.asarray, propose(propose_key, old))
+        if not same_shapes(new, old):
             raise ValueError(f"propose returned {shapes_of(new)}; return the same as the position, {shapes_of(old)}")
         correction = None
         if log_proposal is not None:
-            back, forth = (evaluate(lambda p: log_proposal(*p), p, "log_proposal") for p in ((old, new), (new, old)))
+            back = checks.one_number("log_proposal", log_proposal(old, new))
+            forth = checks.one_number("log_proposal", log_proposal(new, old))
             correction = back - forth
         proposed = State(new, evaluate(log_density, new), None)
         return accept_or_reject(jax.random.bits(accept_key, dtype=np.uint32), state, proposed, correction)

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._staging import Staged, stage
-from jaxmc._tree import PyTree, default_float, shapes_of, static, struct
-from jaxmc.engine.job import Job, Move
-from jaxmc.mcmc.kernel import Kernel, NoiseKernel, step_from_words, words_for
+from jaxmc._core.jaxprs.kinds import kinds_like_output
+from jaxmc._core.staging import Staged, stage
+from jaxmc._core.tree import PyTree, default_float, same_shapes, shapes_of, static, struct
+from jaxmc.engine.chains.job import Job, Move, position_of
+from jaxmc.mcmc.kernel import Kernel, NoiseKernel, step_from_words, target_of, words_for
 from jaxmc.rng.stream import Stream
 
 
@@ -19,6 +20,15 @@ class KernelJob(Job):
     """A kernel and its observables, staged for one chain. The first argument of each is the parameter point.
 
     The driver holds one step size for all chains, so the states that it carries have None in that field.
+
+    Attributes:
+        start: Returns the first state, and the kernel's own step size or None.
+        transition: One step, from its random words.
+        observables: What is averaged.
+        word_shapes: The leaves and the structure of a step's random words.
+        name: The job's label.
+        watched: The observables that hold up an automatic warm-up or a tolerance; all of them if None.
+        zero_is_exact: Whether an observable that stays at 0 is known to be 0.
     """
 
     start: Staged
@@ -27,13 +37,22 @@ class KernelJob(Job):
     word_shapes: tuple[Any, Any] = static()
     name: str = static(default="mcmc")
     watched: tuple[str, ...] | None = static(default=None)
+    zero_is_exact: bool = static(default=False)
 
     @property
     def label(self) -> str:
         return self.name
 
+    @property
+    def has_step_size(self) -> bool:
+        return self.start.output[1] is not None
+
+    def kinds(self) -> PyTree:
+        return "analytic" if self.zero_is_exact else kinds_like_output(self.observables)
+
     def init(self, point: PyTree, stream: Stream, units: jax.Array, start: PyTree) -> PyTree:
-        return jax.vmap(self.start, (None, -1), -1)(point, start)[0]
+        state, _ = jax.vmap(self.start, (None, -1), -1)(point, start)
+        return state
 
     def noise(self, point: PyTree, stream: Stream, units: jax.Array) -> PyTree:
         leaves, structure = self.word_shapes
@@ -57,68 +76,78 @@ class KernelJob(Job):
         return self.must_settle(estimates)
 
 
-def position_of(state: Any) -> PyTree:
-    return getattr(state, "position", state)
-
-
-def stage_kernel(
+def stage_job(
     make_kernel: Callable[[PyTree], Kernel],
-    observe: Callable[[PyTree, Any], PyTree],
+    observe: Callable[[PyTree, PyTree], PyTree],
     point: PyTree,
     position: PyTree,
-) -> tuple[Staged, Staged, Staged, tuple[Any, Any]]:
-    """The first four fields of a `KernelJob`, from ``make_kernel(point)`` and ``observe(point, state)``.
-
-    `point` and `position` are the shapes of one of each. The first function also returns the kernel's step size.
-    """
+    **fields: Any,
+) -> KernelJob:
+    """The job of ``make_kernel(point)`` and ``observe(point, position)``, given the shapes of one of each."""
     word_shapes: list[PyTree] = []
 
     def start(point: PyTree, position: PyTree) -> tuple[Any, Any]:
         kernel = make_kernel(point)
         state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), kernel.init(position))
         word_shapes.append(words_for(kernel, state))
-        if has_step_size(kernel, state):
+        if shares_step_size(kernel, state):
             return state._replace(step_size=None), state.step_size
         return state, None
 
     staged_start = stage(start, point, position)
-    (state, own_step_size), (words,) = staged_start.output, word_shapes
+    state, own_step_size = staged_start.output
+    (words,) = word_shapes
 
     def transition(point: PyTree, noise: PyTree, state: Any, step_size: jax.Array) -> tuple[Any, Move]:
         kernel = make_kernel(point)
-        full = state if own_step_size is None else state._replace(step_size=step_size.astype(own_step_size.dtype))
-        moved, info = step_from_words(kernel, noise, full)
-        moved = jax.tree.map(jnp.asarray, moved if own_step_size is None else moved._replace(step_size=None))
-        if jax.tree.flatten(shapes_of(moved)) != jax.tree.flatten(shapes_of(state)):
-            raise ValueError(f"kernel.step returned {shapes_of(moved)}; return what init did, {shapes_of(state)}")
+        whole = state if own_step_size is None else state._replace(step_size=step_size.astype(own_step_size.dtype))
+        moved, info = _read_step(step_from_words(kernel, noise, whole), whole)
         move = read_info(info)
-        if move.accepted is None and getattr(kernel, "target_acceptance", None) is not None:
+        if move.accepted is None and target_of(kernel) is not None:
             raise ValueError("kernel has a target_acceptance, but its info has no field 'accepted'; add one")
-        return moved, move
+        return moved if own_step_size is None else moved._replace(step_size=None), move
 
+    def observables(point: PyTree, state: Any) -> PyTree:
+        return jax.tree.map(jnp.asarray, observe(point, position_of(state)))
+
+    staged_transition = stage(transition, point, words, state, jax.ShapeDtypeStruct((), default_float()))
     leaves, structure = jax.tree.flatten(words)
-    return (
-        staged_start,
-        stage(transition, point, words, state, jax.ShapeDtypeStruct((), default_float())),
-        stage(lambda point, state: jax.tree.map(jnp.asarray, observe(point, state)), point, state),
-        (tuple(leaves), structure),
-    )
+    staged_observables = stage(observables, point, state)
+    return KernelJob(staged_start, staged_transition, staged_observables, (tuple(leaves), structure), **fields)
 
 
-def has_step_size(kernel: Kernel, state: Any) -> bool:
+def _read_step(returned: Any, before: Any) -> tuple[Any, Any]:
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise TypeError(f"kernel.step returned {type(returned).__name__}; return (state, info), or (state, None)")
+    state, info = returned
+    state = jax.tree.map(jnp.asarray, state)
+    if not same_shapes(_without_step_size(state), _without_step_size(before)):
+        raise ValueError(f"kernel.step returned {shapes_of(state)}; return what init did, {shapes_of(before)}")
+    return state, info
+
+
+def _without_step_size(state: Any) -> Any:
+    return state._replace(step_size=None) if "step_size" in getattr(state, "_fields", ()) else state
+
+
+def shares_step_size(kernel: Kernel, state: Any) -> bool:
     """Whether the driver holds the step size: that of our own kernels, and of a user's that asks to be tuned."""
     present = getattr(state, "step_size", None) is not None and hasattr(state, "_replace")
-    tuned = getattr(kernel, "target_acceptance", None) is not None
+    tuned = target_of(kernel) is not None
     if tuned and not present:
         raise ValueError("kernel has a target_acceptance, but its state is no named tuple with a step_size; add one")
-    return present and (tuned or isinstance(kernel, NoiseKernel))
+    built_in = isinstance(kernel, NoiseKernel) and not kernel.owns_step_size
+    return present and (tuned or built_in)
 
 
 def read_info(info: Any) -> Move:
     """One number and one truth value from any kernel's info, where it has them."""
-    accepted, invalid = (
-        info.get(name) if isinstance(info, dict) else getattr(info, name, None) for name in Move._fields
-    )
+
+    def field(name: str) -> Any:
+        return info.get(name) if isinstance(info, dict) else getattr(info, name, None)
+
+    accepted = field("accepted")
+    invalid = field("invalid")
     return Move(
         None if accepted is None else jnp.asarray(accepted).astype(np.float32).mean(),
         None if invalid is None else jnp.any(invalid),

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc import _checks
-from jaxmc._tree import PyTree, as_inexact, default_float, select
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, select
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.stream import open_stream, word_shape
 
 LogDensity = Callable[[PyTree], jax.Array]
+Transition = Callable[[PyTree, Any], tuple[Any, Any]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Kernel:
     """The transition of one chain. Both functions work alone under `jit`, `vmap` and `scan`.
 
     `run` observes ``state.position`` if there is one, else the state. It averages ``info.accepted`` and flags
-    ``info.invalid`` if there are such fields.
+    ``info.invalid`` if there are such fields. `from_noise` makes a faster kernel than one that takes keys.
 
     Attributes:
         init: ``init(position) -> state``.
@@ -29,9 +30,9 @@ class Kernel:
         target_acceptance: If given, `run` tunes the field ``step_size`` of the state, a named tuple, towards it.
 
     >>> ar1 = mc.mcmc.Kernel(lambda x: x, lambda key, x: (0.6 * x + 0.8 * jax.random.normal(key), None))
-    >>> run = mc.mcmc.run(jax.random.key(0), ar1, jnp.zeros(256), n_steps=400, n_warmup=50, observe=jnp.square)
-    >>> round(float(run.estimates.value), 1)
-    1.0
+    >>> state, info = ar1.step(jax.random.key(0), ar1.init(0.0))
+    >>> state.shape
+    ()
     """
 
     init: Callable[[PyTree], Any]
@@ -46,20 +47,23 @@ class NoiseKernel(Kernel):
     Attributes:
         noise: ``noise(state)``, a pytree of `word_shape`s.
         transition: ``transition(words, state) -> (state, info)``.
+        owns_step_size: Whether the driver leaves the state's step size alone unless it is asked to tune it.
     """
 
     noise: Callable[[Any], PyTree]
-    transition: Callable[[PyTree, Any], tuple[Any, Any]]
+    transition: Transition
+    owns_step_size: bool = False
 
 
-def from_noise(
+def from_words(
     init: Callable[[PyTree], Any],
     noise: Callable[[Any], PyTree],
-    transition: Callable[[PyTree, Any], tuple[Any, Any]],
+    transition: Transition,
     target_acceptance: float | None,
 ) -> NoiseKernel:
     def step(key: jax.Array, state: Any) -> tuple[Any, Any]:
-        return transition(open_stream(key).fill(jnp.zeros((), np.uint32), noise(state)), state)
+        words = open_stream(key).fill(jnp.zeros((), np.uint32), noise(state))
+        return transition(words, state)
 
     return NoiseKernel(init, step, target_acceptance, noise=noise, transition=transition)
 
@@ -73,6 +77,11 @@ def step_from_words(kernel: Kernel, words: PyTree, state: Any) -> tuple[Any, Any
     if isinstance(kernel, NoiseKernel):
         return kernel.transition(words, state)
     return kernel.step(jax.random.wrap_key_data(words, impl="threefry2x32"), state)
+
+
+def target_of(kernel: Kernel) -> float | None:
+    """Any object with `init` and `step` is a kernel, and need not have this field."""
+    return getattr(kernel, "target_acceptance", None)
 
 
 class State(NamedTuple):
@@ -92,7 +101,7 @@ class Info(NamedTuple):
     """What one step did: the fraction of its proposals accepted, and whether the density was NaN or stayed 0.
 
     >>> kernel = mc.mcmc.random_walk(lambda x: 0.0 * x)
-    >>> state, info = kernel.step(jax.random.key(0), kernel.init(0.0))
+    >>> state, info = jax.jit(kernel.step)(jax.random.key(0), kernel.init(0.0))
     >>> bool(info.accepted), bool(info.invalid)
     (True, False)
     """
@@ -101,30 +110,20 @@ class Info(NamedTuple):
     invalid: jax.Array
 
 
-def evaluate(log_density: LogDensity, position: PyTree, name: str = "log_density") -> jax.Array:
-    """Call a user's log-density, and insist on one real number."""
-    returned = log_density(position)
-    if not isinstance(returned, jax.Array | np.ndarray | np.generic | float | int):
-        raise TypeError(f"{name} returned {type(returned).__name__}; return one number")
-    value = as_inexact(returned)
-    if value.size != 1:
-        raise ValueError(f"{name} returned shape {value.shape}; return one number for one position, such as a sum")
-    if jnp.iscomplexobj(value):
-        raise TypeError(f"{name} returned a complex number; return a real one")
-    return value.reshape(())
+def evaluate(log_density: LogDensity, position: PyTree) -> jax.Array:
+    return checks.one_number("log_density", log_density(position))
 
 
-def start(log_density: LogDensity, position: PyTree, step_size: Any) -> State:
-    return State(position, evaluate(log_density, position), jnp.asarray(step_size, default_float()))
+def check_target(target_acceptance: float | None) -> None:
+    if target_acceptance is not None:
+        fix = "a number between 0 and 1, or None to keep the step size"
+        checks.require("target_acceptance", target_acceptance, lambda x: (x > 0) & (x < 1), fix)
 
 
 def check_tuning(step_size: Any, target_acceptance: float | None) -> None:
-    _checks.positive("step_size", step_size)
-    if np.ndim(step_size):
-        raise ValueError(f"step_size has shape {np.shape(step_size)}; give one number")
-    if target_acceptance is not None:
-        fix = "a number between 0 and 1, or None to keep the step size"
-        _checks.require("target_acceptance", target_acceptance, lambda x: (x > 0) & (x < 1), fix)
+    checks.positive("step_size", step_size)
+    checks.scalar("step_size", step_size)
+    check_target(target_acceptance)
 
 
 def accept_or_reject(word: jax.Array, state: Any, proposed: Any, log_correction: Any = None) -> tuple[Any, Info]:
@@ -139,3 +138,8 @@ def accept_or_reject(word: jax.Array, state: Any, proposed: Any, log_correction:
     passed = jnp.log(to_uniform(word, log_ratio.dtype)) < log_ratio
     accepted = (passed | outside) & jnp.isfinite(proposed.log_density)
     return select(accepted, proposed, state), Info(accepted, undefined | outside)
+
+
+def over_a_sweep(info: Info) -> Info:
+    """One `Info` from those of many moves."""
+    return Info(info.accepted.astype(np.float32).mean(), info.invalid.any())

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._tree import PyTree, as_inexact, default_float
-from jaxmc.mcmc.kernel import Info, Kernel, LogDensity, accept_or_reject, check_tuning, evaluate, from_noise
+from jaxmc._core.tree import PyTree, as_inexact, default_float
+from jaxmc.mcmc.kernel import Info, Kernel, LogDensity, accept_or_reject, check_tuning, evaluate, from_words
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import word_shape
 
@@ -48,16 +48,16 @@ def mala(log_density: LogDensity, step_size: Any = 0.5, *, target_acceptance: fl
         return jax.tree.map(lambda g: jnp.clip(state.step_size.astype(g.dtype) / 2 * g, -2, 2), state.gradient)
 
     def transition(words: PyTree, state: LangevinState) -> tuple[LangevinState, Info]:
-        kicks = jax.tree.map(lambda x, word: to_normal(word, x.dtype), state.position, words[0])
+        kick_words, accept_word = words
+        kicks = jax.tree.map(lambda x, word: to_normal(word, x.dtype), state.position, kick_words)
         steps = jax.tree.map(jnp.add, drift(state), kicks)
         position = jax.tree.map(lambda x, step: x + state.step_size.astype(x.dtype) * step, state.position, steps)
         proposed = state_at(position, state.step_size)
-        terms = jax.tree.map(
-            lambda k, step, back: jnp.sum(k**2 - (step + back) ** 2) / 2, kicks, steps, drift(proposed)
-        )
-        return accept_or_reject(words[1], state, proposed, sum(jax.tree.leaves(terms)))
+        kicks_back = jax.tree.map(jnp.add, steps, drift(proposed))
+        log_ratios = jax.tree.map(lambda forth, back: jnp.sum(forth**2 - back**2) / 2, kicks, kicks_back)
+        return accept_or_reject(accept_word, state, proposed, sum(jax.tree.leaves(log_ratios)))
 
     def noise(state: LangevinState) -> PyTree:
         return jax.tree.map(lambda x: word_shape(*x.shape), state.position), word_shape()
 
-    return from_noise(init, noise, transition, target_acceptance)
+    return from_words(init, noise, transition, target_acceptance)

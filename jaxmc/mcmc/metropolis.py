@@ -4,11 +4,10 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxmc import _checks
-from jaxmc._tree import PyTree, as_inexact
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, as_inexact, default_float
 from jaxmc.mcmc.kernel import (
     Info,
     Kernel,
@@ -17,8 +16,8 @@ from jaxmc.mcmc.kernel import (
     accept_or_reject,
     check_tuning,
     evaluate,
-    from_noise,
-    start,
+    from_words,
+    over_a_sweep,
 )
 from jaxmc.rng.floats import to_symmetric
 from jaxmc.rng.probit import to_normal
@@ -50,17 +49,20 @@ def random_walk(
     (3,)
     """
     check_tuning(step_size, target_acceptance)
-    to_step = _STEP_LAWS[_checks.choice("proposal", proposal, _STEP_LAWS)]
+    to_step = _STEP_LAWS[checks.choice("proposal", proposal, _STEP_LAWS)]
 
     def init(position: PyTree) -> State:
-        return start(log_density, jax.tree.map(_as_real, position), step_size)
+        position = jax.tree.map(_as_real, position)
+        return State(position, evaluate(log_density, position), jnp.asarray(step_size, default_float()))
 
     def shift(x: jax.Array, word: jax.Array, state: State) -> jax.Array:
         return x + state.step_size.astype(x.dtype) * to_step(word, x.dtype)
 
     def move_all(words: PyTree, state: State) -> tuple[State, Info]:
-        position = jax.tree.map(lambda x, word: shift(x, word, state), state.position, words[0])
-        return accept_or_reject(words[1], state, State(position, evaluate(log_density, position), state.step_size))
+        step_words, accept_word = words
+        position = jax.tree.map(lambda x, word: shift(x, word, state), state.position, step_words)
+        proposed = State(position, evaluate(log_density, position), state.step_size)
+        return accept_or_reject(accept_word, state, proposed)
 
     def move_each(words: jax.Array, state: State) -> tuple[State, Info]:
         flat, unravel = ravel_pytree(state.position)
@@ -72,15 +74,14 @@ def random_walk(
             return accept_or_reject(accept_word, state, proposed)
 
         state, info = jax.lax.scan(move_one, state._replace(position=flat), (jnp.arange(len(flat)), words))
-        summary = Info(info.accepted.astype(np.float32).mean(), info.invalid.any())
-        return state._replace(position=unravel(state.position)), summary
+        return state._replace(position=unravel(state.position)), over_a_sweep(info)
 
     def noise(state: State) -> PyTree:
         if one_at_a_time:
             return word_shape(sum(x.size for x in jax.tree.leaves(state.position)), 2)
         return jax.tree.map(lambda x: word_shape(*x.shape), state.position), word_shape()
 
-    return from_noise(init, noise, move_each if one_at_a_time else move_all, target_acceptance)
+    return from_words(init, noise, move_each if one_at_a_time else move_all, target_acceptance)
 
 
 def _as_real(leaf: Any) -> jax.Array:

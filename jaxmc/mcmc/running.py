@@ -1,77 +1,39 @@
-"""Runs many chains of any kernel."""
+"""Runs many chains of any kernel, at one set of parameters or at many."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxmc._staging import stage
-from jaxmc._tree import PyTree, shapes_of, struct, take
-from jaxmc.engine.chains import Warmup, point_streams, run_chains
-from jaxmc.engine.options import ChainOptions, Options, read_options
-from jaxmc.engine.record import Summary
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, shapes_of, take
+from jaxmc.engine.chains.driver import Chains, run_chains
+from jaxmc.engine.chains.plan import Warmup
+from jaxmc.engine.chains.points import point_streams
+from jaxmc.engine.chains.result import Readout, every_point, first_point
+from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
 from jaxmc.mcmc.classic import Carrying, carry_generators
-from jaxmc.mcmc.job import KernelJob, position_of, stage_kernel
-from jaxmc.mcmc.kernel import Kernel
+from jaxmc.mcmc.job import KernelJob, stage_job
+from jaxmc.mcmc.kernel import Kernel, target_of
+from jaxmc.mcmc.result import Run
+from jaxmc.mcmc.starts import read_start
 from jaxmc.rng.congruential import Lcg
 from jaxmc.rng.stream import open_stream
-from jaxmc.stats.estimate import Estimate, is_estimate, warn_if_flagged, with_flags
-from jaxmc.stats.flags import Flag, flag_if
-from jaxmc.stats.tally import is_tally
+from jaxmc.stats.estimate import warn_if_flagged
 
 
-@struct
-class Run:
-    """The result of `run`.
+@dataclasses.dataclass(frozen=True)
+class Lengths:
+    """The arguments of `run` that say how long to run, and how."""
 
-    Attributes:
-        estimates: An `Estimate` in place of each array that `observe` returns.
-        acceptance: The fraction of proposals accepted after warm-up; NaN if the kernel does not say.
-        state: Every chain's last state. Pass it as `positions`, with a new key, to continue.
-        samples: With `thin`, the kept positions, of shape (chains, kept, ...).
-        n_warmup: The warm-up steps taken.
-        n_steps: The measured steps taken.
-
-    >>> kernel = mc.mcmc.random_walk(lambda x: -(x**2) / 2)
-    >>> run = mc.mcmc.run(jax.random.key(0), kernel, jnp.zeros(256), n_steps=400, n_warmup=200)
-    >>> variance = run.derive(lambda mean, variance: variance)
-    >>> round(float(variance.value), 1), round(float(run.acceptance), 1)
-    (1.0, 0.5)
-    """
-
-    estimates: PyTree
-    acceptance: jax.Array
-    state: Any = dataclasses.field(repr=False)
-    samples: PyTree = dataclasses.field(repr=False)
-    n_warmup: Any
-    n_steps: Any
-    _summary: Summary = dataclasses.field(repr=False)
-
-    def derive(self, function: Callable[[PyTree, PyTree], PyTree]) -> PyTree:
-        """Estimates of ``function(means, variances)`` of the observables, with jackknife errors."""
-        values = jax.tree.map(lambda estimate: estimate.value, self.estimates, is_leaf=is_estimate)
-        derived = _derive(self._summary, stage(function, shapes_of(values), shapes_of(values)))
-        warn_if_flagged(derived)
-        return derived
-
-    def to_arviz(self) -> Any:
-        """The kept samples as the posterior of an ArviZ object; an array of positions is named "x"."""
-        if self.samples is None:
-            raise ValueError("this run kept no samples; pass thin=1, or more, to mcmc.run")
-        try:
-            import arviz
-        except ImportError:
-            raise ImportError("to_arviz needs ArviZ; run `pip install arviz`") from None
-        posterior = {
-            jax.tree_util.keystr(path, simple=True, separator=".") or "x": np.asarray(leaf)
-            for path, leaf in jax.tree.leaves_with_path(self.samples)
-        }
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=posterior)
-        return arviz.from_dict({"posterior": posterior})
+    n_steps: int
+    n_warmup: Warmup
+    measure_every: int
+    thin: int | None
+    options: Options
 
 
 def run(
@@ -100,21 +62,73 @@ def run(
         **options: See `jaxmc.engine.ChainOptions`.
 
     >>> kernel = mc.mcmc.random_walk(lambda x: -(x**2) / 2)
-    >>> run = mc.mcmc.run(jax.random.key(0), kernel, jnp.zeros(256), n_steps=400, observe=lambda x: {"x2": x**2})
-    >>> round(float(run.estimates["x2"].value), 1)
-    1.0
+    >>> print(mc.mcmc.run(jax.random.key(0), kernel, jnp.zeros(256), n_steps=400, n_warmup=200))
+    mcmc.Run: 400 steps after 200 of warm-up
+      estimate    ...
+      acceptance  0...
     """
-    result = run_quietly(
-        key,
-        kernel,
-        positions,
-        n_steps=n_steps,
-        n_warmup=n_warmup,
-        observe=observe,
-        measure_every=measure_every,
-        thin=thin,
-        options=read_options(options),
+    lengths = Lengths(n_steps, n_warmup, measure_every, thin, read_options(options))
+    result = run_quietly(key, kernel, positions, observe, lengths)
+    warn_if_flagged(result.estimates)
+    return result
+
+
+def scan(
+    key: jax.Array,
+    make_kernel: Callable[[PyTree], Kernel],
+    params: PyTree,
+    positions: PyTree,
+    *,
+    n_steps: int = 1000,
+    n_warmup: Warmup = 500,
+    observe: Callable[[PyTree, PyTree], PyTree] | None = None,
+    measure_every: int = 1,
+    thin: int | None = None,
+    **options: Unpack[ChainOptions],
+) -> Run:
+    """An independent `run` of ``make_kernel(p)`` for each set `p` along the leading axis of `params`, as one job.
+
+    Unlike `jax.vmap` of `run`, it uses every core and has progress and checkpoints. Each set tunes its own step
+    size. Its random numbers depend on its values, so that adding a set changes no other.
+
+    Args:
+        make_kernel: Makes a kernel from one set of parameters, which it may use as it would under `jit`.
+        params: An array or a pytree of arrays, each with a leading axis of parameter sets.
+        positions: Starting positions with a leading chain axis, for every set; or the `state` of an earlier scan.
+        observe: ``observe(p, position)`` returns what to average. By default the position itself.
+
+    The other arguments are those of `run`.
+
+    >>> def make_kernel(width):
+    ...     return mc.mcmc.random_walk(lambda x: -((x / width) ** 2) / 2)
+    >>> run = mc.mcmc.scan(jax.random.key(0), make_kernel, [1.0, 3.0], jnp.zeros(256))
+    >>> [round(float(each)) for each in run.derive(lambda mean, variance: variance).value]
+    [1, 9]
+    """
+    checks.function("make_kernel", make_kernel, "lambda beta: mc.mcmc.random_walk(lambda x: -beta * x**2)")
+    lengths = Lengths(n_steps, n_warmup, measure_every, thin, read_options(options))
+    params = checks.stacked("params", params, "parameter set")
+    for leaf in jax.tree.leaves(params):
+        checks.require("params", leaf, lambda x: x == x, "numbers")
+    given = checks.stacked("positions", positions, "chain")
+
+    first_kernel = _check_kernel(make_kernel(take(params, 0)))
+    start = read_start(first_kernel, given, n_leading=2)
+    starts = take(given, None) if start.positions is given and not start.is_state else start.positions
+    n_sets, n_started = (len(jax.tree.leaves(tree)[0]) for tree in (params, starts))
+    if n_started not in (1, n_sets):
+        raise ValueError(f"positions is the state of {n_started} parameter sets; give it as many, not {n_sets}")
+
+    job = stage_job(
+        lambda point: start.adapt(make_kernel(point)),
+        observe or (lambda point, position: position),
+        shapes_of(params, skip_axes=1),
+        shapes_of(starts, skip_axes=2),
+        name="mcmc.scan",
     )
+    step_size = None if start.step_sizes is None else start.step_sizes[:, 0]
+    chains = _run_job(key, job, params, starts, step_size, target_of(first_kernel), lengths)
+    result = _as_run(job, chains, every_point)
     warn_if_flagged(result.estimates)
     return result
 
@@ -123,118 +137,82 @@ def run_quietly(
     key: jax.Array | Lcg,
     kernel: Kernel,
     positions: PyTree,
-    *,
-    n_steps: int,
-    n_warmup: Warmup,
     observe: Callable[[PyTree], PyTree] | None,
-    measure_every: int,
-    thin: int | None,
-    options: Options,
-    label: str = "mcmc",
-    watched: tuple[str, ...] | None = None,
+    lengths: Lengths,
+    **job_fields: Any,
 ) -> Run:
-    """`run` without its warnings. Only the `watched` observables hold up an automatic warm-up or a tolerance."""
-    if not (hasattr(kernel, "init") and hasattr(kernel, "step")):
-        raise TypeError(f"kernel is {kernel!r}; pass one with init and step, such as mcmc.random_walk(log_density)")
-    start = read_positions(positions)
-    kernel, start, step_size = _continue_from(kernel, start)
+    """`run` without its warnings. `job_fields` are those of `KernelJob`."""
+    start = read_start(_check_kernel(kernel), checks.stacked("positions", positions, "chain"), n_leading=1)
+    kernel = start.adapt(kernel)
+    positions = start.positions
     if isinstance(key, Lcg):
-        kernel, start = carry_generators(key, kernel, start, n_warmup, n_steps)
+        kernel, positions = carry_generators(key, kernel, positions, lengths.n_warmup, lengths.n_steps)
         key = jax.random.key(0)  # The driver needs a stream, which this kernel never reads.
 
-    def observe_state(point: None, state: Any) -> PyTree:
-        return position_of(state) if observe is None else observe(position_of(state))
-
-    staged = stage_kernel(lambda point: kernel, observe_state, None, shapes_of(start, skip_axes=1))
-    job = KernelJob(*staged, label, watched)
-    own_step_size = _own_step_size(job, start)
-    chains = run_chains(
-        job,
-        point_streams(open_stream(key)),
+    job = stage_job(
+        lambda point: kernel,
+        lambda point, position: position if observe is None else observe(position),
         None,
-        take(start, None),
-        n_chains=len(jax.tree.leaves(start)[0]),
-        n_steps=n_steps,
-        n_warmup=n_warmup,
-        options=options,
-        measure_every=measure_every,
-        thin=thin,
-        step_size=next(size for size in (step_size, own_step_size, 1.0) if size is not None),
-        target_acceptance=getattr(kernel, "target_acceptance", None),
+        shapes_of(positions, skip_axes=1),
+        **job_fields,
     )
-    summary, estimates, acceptance, state, samples = _unpack(job, chains[:4], start)
-    state = state.unwrap() if isinstance(state, Carrying) else state
-    return Run(estimates, acceptance, state, samples, chains.n_warmup, chains.n_steps, summary)
+    step_size = None if start.step_sizes is None else start.step_sizes[0]
+    chains = _run_job(key, job, None, take(positions, None), step_size, target_of(kernel), lengths)
+    result = _as_run(job, chains, first_point)
+    return dataclasses.replace(result, state=result.state.unwrap()) if isinstance(result.state, Carrying) else result
 
 
-def read_positions(positions: PyTree) -> PyTree:
-    """Arrays that share a leading chain axis. A list of numbers is one array."""
-
-    def is_numbers(node: Any) -> bool:
-        return isinstance(node, list) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
-
-    arrays = jax.tree.map(jnp.asarray, positions, is_leaf=is_numbers)
-    shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
-    if not shapes or len({shape[:1] for shape in shapes}) > 1 or shapes[0][:1] in ((), (0,)):
-        raise ValueError(
-            f"positions has shape {', '.join(map(str, shapes)) or None}; give every array the same leading axis "
-            "of at least one chain"
-        )
-    return arrays
+def _check_kernel(kernel: Kernel) -> Kernel:
+    if not (hasattr(kernel, "init") and hasattr(kernel, "step")):
+        raise TypeError(f"kernel is {kernel!r}; pass one with init and step, such as mcmc.random_walk(log_density)")
+    return kernel
 
 
-def _continue_from(kernel: Kernel, start: PyTree) -> tuple[Kernel, PyTree, Any]:
-    """If `start` holds states and not positions, a kernel and a start that carry on from them, and their step size."""
-    if not hasattr(start, "position"):
-        return kernel, start, None
-    try:
-        fresh = jax.eval_shape(kernel.init, shapes_of(start.position, skip_axes=1))
-    except (TypeError, AttributeError):
-        return kernel, start, None  # A position that merely has a field of that name.
-    if type(fresh) is not type(start):
-        return kernel, start, None
-    sizes = getattr(start, "step_size", None)
-    if hasattr(start, "log_density"):
-        # The density is computed afresh, as the kernel may be for other parameters.
-        return kernel, start.position, None if sizes is None or fresh.step_size is None else sizes[0]
-    return Kernel(lambda state: state, kernel.step, getattr(kernel, "target_acceptance", None)), start, None
+def _run_job(
+    key: jax.Array, job: KernelJob, params: PyTree, starts: PyTree, step_size: Any, target: Any, lengths: Lengths
+) -> Chains:
+    if step_size is None:
+        step_size = _own_step_sizes(job.start, params, starts) if job.has_step_size else 1.0
+    return run_chains(
+        job,
+        point_streams(open_stream(key), params),
+        params,
+        starts,
+        n_chains=jax.tree.leaves(starts)[0].shape[1],
+        n_steps=lengths.n_steps,
+        n_warmup=lengths.n_warmup,
+        options=lengths.options,
+        measure_every=lengths.measure_every,
+        thin=lengths.thin,
+        step_size=step_size,
+        target_acceptance=target,
+    )
 
 
 @jax.jit
-def _own_step_size(job: KernelJob, start: PyTree) -> jax.Array | None:
-    return job.start(None, take(start, 0))[1]
+def _own_step_sizes(start: Callable[..., Any], params: PyTree, starts: PyTree) -> jax.Array:
+    def at_point(point: PyTree) -> jax.Array:
+        _, step_size = start(point, take(starts, (0, 0)))
+        return step_size
+
+    return at_point(None) if params is None else jax.vmap(at_point)(params)
 
 
-@jax.jit
-def _unpack(job: KernelJob, chains: tuple[Any, ...], start: PyTree) -> tuple[Any, ...]:
-    summary, (state, samples, step_size) = chains[0], take(chains[1:], 0)
-    estimates = jax.tree.map(_doubt_constant_indicator, job.observables.output, summary.estimates)
-    stuck = flag_if(_is_frozen(summary, position_of(start), position_of(state)), Flag.STUCK)
-    summary = dataclasses.replace(summary, estimates=with_flags(estimates, stuck))
-    if job.start.output[1] is not None:
-        state = state._replace(step_size=jnp.full(len(jax.tree.leaves(start)[0]), step_size))
-    return summary, take(summary.estimates, 0), summary.acceptance[0], state, samples
+def _as_run(job: KernelJob, chains: Chains, present: Callable[..., PyTree]) -> Run:
+    summary = chains.summary
+    found = summary.estimates, summary.acceptance, chains.state, chains.samples
+    step_size = chains.step_size if job.has_step_size else None
+    estimates, acceptance, state, samples = _shape_up(found, step_size, present is first_point)
+    readout = Readout(summary.influences, jax.tree_util.Partial(present))
+    return Run(estimates, acceptance, state, samples, chains.n_warmup, chains.n_steps, readout)
 
 
-def _doubt_constant_indicator(observed: jax.ShapeDtypeStruct, estimate: Estimate) -> Estimate:
-    """An event that never happened, or always did, has a probability that is small but not known to be 0."""
-    if observed.dtype != bool:
-        return estimate
-    constant = (estimate.value == 0) | (estimate.value == 1)
-    doubted = dataclasses.replace(estimate, error=jnp.where(constant, 1 / estimate.ess, estimate.error))
-    return with_flags(doubted, flag_if(constant, Flag.FEW_SAMPLES))
-
-
-def _is_frozen(summary: Summary, first: PyTree, last: PyTree) -> jax.Array | bool:
-    """A step below the resolution of the dtype is always accepted, and goes nowhere."""
-    before, after = jax.tree.leaves(first), jax.tree.leaves(last)
-    if shapes_of(before) != shapes_of(after):
-        return False
-    unmoved = [(x == y).all() for x, y in zip(before, after, strict=True)]
-    constant = [(tally.second.high == 0).all() for tally in jax.tree.leaves(summary.tallies, is_leaf=is_tally)]
-    return jnp.array(unmoved + constant).all()
-
-
-@jax.jit
-def _derive(summary: Summary, function: Callable[[PyTree, PyTree], PyTree]) -> PyTree:
-    return take(summary.derive(lambda point, means, variances: function(means, variances)), 0)
+@functools.partial(jax.jit, static_argnums=2)
+def _shape_up(found: tuple[Any, ...], step_size: jax.Array | None, one_point: bool) -> tuple[Any, ...]:
+    """Gives every chain its point's step size, and drops the axis of points if there is only one."""
+    estimates, acceptance, state, samples = found
+    if step_size is not None:
+        n_points, n_chains = jax.tree.leaves(state)[0].shape[:2]
+        state = state._replace(step_size=jnp.broadcast_to(step_size[:, None], (n_points, n_chains)))
+    shaped = estimates, acceptance, state, samples
+    return take(shaped, 0) if one_point else shaped

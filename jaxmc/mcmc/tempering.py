@@ -5,55 +5,23 @@ from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxmc import _checks
-from jaxmc._tree import PyTree, align, as_inexact, struct, take
-from jaxmc.engine.chains import Warmup
-from jaxmc.engine.options import ChainOptions, read_options
-from jaxmc.mcmc.job import has_step_size, position_of, read_info
-from jaxmc.mcmc.kernel import Kernel, LogDensity, evaluate, from_noise, step_from_words, words_for
-from jaxmc.mcmc.running import read_positions, run_quietly
-from jaxmc.rng.floats import to_uniform
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, as_inexact, struct, take
+from jaxmc.engine.chains.job import position_of
+from jaxmc.engine.chains.plan import Warmup
+from jaxmc.engine.chains.result import ChainResult, Readout
+from jaxmc.engine.runtime.options import ChainOptions, read_options
+from jaxmc.mcmc.job import read_info, shares_step_size
+from jaxmc.mcmc.kernel import Kernel, LogDensity, evaluate, from_words, step_from_words, target_of, words_for
+from jaxmc.mcmc.running import Lengths, run_quietly
+from jaxmc.mcmc.swaps import apply_swaps, choose_swaps
 from jaxmc.rng.stream import word_shape
 from jaxmc.stats.estimate import Estimate, warn_if_flagged
 
 
-def choose_swaps(words: jax.Array, betas: jax.Array, energies: jax.Array) -> jax.Array:
-    """Whether each rung swaps with the next: first the even pairs are tried, then the odd ones.
-
-    `betas` has shape (rungs,) and `energies` (rungs, ...). `words` and the result have shape (rungs - 1, ...).
-    """
-    thresholds = jnp.log(to_uniform(words, energies.dtype))
-    gaps = align((betas[:-1] - betas[1:]).astype(energies.dtype), words)
-
-    def try_pairs(energies: jax.Array, parity: int) -> jax.Array:
-        in_turn = align(jnp.arange(len(words)) % 2 == parity, words)
-        return in_turn & (thresholds < gaps * (energies[:-1] - energies[1:]))
-
-    even = try_pairs(energies, 0)
-    return even | try_pairs(apply_swaps(even, energies), 1)
-
-
-def _choose(swaps: jax.Array, swapped: jax.Array, kept: jax.Array) -> jax.Array:
-    return jnp.where(align(swaps, kept), swapped, kept)
-
-
-def apply_swaps(swaps: jax.Array, values: jax.Array, choose: Callable[..., jax.Array] = _choose) -> jax.Array:
-    """Exchange `values`, of shape (rungs, ...), as `choose_swaps` decided.
-
-    ``choose(swaps, swapped, kept)`` selects; one that works bit by bit lets `swaps` be masks of packed lanes.
-    """
-    rungs = np.arange(len(values))
-    for parity in (0, 1):
-        # A rung at an end, with no partner in this pass, swaps with itself.
-        partner = np.clip(rungs + np.where(rungs % 2 == parity, 1, -1), 0, len(values) - 1)
-        values = choose(swaps[np.minimum(np.minimum(rungs, partner), len(swaps) - 1)], values[partner], values)
-    return values
-
-
 @struct
-class TemperedRun:
+class TemperedRun(ChainResult):
     """The result of `temper`.
 
     Attributes:
@@ -63,6 +31,7 @@ class TemperedRun:
         positions: The last positions, of shape (chains, temperatures, ...).
         n_warmup: The warm-up steps taken.
         n_steps: The measured steps taken.
+        state: Every ladder's last state. Pass it as `positions`, with a new key, to continue.
 
     >>> run = mc.mcmc.temper(jax.random.key(0), mc.mcmc.random_walk, lambda x: -(x**2) / 2, [1, 4], jnp.zeros(256))
     >>> run.swap_rates.value.shape, run.positions.shape
@@ -75,6 +44,11 @@ class TemperedRun:
     positions: PyTree
     n_warmup: Any
     n_steps: Any
+    state: Any = None
+    _readout: Readout | None = None
+
+    def _rows(self) -> PyTree:
+        return {"": self.estimates, "swap_rates": self.swap_rates, "acceptance": self.acceptance}
 
 
 def temper(
@@ -98,14 +72,14 @@ def temper(
         make_kernel: Makes a kernel from a log-density, as `random_walk` and `mala` do.
         log_density: The target at temperature 1.
         temperatures: At least two, in order.
-        positions: One start a ladder, with a leading chain axis.
+        positions: One start a ladder, with a leading chain axis; or the `state` of an earlier run.
 
     >>> run = mc.mcmc.temper(jax.random.key(0), mc.mcmc.random_walk, lambda x: -(x**2) / 2, [1, 4], jnp.zeros(256))
     >>> bool((abs(run.estimates.value) < 0.05).all())
     True
     """
     ladder = as_inexact(temperatures)
-    _checks.positive("temperatures", ladder)
+    checks.positive("temperatures", ladder)
     if ladder.ndim != 1 or len(ladder) < 2:
         raise ValueError(f"temperatures has shape {ladder.shape}; give a list of at least two")
     if not callable(make_kernel):
@@ -115,22 +89,30 @@ def temper(
         observed = rungs.positions if observe is None else jax.vmap(observe)(rungs.positions)
         return {"observed": observed, "swapped": rungs.swapped}
 
-    run = run_quietly(
-        key,
-        _ladder_kernel(make_kernel, log_density, ladder),
-        read_positions(positions),
-        n_steps=n_steps,
-        n_warmup=n_warmup,
-        observe=observe_ladder,
-        measure_every=measure_every,
-        thin=None,
-        options=read_options(options),
-        label="temper",
-        watched=("observed",),
+    given = checks.stacked("positions", positions, "chain")
+    step_size = None
+    if continues := isinstance(given, _Ladder):
+        _require_rungs(given, len(ladder))
+        step_size = None if given.step_size is None else given.step_size[0]
+        given = given.position.positions
+    kernel = _ladder_kernel(make_kernel, log_density, ladder, continues, step_size)
+    lengths = Lengths(n_steps, n_warmup, measure_every, None, read_options(options))
+    run = run_quietly(key, kernel, given, observe_ladder, lengths, name="temper", watched=("observed",))
+    warn_if_flagged(run.estimates["observed"])
+    return TemperedRun(
+        estimates=run.estimates["observed"],
+        swap_rates=run.estimates["swapped"],
+        acceptance=run.acceptance,
+        positions=run.state.position.positions,
+        n_warmup=run.n_warmup,
+        n_steps=run.n_steps,
+        state=run.state,
+        _readout=Readout(run._readout.influences, jax.tree_util.Partial(_without_swaps)),
     )
-    estimates, swap_rates = run.estimates["observed"], run.estimates["swapped"]
-    warn_if_flagged(estimates)
-    return TemperedRun(estimates, swap_rates, run.acceptance, run.state.position.positions, run.n_warmup, run.n_steps)
+
+
+def _without_swaps(means: PyTree, variances: PyTree) -> tuple[PyTree, PyTree]:
+    return take((means["observed"], variances["observed"]), 0)
 
 
 class _Rungs(NamedTuple):
@@ -143,32 +125,51 @@ class _Ladder(NamedTuple):
     step_size: Any
 
 
-def _ladder_kernel(make_kernel: Callable[..., Kernel], log_density: LogDensity, temperatures: jax.Array) -> Kernel:
-    first = make_kernel(log_density)
+def _require_rungs(state: _Ladder, n_rungs: int) -> None:
+    n_given = state.position.swapped.shape[-1] + 1
+    if n_given != n_rungs:
+        raise ValueError(f"positions is the state of {n_given} temperatures; give it as many, not {n_rungs}")
 
-    def init(position: PyTree) -> _Ladder:
-        state = first.init(position)
-        copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(temperatures), *x.shape)), position_of(state))
-        step_size = state.step_size if has_step_size(first, state) else None
-        return _Ladder(_Rungs(copies, jnp.zeros(len(temperatures) - 1, bool)), step_size)
 
-    def transition(noise: PyTree, ladder: _Ladder) -> tuple[_Ladder, Any]:
-        def move(noise: PyTree, temperature: jax.Array, position: PyTree) -> tuple[PyTree, Any]:
+def _ladder_kernel(
+    make_kernel: Callable[..., Kernel],
+    log_density: LogDensity,
+    temperatures: jax.Array,
+    continues: bool,
+    step_size: jax.Array | None,
+) -> Kernel:
+    """If it `continues`, a start is a position for every rung, and `step_size` is the one that was tuned."""
+    n_rungs = len(temperatures)
+    plain = make_kernel(log_density)
+
+    def init(start: PyTree) -> _Ladder:
+        state = plain.init(take(start, 0) if continues else start)
+        copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (n_rungs, *x.shape)), position_of(state))
+        rungs = _Rungs(start if continues else copies, jnp.zeros(n_rungs - 1, bool))
+        if not shares_step_size(plain, state):
+            return _Ladder(rungs, None)
+        return _Ladder(rungs, state.step_size if step_size is None else step_size)
+
+    def transition(words: PyTree, ladder: _Ladder) -> tuple[_Ladder, Any]:
+        def move(words: PyTree, temperature: jax.Array, position: PyTree) -> tuple[PyTree, Any]:
             # What a state caches belongs to the temperature it was at, so it is made afresh after a swap.
             kernel = make_kernel(lambda x: evaluate(log_density, x) / temperature)
             state = kernel.init(position)
             if ladder.step_size is not None:
                 state = state._replace(step_size=ladder.step_size * jnp.sqrt(temperature / temperatures[0]))
-            state, info = step_from_words(kernel, noise, state)
+            state, info = step_from_words(kernel, words, state)
             return position_of(state), read_info(info)
 
-        moved, info = jax.vmap(move)(noise[0], temperatures, ladder.position.positions)
-        swaps = choose_swaps(noise[1], 1 / temperatures, -jax.vmap(lambda x: evaluate(log_density, x))(moved))
-        return ladder._replace(position=_Rungs(jax.tree.map(lambda x: apply_swaps(swaps, x), moved), swaps)), info
+        move_words, swap_words = words
+        moved, info = jax.vmap(move)(move_words, temperatures, ladder.position.positions)
+        energies = -jax.vmap(lambda x: evaluate(log_density, x))(moved)
+        swaps = choose_swaps(swap_words, 1 / temperatures, energies)
+        positions = jax.tree.map(lambda x: apply_swaps(swaps, x), moved)
+        return ladder._replace(position=_Rungs(positions, swaps)), info
 
     def noise(ladder: _Ladder) -> PyTree:
-        one_rung = words_for(first, first.init(take(ladder.position.positions, 0)))
-        all_rungs = jax.tree.map(lambda words: word_shape(len(temperatures), *words.shape), one_rung)
-        return all_rungs, word_shape(len(temperatures) - 1)
+        one_rung = words_for(plain, plain.init(take(ladder.position.positions, 0)))
+        all_rungs = jax.tree.map(lambda words: word_shape(n_rungs, *words.shape), one_rung)
+        return all_rungs, word_shape(n_rungs - 1)
 
-    return from_noise(init, noise, transition, getattr(first, "target_acceptance", None))
+    return from_words(init, noise, transition, target_of(plain))

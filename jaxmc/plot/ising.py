@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxmc import _checks
+from jaxmc._core import checks
 from jaxmc.plot.canvas import axes_or_new, new_axes
 from jaxmc.plot.estimates import estimates as draw_estimates
 from jaxmc.stats import Estimate
@@ -33,7 +33,7 @@ def ising_scan(
     'energy'
     """
     for name in names:
-        _checks.choice("names", name, estimates)
+        checks.choice("names", name, estimates)
     n_rows = 2 if len(names) > 3 else 1
     panels = np.ravel(new_axes(n_rows, -(-len(names) // n_rows)) if axes is None else axes)
     if len(panels) < len(names):
@@ -58,7 +58,7 @@ def spins(lattice: Any, *, axes: Axes | None = None) -> Axes:
     picture = picture.reshape(*picture.shape[:2], -1)[:, :, 0]
     stride = -(-max(picture.shape) // _MOST_PIXELS)
     picture = picture[::stride, ::stride]
-    _checks.require("lattice", picture, lambda values: abs(values) == 1, "spins of +1 and -1")
+    checks.require("lattice", picture, lambda values: abs(values) == 1, "spins of +1 and -1")
     axes = axes_or_new(axes)
     axes.imshow(picture, cmap="gray", vmin=-1, vmax=1, interpolation="nearest")
     axes.set(xticks=[], yticks=[])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxmc import _checks
+from jaxmc._core import checks
 from jaxmc.plot.canvas import axes_or_new, literal
 from jaxmc.rng.quality import count_cells
 
@@ -25,7 +25,7 @@ def triples(uniforms: Any, *, title: str | None = None, axes: Axes | None = None
     numbers = np.asarray(uniforms, float)
     if numbers.ndim != 1 or len(numbers) < 3:
         raise ValueError(f"uniforms has shape {numbers.shape}; give a sequence of at least 3 numbers")
-    _checks.require("uniforms", numbers, lambda u: (u >= 0) & (u <= 1), "numbers from 0 to 1")
+    checks.require("uniforms", numbers, lambda u: (u >= 0) & (u <= 1), "numbers from 0 to 1")
     normal = _strongest_mode(numbers)
     across = np.cross(normal, np.eye(3)[np.argmin(abs(normal))])
     points = numbers[: 3 * min(len(numbers) // 3, _MOST_POINTS)].reshape(-1, 3)

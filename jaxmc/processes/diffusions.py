@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc import _checks
-from jaxmc._tree import PyTree, select, static, struct
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, select, static, struct
 from jaxmc.processes.model import Leg, Model, over_paths, repeat_for
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream
@@ -78,4 +78,4 @@ def read_substeps(n_substeps: int | None, times: Any, n_normals: int = 1) -> int
     """By default, enough for a thousand steps in all. A leg must not run out of addresses for its normals."""
     if n_substeps is None:
         return math.ceil(_DEFAULT_STEPS / max(times.size - 1, 1))
-    return _checks.count("n_substeps", n_substeps, maximum=(2**32 - 2) // n_normals)
+    return checks.count("n_substeps", n_substeps, maximum=(2**32 - 2) // n_normals)

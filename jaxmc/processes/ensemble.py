@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc import _checks
-from jaxmc._staging import Staged, stage
-from jaxmc._tree import (
+from jaxmc._core import checks
+from jaxmc._core.memory import require_memory
+from jaxmc._core.staging import Staged, stage
+from jaxmc._core.tree import (
     PyTree,
     as_inexact,
     count_bytes,
@@ -25,9 +26,8 @@ from jaxmc._tree import (
     struct,
     take,
 )
-from jaxmc.engine.memory import require_memory
-from jaxmc.engine.options import RunOptions, read_options
-from jaxmc.engine.streams import run_streams
+from jaxmc.engine.draws.driver import run_draws
+from jaxmc.engine.runtime.options import RunOptions, read_options
 from jaxmc.processes.model import Leg, Model, over_paths, require_function
 from jaxmc.processes.spread import Spread
 from jaxmc.rng.stream import Stream, open_stream
@@ -109,8 +109,8 @@ def run_paths(
 ) -> Paths:
     """Simulate `n_paths` paths to each of the checked `times`. The caller warns of flags."""
     checked = read_options(options, RunOptions)
-    n_paths = _checks.count("n_paths", n_paths, maximum=2**31)
-    n_kept = _checks.count("n_kept", n_kept, minimum=0, maximum=n_paths)
+    n_paths = checks.count("n_paths", n_paths, maximum=2**31)
+    n_kept = checks.count("n_kept", n_kept, minimum=0, maximum=n_paths)
     stream = open_stream(key)
     visible = _first_state.eval_shape(model, stream)
     require_memory("n_kept", n_kept, 4 * n_kept * times.size * count_bytes(visible), checked.devices)
@@ -118,7 +118,7 @@ def run_paths(
     task = _Task(stream, model, _stage_observer(observe, visible), times, np.uint32(n_paths), layout)
     shapes = _empty_totals.eval_shape(task)
     require_memory("times", f"{times.size:,} long", 3 * count_bytes(shapes), checked.devices)
-    totals, _ = run_streams(
+    totals, _ = run_draws(
         _advance,
         task,
         jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes),

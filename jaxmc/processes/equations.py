@@ -10,10 +10,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from scipy.special import polygamma
 
-from jaxmc import _checks
-from jaxmc._staging import Staged, stage
-from jaxmc._tree import PyTree, shapes_of, static, struct
-from jaxmc.engine.options import RunOptions
+from jaxmc._core import checks
+from jaxmc._core.staging import Staged, stage
+from jaxmc._core.tree import PyTree, shapes_of, static, struct
+from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.diffusions import Diffusion, read_substeps
 from jaxmc.processes.ensemble import Paths, run_paths, warn
 from jaxmc.processes.model import Numbers, read_floats, read_times, require_function
@@ -111,7 +111,7 @@ def sde(
     >>> round(float(paths.variance.value), 1)
     0.5
     """
-    _checks.choice("method", method, ("euler", "milstein"))
+    checks.choice("method", method, ("euler", "milstein"))
     require_function("drift", drift, "lambda t, x: -x")
     require_function("noise", noise, "lambda t, x: 1.0")
     initial = read_floats("initial", initial)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxmc import _checks
-from jaxmc._staging import Staged
-from jaxmc._tree import default_float, struct
-from jaxmc.engine.options import RunOptions
+from jaxmc._core import checks
+from jaxmc._core.staging import Staged
+from jaxmc._core.tree import default_float, struct
+from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.ensemble import run_paths, warn
 from jaxmc.processes.model import Numbers, read_floats, require_scalar
 from jaxmc.processes.walks import Sampler, Walk, read_step_counts, stage_sampler
@@ -81,7 +81,7 @@ def portfolio(
     """
     samplers = {"revenue": stage_sampler("revenue", revenue), "cost": stage_sampler("cost", cost)}
     probability = read_floats("success_probability", success_probability, default_float())
-    _checks.require("success_probability", probability, lambda p: (p >= 0) & (p <= 1), "a number from 0 to 1")
+    checks.require("success_probability", probability, lambda p: (p >= 0) & (p <= 1), "a number from 0 to 1")
     require_scalar("success_probability", probability)
     for name, sampler in samplers.items():
         require_scalar(name, sampler.output)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, NoReturn, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,11 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxmc import _checks
-from jaxmc._staging import Staged, stage
-from jaxmc._tree import PyTree, default_float, is_traced, static, struct
-from jaxmc.engine.options import RunOptions
+from jaxmc._core import checks
+from jaxmc._core.derivatives import refuse_derivatives
+from jaxmc._core.staging import Staged, stage
+from jaxmc._core.tree import PyTree, default_float, static, struct
+from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.ensemble import Paths, run_paths, warn
 from jaxmc.processes.model import (
     Leg,
@@ -36,6 +37,8 @@ Counts = dict[str, jax.Array]
 _LARGEST_COUNT = 2**31 - 1
 _HIGHEST_ORDER = 32
 _EVENTS_PER_CHECK = 4
+# Counts are step functions of the rates, so JAX would return a silent and wrong 0.
+_NO_DERIVATIVE = "gillespie cannot be differentiated; take a finite difference of two runs with the same key"
 
 
 class _State(NamedTuple):
@@ -159,10 +162,9 @@ def gillespie(
     >>> [round(float(mean)) for mean in paths.mean["X"].value]
     [0, 10]
     """
-    network = _read_network(reactions, initial, _checks.count("max_events", max_events, maximum=2**32 - 1))
+    network = _read_network(reactions, initial, checks.count("max_events", max_events, maximum=2**32 - 1))
     times = read_times(times)
-    if is_traced(network, times):
-        network, times = _without_gradient((network, times))
+    network, times = refuse_derivatives((network, times), _NO_DERIVATIVE)
     paths = run_paths(
         key, network, times, label="gillespie", n_paths=n_paths, n_kept=n_kept, observe=observe, options=options
     )
@@ -184,7 +186,7 @@ def _read_network(reactions: Any, initial: Any, max_events: int) -> _Network:
     species = sorted(set().union(*(reaction.species for reaction in parsed)))
     if not any(map(callable, reactions.values())):  # A function may read a species that no reaction changes.
         for name in initial:
-            _checks.choice("initial species", name, species)
+            checks.choice("initial species", name, species)
     counts = {name: read_whole(f"initial[{name!r}]", initial.get(name, 0)) for name in [*species, *initial]}
     for name, count in counts.items():
         require_scalar(f"initial[{name!r}]", count)
@@ -202,17 +204,6 @@ def _read_rate(text: str, rate: Any, reaction: Reaction, counts: Counts) -> jax.
     if (order := sum(needed for _, needed in reaction.reactants)) > _HIGHEST_ORDER:
         raise ValueError(f"{name} has order {order}; above {_HIGHEST_ORDER}, give its propensity as a function")
     rate = read_floats(name, rate, dtype)
-    _checks.non_negative(name, rate)
+    checks.non_negative(name, rate)
     require_scalar(name, rate)
     return rate
-
-
-@jax.custom_jvp
-def _without_gradient(tree: PyTree) -> PyTree:
-    return tree
-
-
-@_without_gradient.defjvp
-def _refuse_gradient(primals: PyTree, tangents: PyTree) -> NoReturn:
-    # Counts are step functions of the rates, so JAX would return a silent and wrong 0.
-    raise TypeError("gillespie cannot be differentiated; take a finite difference of two runs with the same key")

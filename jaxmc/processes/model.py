@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmc import _checks
-from jaxmc._tree import PyTree, default_float, is_traced, namespace
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, default_float, is_traced, namespace
 from jaxmc.rng.stream import Stream
 
 Numbers = ArrayLike | Sequence[Any]
@@ -58,7 +58,7 @@ def over_paths(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 def read_floats(name: str, value: Any, dtype: Any = None) -> Any:
     """Finite floats. Known values stay in NumPy, where checking them compiles nothing."""
     array = _as_array(value)
-    _checks.finite(name, array)
+    checks.finite(name, array)
     if array.dtype.kind == "c" or not array.size:
         raise ValueError(f"{name} is {value!r}; use at least one number, and only real ones")
     keeps_type = isinstance(value, jax.Array | np.ndarray | np.generic) and array.dtype.kind == "f"
@@ -82,7 +82,7 @@ def read_whole(name: str, value: Any, minimum: int = 0) -> Any:
         return (x >= minimum) & (x < 2**31 - 1) & (x % 1 == 0)
 
     with np.errstate(invalid="ignore"):
-        _checks.require(name, array, is_valid, f"whole numbers from {minimum} to 2**31 - 2")
+        checks.require(name, array, is_valid, f"whole numbers from {minimum} to 2**31 - 2")
     return jnp.where(is_valid(array), array, -1).astype(np.int32) if is_traced(array) else array.astype(np.int32)
 
 
@@ -90,7 +90,7 @@ def check_times(name: str, times: Any) -> Any:
     """One time, or several in order."""
     if times.ndim > 1 or times.size == 0:
         raise ValueError(f"{name} has shape {times.shape}; give one number, or a list of at least one")
-    _checks.non_negative(name, times)
+    checks.non_negative(name, times)
     if not is_traced(times) and times.ndim and (falls := np.flatnonzero(np.diff(times) < 0)).size:
         raise ValueError(f"{name} has {times[falls[0] + 1]!s} after {times[falls[0]]!s}; sort them in rising order")
     return times

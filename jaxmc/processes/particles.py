@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxmc import _checks
-from jaxmc._staging import Staged, stage
-from jaxmc._tree import PyTree, shapes_of, struct
-from jaxmc.engine.options import RunOptions
+from jaxmc._core import checks
+from jaxmc._core.staging import Staged, stage
+from jaxmc._core.tree import PyTree, shapes_of, struct
+from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.diffusions import Diffusion, read_substeps
 from jaxmc.processes.ensemble import Paths, run_paths, warn
 from jaxmc.processes.model import Numbers, fit_shape, read_floats, read_times, repeat_for, require_function
@@ -81,9 +81,9 @@ def langevin(
     times = read_times(times, position.dtype)
     given = {"velocity": velocity, "mass": mass, "friction": friction, "temperature": temperature}
     velocity, mass, friction, temperature = (fit_shape(name, value, position) for name, value in given.items())
-    _checks.positive("mass", mass)
-    _checks.non_negative("friction", friction)
-    _checks.non_negative("temperature", temperature)
+    checks.positive("mass", mass)
+    checks.non_negative("friction", friction)
+    checks.non_negative("temperature", temperature)
     stepping = read_substeps(n_substeps, times, position.size), position.shape
     paths = run_paths(
         key,

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from jaxmc import _checks
-from jaxmc._tree import PyTree, default_float, struct
-from jaxmc.engine.options import RunOptions
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, default_float, struct
+from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.diffusions import Diffusion
 from jaxmc.processes.ensemble import Paths, run_paths, warn
 from jaxmc.processes.model import Numbers, fit_shape, read_floats, read_times
@@ -53,7 +53,7 @@ def geometric_brownian(
     """
     initial = read_floats("initial", initial)
     drift, volatility = fit_shape("drift", drift, initial), fit_shape("volatility", volatility, initial)
-    _checks.non_negative("volatility", volatility)
+    checks.non_negative("volatility", volatility)
     paths = run_paths(
         key,
         _Geometric(initial, 1, initial.shape, drift, volatility),
@@ -79,7 +79,7 @@ def black_scholes(
     given = {"spot": spot, "strike": strike, "maturity": maturity, "volatility": volatility}
     positives = {name: read_floats(name, value, default_float()) for name, value in given.items()}
     for name, value in positives.items():
-        _checks.positive(name, value)
+        checks.positive(name, value)
     return _call_price(read_floats("rate", rate, default_float()), *positives.values())
 
 

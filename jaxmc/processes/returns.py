@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._tree import struct
-from jaxmc.engine.options import RunOptions
+from jaxmc._core.tree import struct
+from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.ensemble import Paths, run_paths, warn
 from jaxmc.processes.model import Leg, Numbers
 from jaxmc.processes.walks import Sampler, Walk, read_step_counts, stage_step

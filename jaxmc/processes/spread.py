@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc._tree import namespace, struct
+from jaxmc._core.tree import namespace, struct
 from jaxmc.stats.estimate import Estimate, make_estimate
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.moments import FEWEST_SAMPLES, Moments, Sum

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxmc import _checks
-from jaxmc._staging import Staged, stage
-from jaxmc._tree import PyTree, as_inexact, is_traced, struct
-from jaxmc.engine.options import RunOptions
+from jaxmc._core import checks
+from jaxmc._core.staging import Staged, stage
+from jaxmc._core.tree import PyTree, as_inexact, is_traced, struct
+from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.ensemble import Paths, run_paths, warn
 from jaxmc.processes.model import Leg, Model, Numbers, check_times, read_whole, require_function
 from jaxmc.rng.stream import Stream
@@ -122,7 +122,7 @@ def diffusion_constant(
     >>> round(float(mc.processes.diffusion_constant(jax.random.key(0)).value), 1)
     0.5
     """
-    times = np.int32(_checks.count("n_steps", n_steps, maximum=2**31 - 2))
+    times = np.int32(checks.count("n_steps", n_steps, maximum=2**31 - 2))
     paths = run_paths(key, Walk(stage_step(step)), times, label="diffusion_constant", n_paths=n_paths, options=options)
     constant = paths.variance / (2.0 * int(times))
     warn(constant, "diffusion_constant")

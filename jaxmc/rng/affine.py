@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc import _checks
+from jaxmc._core import checks
 from jaxmc.rng import limbs
 from jaxmc.rng.limbs import Limbs
 
@@ -44,8 +44,8 @@ class Rule(NamedTuple):
 
 
 def read_rule(multiplier: int, increment: int, modulus: int) -> Rule:
-    m = _checks.count("modulus", modulus, minimum=2, maximum=2**64)
-    a, c = _checks.count("multiplier", multiplier, minimum=0), _checks.count("increment", increment, minimum=0)
+    m = checks.count("modulus", modulus, minimum=2, maximum=2**64)
+    a, c = checks.count("multiplier", multiplier, minimum=0), checks.count("increment", increment, minimum=0)
     return Rule(a % m, c % m, m)
 
 

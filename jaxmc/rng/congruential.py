@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc import _checks
-from jaxmc._tree import is_traced, static, struct
+from jaxmc._core import checks
+from jaxmc._core.tree import is_traced, static, struct
 from jaxmc.rng import affine, limbs
 from jaxmc.rng.affine import Rule
 from jaxmc.rng.filling import BLOCK, fill_in_blocks, is_worth_blocks
@@ -80,13 +80,13 @@ class Lcg(Sequential):
 
         These can be 0, and by the second rule 1. "nextDouble" is Java's method, which takes two states a number.
         """
-        _checks.choice("rule", rule, ("i/m", "i/(m-1)", "nextDouble"))
+        checks.choice("rule", rule, ("i/m", "i/(m-1)", "nextDouble"))
         if is_traced(self):
             raise TypeError("floats divides in float64 on the host; under jit, use mc.sample.uniform(generator, n)")
         if rule == "nextDouble":
             if self._design.rule != PRESETS["java"].rule:
                 raise ValueError("rule is 'nextDouble', which is for the java generator; use 'i/m' or 'i/(m-1)'")
-            states = np.asarray(self.states(2 * _checks.count("n", n, minimum=0)))
+            states = np.asarray(self.states(2 * checks.count("n", n, minimum=0)))
             return ((states[::2] >> 22 << 27) + (states[1::2] >> 21)) / 2**53
         states, divisor = np.asarray(self.states(n)), self.modulus - (rule != "i/m")
         if self.modulus <= 2**53 or divisor.bit_count() == 1:
@@ -98,7 +98,7 @@ class Lcg(Sequential):
         if is_traced(n):
             count = limbs.from_array(_read_integers("n", n))[: 2 if jnp.asarray(n).dtype.itemsize == 8 else 1]
         else:
-            n = _checks.count("n", n, minimum=0)
+            n = checks.count("n", n, minimum=0)
             self._warn_beyond("n", n)
             if n >= 2**64 or is_traced(self):
                 return self._advance(n)
@@ -107,7 +107,7 @@ class Lcg(Sequential):
 
     def split(self, n_pieces: int, *, length: int) -> "Lcg":
         """Generators for consecutive, disjoint pieces of this sequence, along a first axis for `jax.vmap`."""
-        n_pieces, length = _checks.count("n_pieces", n_pieces, maximum=SECTION - 1), _checks.count("length", length)
+        n_pieces, length = checks.count("n_pieces", n_pieces, maximum=SECTION - 1), checks.count("length", length)
         self._check_capacity("n_pieces", n_pieces, length)
         count = (np.arange(n_pieces, dtype=np.uint32),)
         return Lcg(_jump(self._design.rule.power(length), self._state, count), self._design, length)
@@ -156,7 +156,7 @@ class Lcg(Sequential):
 
     def _fill(self, n: int, output: Any) -> Any:
         self._require_single()
-        n = _checks.count("n", n, minimum=0, maximum=SECTION - 1)
+        n = checks.count("n", n, minimum=0, maximum=SECTION - 1)
         self._warn_beyond("n", n)
         if is_worth_blocks(n, self):
             return fill_in_blocks(_block, (self._design.rule, output), self._state, (n,))
@@ -216,7 +216,7 @@ def _read_design(name: str | None, multiplier: int | None, increment: int | None
     if name is not None:
         if (multiplier, increment, modulus) != (None, None, None):
             raise ValueError(f"name is {name!r}, which fixes the multiplier, increment and modulus; drop it or them")
-        return PRESETS[_checks.choice("name", name, PRESETS)]
+        return PRESETS[checks.choice("name", name, PRESETS)]
     if multiplier is None or modulus is None:
         missing = "multiplier" if multiplier is None else "modulus"
         raise ValueError(f"{missing} is missing; give a multiplier and a modulus, or one of {', '.join(PRESETS)}")

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._cpu import compiler_options, count_cores, in_threads
-from jaxmc._tree import PyTree, is_traced, under_jit
+from jaxmc._core.threads import compiler_options, count_cores, in_threads
+from jaxmc._core.tree import PyTree, is_traced, under_jit
 
 BLOCK = 2**20
 _ALIGNMENT = 64  # JAX copies an array that starts anywhere else.

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from jaxmc._tree import default_float, struct
+from jaxmc._core.tree import default_float, struct
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.quasi import QuasiRandom
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxmc import _checks
-from jaxmc._tree import is_traced
+from jaxmc._core import checks
+from jaxmc._core.tree import is_traced
 from jaxmc.rng.affine import Rule, orbit
 from jaxmc.rng.congruential import PeriodWarning
 
@@ -27,14 +27,14 @@ def schrage(multiplier: int, state: ArrayLike, modulus: int) -> jax.Array:
     >>> int(mc.rng.schrage(16807, 2**31 - 2, 2**31 - 1))
     2147466840
     """
-    m = _checks.count("modulus", modulus, minimum=2, maximum=2**31 - 1)
-    a = _checks.count("multiplier", multiplier, maximum=m - 1)
+    m = checks.count("modulus", modulus, minimum=2, maximum=2**31 - 1)
+    a = checks.count("multiplier", multiplier, maximum=m - 1)
     q, r = divmod(m, a)
     if r >= q:
         raise ValueError(
             f"multiplier is {a}, so q = {q} and r = {r}; use one with r < q, such as any below sqrt(modulus)"
         )
-    _checks.require("state", state, lambda x: (x >= 0) & (x < m) & (x % 1 == 0), f"a whole number from 0 to {m - 1}")
+    checks.require("state", state, lambda x: (x >= 0) & (x < m) & (x % 1 == 0), f"a whole number from 0 to {m - 1}")
     x = jnp.asarray(state, np.int32)
     difference = a * (x % q) - r * (x // q)
     return jnp.where((x >= 0) & (x < m), jnp.where(difference < 0, difference + m, difference), -1)
@@ -48,8 +48,8 @@ def ran2(seed: int | jax.Array, *, n: int) -> jax.Array:
     >>> mc.rng.ran2(12345, n=3).tolist()
     [58410101, 126600118, 513609066]
     """
-    word = seed if is_traced(seed) else np.uint32(_checks.count("seed", seed, minimum=0, maximum=2**32 - 1))
-    return _ran2(word, _checks.count("n", n, minimum=0, maximum=2**31))
+    word = seed if is_traced(seed) else np.uint32(checks.count("seed", seed, minimum=0, maximum=2**32 - 1))
+    return _ran2(word, checks.count("n", n, minimum=0, maximum=2**31))
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -78,11 +78,11 @@ def middle_square(seed: int, *, n: int, n_digits: int = 4) -> list[int]:
     >>> mc.rng.middle_square(3333, n=3)
     [1088, 1837, 3745]
     """
-    n_digits = _checks.count("n_digits", n_digits, minimum=2, maximum=1000)
+    n_digits = checks.count("n_digits", n_digits, minimum=2, maximum=1000)
     if n_digits % 2:
         raise ValueError(f"n_digits is {n_digits}; use an even number, so that the square has a middle")
-    x, numbers = _checks.count("seed", seed, minimum=0, maximum=10**n_digits - 1), []
-    for _ in range(_checks.count("n", n, minimum=0)):
+    x, numbers = checks.count("seed", seed, minimum=0, maximum=10**n_digits - 1), []
+    for _ in range(checks.count("n", n, minimum=0)):
         x = x * x // 10 ** (n_digits // 2) % 10**n_digits
         numbers.append(x)
     if (n_new := len(set(numbers))) < len(numbers):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._tree import namespace, struct
+from jaxmc._core.tree import namespace, struct
 
 Limbs: TypeAlias = tuple[Any, ...]
 _ZERO = np.uint32(0)

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 
-from jaxmc import _checks
+from jaxmc._core import checks
 from jaxmc.rng.affine import Rule, read_rule
 
 # No odd composite below 3e23 is a strong probable prime to all of these bases.
@@ -50,7 +50,7 @@ def cycles(multiplier: int, increment: int, modulus: int) -> list[list[int]]:
     >>> mc.rng.cycles(2, 0, 7)
     [[0], [1, 2, 4], [3, 6, 5]]
     """
-    rule = read_rule(multiplier, increment, _checks.count("modulus", modulus, minimum=2, maximum=_LARGEST_LISTED))
+    rule = read_rule(multiplier, increment, checks.count("modulus", modulus, minimum=2, maximum=_LARGEST_LISTED))
     settle = rule.power(_LONGEST_TAIL)
     unseen = {settle(state) for state in range(rule.modulus)}
     found: list[list[int]] = []

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc import _checks
+from jaxmc._core import checks
 from jaxmc.rng.congruential import Lcg
 from jaxmc.rng.source import open_source
 
@@ -62,9 +62,9 @@ def examine(source: Any, *, n: int | None = None, modulus: int | None = None) ->
     >>> mc.rng.examine(mc.rng.lcg("randu")).failed
     ('low_bit_period', 'triples')
     """
-    n = None if n is None else _checks.count("n", n, minimum=FEWEST_EXAMINED, maximum=10**8)
+    n = None if n is None else checks.count("n", n, minimum=FEWEST_EXAMINED, maximum=10**8)
     if modulus is not None:
-        integers = _read_integers(source, _checks.count("modulus", modulus, minimum=2, maximum=2**64))[:n]
+        integers = _read_integers(source, checks.count("modulus", modulus, minimum=2, maximum=2**64))[:n]
         uniforms = integers / float(modulus)
     elif isinstance(source, Lcg):
         integers, uniforms = np.asarray(source.outputs(n or N_EXAMINED)), source.floats(n or N_EXAMINED)
@@ -73,13 +73,13 @@ def examine(source: Any, *, n: int | None = None, modulus: int | None = None) ->
     else:
         integers = np.asarray(open_source(source)._bits(jnp.arange(n or N_EXAMINED, dtype=np.uint32), 0, 1)[0])
         uniforms = integers / 2**32
-    checks = {
+    outcomes = {
         "uniformity": _fill_cells(uniforms, 1, 128),
         "serial_correlation": _correlate_neighbours(uniforms),
         "low_bit_period": _find_period((integers & 1).astype(np.uint8).tobytes()),
         "triples": _fill_cells(uniforms, 3, 64),
     }
-    return Examination(checks, uniforms)
+    return Examination(outcomes, uniforms)
 
 
 def count_cells(uniforms: np.ndarray, n_dimensions: int, side: int) -> np.ndarray:
@@ -96,7 +96,7 @@ def _read_integers(source: Any, modulus: int) -> np.ndarray:
     if integers.ndim != 1 or len(integers) < FEWEST_EXAMINED or integers.dtype.kind not in "iu":
         found = f"shape {integers.shape} and type {integers.dtype}"
         raise ValueError(f"source has {found}; give a sequence of at least {FEWEST_EXAMINED:,} integers")
-    _checks.require("source", integers, lambda x: (x >= 0) & (x < modulus), f"integers from 0 to {modulus - 1}")
+    checks.require("source", integers, lambda x: (x >= 0) & (x < modulus), f"integers from 0 to {modulus - 1}")
     return integers
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxmc import _checks
-from jaxmc._tree import default_float, static, struct
+from jaxmc._core import checks
+from jaxmc._core.tree import default_float, static, struct
 from jaxmc.rng.source import Source
 from jaxmc.rng.stream import Stream, open_stream, word_shape
 
@@ -32,7 +32,7 @@ class QuasiRandom(Source):
 
     @classmethod
     def create(cls, key: jax.Array | None, n_dimensions: int) -> Any:
-        n_dimensions = _checks.count("n_dimensions", n_dimensions, maximum=cls.MOST_DIMENSIONS)
+        n_dimensions = checks.count("n_dimensions", n_dimensions, maximum=cls.MOST_DIMENSIONS)
         seeds = None if key is None else make_seeds(open_stream(key), np.uint32(0), cls.N_SEEDS, n_dimensions)
         return cls(seeds, n_dimensions)
 
@@ -50,8 +50,8 @@ class QuasiRandom(Source):
         >>> mc.rng.sobol(None, n_dimensions=2).points(n_points=2, start=2).tolist()
         [[0.75, 0.25], [0.25, 0.75]]
         """
-        start = _checks.count("start", start, minimum=0, maximum=self.LENGTH - 1)
-        n_points = _checks.count("n_points", n_points)
+        start = checks.count("start", start, minimum=0, maximum=self.LENGTH - 1)
+        n_points = checks.count("n_points", n_points)
         self._check_range("n_points", start, n_points)
         return _points(self, np.uint32(start), n_points, default_float())
 

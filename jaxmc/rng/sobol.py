@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxmc._tree import struct
+from jaxmc._core.tree import struct
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.quasi import QuasiRandom
 

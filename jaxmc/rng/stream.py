@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmc._tree import PyTree, flatten, struct
+from jaxmc._core.tree import PyTree, flatten, struct
 from jaxmc.rng.threefry import threefry
 
 # 13 is the fewest rounds that Random123 publishes as free of statistical flaws. Deriving a stream is rare enough

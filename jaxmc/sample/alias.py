@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxmc._tree import struct
+from jaxmc._core.tree import struct
 from jaxmc.rng import limbs
 from jaxmc.rng.limbs import Limbs
 from jaxmc.sample.draws import to_fine

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxmc import _checks
-from jaxmc._tree import PyTree, default_float, is_traced
+from jaxmc._core import checks
+from jaxmc._core.tree import default_float, is_traced
 from jaxmc.rng.source import SECTION
 
 Shape: TypeAlias = int | Sequence[int] | None
@@ -41,12 +41,12 @@ def read_parameter(name: str, value: Any, domain: Domain, dtype: DTypeLike) -> A
     if array.dtype.kind in "OSUc":
         raise TypeError(f"{name} is {value!r}; use {domain.fix}")
     if domain.is_count:
-        _checks.require(name, array, domain.holds, domain.fix)
+        checks.require(name, array, domain.holds, domain.fix)
         if not traced or array.dtype.kind in "iu":
             return array.astype(default_int())
     with np.errstate(over="ignore"):
         array = array.astype(dtype)
-    _checks.require(name, array, domain.holds, domain.fix)
+    checks.require(name, array, domain.holds, domain.fix)
     return array
 
 
@@ -55,7 +55,7 @@ def read_shape(shape: Shape, parameters: Mapping[str, tuple[int, ...]]) -> tuple
     sides = None
     if shape is not None:
         given: Any = shape if isinstance(shape, tuple | list) else (shape,)
-        sides = tuple(_checks.count("shape", side, minimum=0) for side in given)
+        sides = tuple(checks.count("shape", side, minimum=0) for side in given)
     joint = sides or ()
     for name, own in parameters.items():
         fits = all(a == b or 1 in (a, b) for a, b in zip(joint[::-1], own[::-1], strict=False))
@@ -98,17 +98,3 @@ def mark_invalid(values: jax.Array, valid: jax.Array) -> jax.Array:
     """NaN where `valid` is false. Integers have no NaN and get -1; booleans get False."""
     mark = False if values.dtype == bool else -1 if jnp.issubdtype(values.dtype, jnp.integer) else np.nan
     return jnp.where(valid, values, np.array(mark).astype(values.dtype))
-
-
-def refuse_derivatives(tree: PyTree, message: str) -> PyTree:
-    """The same values. Differentiating them is an error, where the derivative of a draw would be silently biased."""
-
-    @jax.custom_jvp
-    def same(tree: PyTree) -> PyTree:
-        return tree
-
-    @same.defjvp
-    def refuse(primals: PyTree, tangents: PyTree) -> PyTree:
-        raise TypeError(message)
-
-    return same(tree) if is_traced(tree) else tree

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc._tree import default_float
+from jaxmc._core.tree import default_float
 from jaxmc.sample.arguments import PROBABILITY, Domain, Shape, count_dtype, default_int
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw

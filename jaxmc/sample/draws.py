@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._tree import static, struct
+from jaxmc._core.tree import static, struct
 from jaxmc.rng.floats import to_symmetric
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.source import Source, to_fraction

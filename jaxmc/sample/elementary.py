@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc._tree import is_traced
+from jaxmc._core.tree import is_traced
 from jaxmc.sample.arguments import FINITE, NON_NEGATIVE, POSITIVE, Domain, Shape, float_dtype
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw

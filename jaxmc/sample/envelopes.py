@@ -11,9 +11,10 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxmc import _checks
-from jaxmc._staging import Staged
-from jaxmc._tree import PyTree, default_float, is_traced, struct
+from jaxmc._core import checks
+from jaxmc._core.derivatives import refuse_derivatives
+from jaxmc._core.staging import Staged
+from jaxmc._core.tree import PyTree, default_float, is_traced, struct
 from jaxmc.rng import limbs
 from jaxmc.rng.source import Sequential, Source
 from jaxmc.sample.arguments import (
@@ -26,7 +27,6 @@ from jaxmc.sample.arguments import (
     mark_invalid,
     read_parameter,
     read_shape,
-    refuse_derivatives,
 )
 from jaxmc.sample.draws import Draws, to_fine
 from jaxmc.sample.elementary import uniform
@@ -150,8 +150,8 @@ def _reject(
     key: Any, density: Density, propose: Sampler, envelope: Density, shape: Shape, min_efficiency: float, name: str
 ) -> Rejection:
     sides, (key, source) = read_shape(shape, {}), hold(key)
-    size = _checks.count("shape", math.prod(sides), minimum=0, maximum=2**30)
-    _checks.require("min_efficiency", min_efficiency, lambda x: (x >= 1e-9) & (x <= 1), "a number from 1e-9 to 1")
+    size = checks.count("shape", math.prod(sides), minimum=0, maximum=2**30)
+    checks.require("min_efficiency", min_efficiency, lambda x: (x >= 1e-9) & (x <= 1), "a number from 1e-9 to 1")
 
     def one_trial(key: Any) -> tuple[PyTree, jax.Array]:
         point = propose(key)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc._tree import default_float
+from jaxmc._core.tree import default_float
 from jaxmc.sample.alias import AliasTable
 from jaxmc.sample.arguments import Shape, count_dtype, mark_invalid
 from jaxmc.sample.draws import Draws

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc import _checks
-from jaxmc._tree import is_traced
+from jaxmc._core import checks
+from jaxmc._core.tree import is_traced
 from jaxmc.sample.arguments import FINITE, NON_NEGATIVE, Shape, float_dtype, read_parameter, read_shape
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw
@@ -33,7 +33,7 @@ def normal(
     2
     """
     real = float_dtype(dtype)
-    if _checks.choice("method", method, ("inverse", *_PAIRS)) == "inverse":
+    if checks.choice("method", method, ("inverse", *_PAIRS)) == "inverse":
         return draw(key, _INVERSE, (loc, scale), shape, real)
     centre, width = read_parameter("loc", loc, FINITE, real), read_parameter("scale", scale, NON_NEGATIVE, real)
     sides = read_shape(shape, {"loc": centre.shape, "scale": width.shape})
@@ -71,7 +71,7 @@ def on_sphere(
     >>> round(float(x[0] @ x[0]), 5)
     1.0
     """
-    law = Law(_on_sphere, {"radius": NON_NEGATIVE}, _checks.count("n_dimensions", n_dimensions))
+    law = Law(_on_sphere, {"radius": NON_NEGATIVE}, checks.count("n_dimensions", n_dimensions))
     return draw(key, law, (radius,), shape, float_dtype(dtype))
 
 
@@ -84,7 +84,7 @@ def in_sphere(
     >>> bool(x[0] @ x[0] < 1)
     True
     """
-    law = Law(_in_sphere, {"radius": NON_NEGATIVE}, _checks.count("n_dimensions", n_dimensions) + 1)
+    law = Law(_in_sphere, {"radius": NON_NEGATIVE}, checks.count("n_dimensions", n_dimensions) + 1)
     return draw(key, law, (radius,), shape, float_dtype(dtype))
 
 

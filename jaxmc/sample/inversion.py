@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc._staging import Staged, stage
-from jaxmc._tree import default_float, is_traced, struct
+from jaxmc._core.staging import Staged, stage
+from jaxmc._core.tree import default_float, is_traced, struct
 from jaxmc.sample.arguments import Domain, Shape, as_number, float_dtype, read_parameter
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw

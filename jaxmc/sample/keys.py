@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxmc._staging import Staged, stage
-from jaxmc._tree import PyTree
+from jaxmc._core.staging import Staged, stage
+from jaxmc._core.tree import PyTree
 from jaxmc.rng.source import Sequential, Source, open_source
 from jaxmc.rng.stream import word_shape
 

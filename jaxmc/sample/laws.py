@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._tree import PyTree, align
+from jaxmc._core.tree import PyTree, align
 from jaxmc.rng.filling import BLOCK, fill_in_blocks, is_worth_blocks
 from jaxmc.rng.source import Sequential, Source
 from jaxmc.sample.arguments import Domain, Shape, mark_invalid, read_parameter, read_shape

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxmc._staging import Staged
-from jaxmc._tree import PyTree
+from jaxmc._core.staging import Staged
+from jaxmc._core.tree import PyTree
 from jaxmc.rng.source import Sequential, Source
 from jaxmc.sample.arguments import Shape, mark_invalid, read_shape
 from jaxmc.sample.keys import Sampler, hold, keys_and_bits, spend, stage_sampler

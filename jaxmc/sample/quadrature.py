@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxmc._staging import Staged
-from jaxmc._tree import is_traced, struct
+from jaxmc._core.staging import Staged
+from jaxmc._core.tree import is_traced, struct
 from jaxmc.sample.inversion import ScalarFunction, map_scalars, read_function_on
 
 _N_FIRST, _N_ROUNDS, _N_ADDED = 4096, 8, 512

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmc._tree import struct
+from jaxmc._core.tree import struct
 from jaxmc.rng import limbs
 from jaxmc.rng.limbs import Limbs
 from jaxmc.sample.weights import first_true, gather, quantise, read_weights

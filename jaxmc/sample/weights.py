@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmc._tree import default_float, is_traced
+from jaxmc._core.derivatives import refuse_derivatives
+from jaxmc._core.tree import default_float, is_traced
 from jaxmc.rng.limbs import Limbs
-from jaxmc.sample.arguments import NON_NEGATIVE, read_parameter, refuse_derivatives
+from jaxmc.sample.arguments import NON_NEGATIVE, read_parameter
 
 _MOST_CATEGORIES = 2**26
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxmc import _checks
-from jaxmc._tree import as_inexact
+from jaxmc._core import checks
+from jaxmc._core.tree import as_inexact
 
 
 def autocorrelation_time(samples: ArrayLike) -> jax.Array:
@@ -48,7 +48,7 @@ def rhat(samples: ArrayLike, *, n_superchains: int | None = None) -> jax.Array:
         chains = _as_chains(samples, 4)
         half = chains.shape[1] // 2
         return _nested_rhat(jnp.concatenate([chains[:, :half], chains[:, -half:]]), 2 * len(chains))
-    chains, n_superchains = _as_chains(samples, 1), _checks.count("n_superchains", n_superchains, minimum=2)
+    chains, n_superchains = _as_chains(samples, 1), checks.count("n_superchains", n_superchains, minimum=2)
     if len(chains) % n_superchains or chains.shape[0] * chains.shape[1] == n_superchains:
         raise ValueError(
             f"n_superchains is {n_superchains}; use a divisor of the {len(chains)} chains that leaves each "

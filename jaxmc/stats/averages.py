@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmc import _checks
-from jaxmc._tree import align, as_inexact
+from jaxmc._core import checks
+from jaxmc._core.tree import align, as_inexact
 from jaxmc.stats.estimate import Estimate, make_estimate, warn_if_flagged
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.moments import FEWEST_SAMPLES
@@ -76,7 +76,7 @@ def read_samples(name: str, samples: Any, *, fewest: int) -> jax.Array:
 
 
 def read_batches(n_batches: int | None, samples: jax.Array) -> int | None:
-    return None if n_batches is None else _checks.count("n_batches", n_batches, minimum=2, maximum=len(samples))
+    return None if n_batches is None else checks.count("n_batches", n_batches, minimum=2, maximum=len(samples))
 
 
 def centre(samples: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -1,18 +1,16 @@
 """Error bars and flags from the grid of a `Tally`. The thresholds are explained in docs/errors.md."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from jaxmc._tree import align, namespace, struct
+from jaxmc._core.tree import align, namespace, struct
+from jaxmc.stats.batches import count_batches, rebin, scatter, standard_error, sum_by
 from jaxmc.stats.estimate import Estimate, make_estimate
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.moments import FEWEST_SAMPLES
 from jaxmc.stats.student import student_quantile
 from jaxmc.stats.tally import ENOUGH_CHAINS, Memory, Tally
 
-_BATCHES = 32
 _FEWEST_FOR_BATCHES = 200
 _DRIFT_WINDOWS = 16
 _DRIFT_TAIL = 1e-5
@@ -62,45 +60,10 @@ def _cast(grid: Grid, dtype: np.dtype) -> Grid:
     return Grid(grid.counts.astype(dtype), grid.n_chains.astype(dtype), grid.short_warmup)
 
 
-def _sum_by(values: Any, index: Any, n_sums: int) -> Any:
-    if namespace(values, index) is not np:
-        return jax.ops.segment_sum(values, index, n_sums)
-    return np.stack([values[index == i].sum(0) for i in range(n_sums)])
-
-
-def _rebin(counts: jax.Array, sums: jax.Array, n_windows: int) -> tuple[jax.Array, jax.Array]:
-    """Merge the bins into windows of nearly equal length. A short run leaves some of them empty."""
-    xp = namespace(counts, sums)
-    per_bin = counts.sum(1)
-    window = xp.minimum((xp.cumsum(per_bin) - per_bin) / per_bin.sum() * n_windows + 1e-4, n_windows - 1)
-    index = window.astype(np.int32)
-    return _sum_by(counts, index, n_windows), _sum_by(sums, index, n_windows)
-
-
-def _count_batches(counts: jax.Array) -> int:
-    n_groups = counts.shape[1]
-    return 1 if n_groups >= ENOUGH_CHAINS else 2 * -(-_BATCHES // (2 * n_groups))
-
-
-def _scatter(counts: jax.Array, sums: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The mean over cells that are taken as independent, its variance, and the degrees of freedom."""
-    total, n_cells = counts.sum(), (counts > 0).sum().astype(counts.dtype)
-    mean = sums.sum((0, 1)) / total
-    deviations = (sums - align(counts, sums) * mean[None, None]) / total
-    return mean, (deviations**2).sum((0, 1)) * n_cells / (n_cells - 1), n_cells - 1
-
-
-def standard_error(counts: jax.Array, residuals: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The error of a mean and its degrees of freedom, from whole groups or, if those are few, from batches."""
-    xp = namespace(counts, residuals)
-    _, variance, dof = _scatter(*_rebin(counts, residuals, _count_batches(counts)))
-    return xp.sqrt(variance), dof
-
-
 def _drifts(counts: jax.Array, residuals: jax.Array) -> jax.Array:
     """Whether the first sixteenth or the first half of the run differs from its second half."""
     xp = namespace(counts, residuals)
-    n, sums = _rebin(counts, residuals, _DRIFT_WINDOWS)
+    n, sums = rebin(counts, residuals, _DRIFT_WINDOWS)
     half = _DRIFT_WINDOWS // 2
     n_late, late = n[half:].sum(0), sums[half:].sum(0)
     n_early, early = xp.stack([n[0], n[:half].sum(0)]), xp.stack([sums[0], sums[:half].sum(0)])
@@ -113,9 +76,9 @@ def _drifts(counts: jax.Array, residuals: jax.Array) -> jax.Array:
         typical = (weights * about_group.var(1)).sum(0)
         variance = xp.maximum(changes.var(1), xp.stack([typical, xp.zeros_like(typical)])) / dof
     else:
-        n_batches = _count_batches(counts)
-        n_batch, batch_sums = _rebin(counts, residuals, n_batches)
-        late_mean, late_variance, dof = _scatter(n_batch[n_batches // 2 :], batch_sums[n_batches // 2 :])
+        n_batches = count_batches(counts)
+        n_batch, batch_sums = rebin(counts, residuals, n_batches)
+        late_mean, late_variance, dof = scatter(n_batch[n_batches // 2 :], batch_sums[n_batches // 2 :])
         n_window = align(n_early.sum(1), early[:, 0])
         change = early.sum(1) / n_window - late_mean[None]
         variance = late_variance[None] * (1 + n_late.sum() / n_window)
@@ -147,9 +110,9 @@ def _disagree(grid: Grid, memory: Memory, residuals: jax.Array, variance: jax.Ar
 
 def _dominated(counts: jax.Array, squares: jax.Array) -> jax.Array:
     """Whether the variance comes from a few of 64 pools of samples, as it does when it is infinite."""
-    n, sums = _rebin(counts, squares, -(-_TAIL_POOLS // counts.shape[1]))
+    n, sums = rebin(counts, squares, -(-_TAIL_POOLS // counts.shape[1]))
     pool = np.arange(n.size) % _TAIL_POOLS
-    n = _sum_by(n.ravel(), pool, _TAIL_POOLS)
-    sums = _sum_by(sums.reshape(-1, *sums.shape[2:]), pool, _TAIL_POOLS)
+    n = sum_by(n.ravel(), pool, _TAIL_POOLS)
+    sums = sum_by(sums.reshape(-1, *sums.shape[2:]), pool, _TAIL_POOLS)
     low = (sums < align(n / n.sum(), sums) * sums.sum(0)[None] / 5) & align(n > 0, sums)
     return 2 * low.sum(0) > (n > 0).sum()

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxmc import _checks
+from jaxmc._core import checks
 from jaxmc.stats.averages import centre, from_influence, read_batches, read_samples
 from jaxmc.stats.estimate import Estimate, warn_if_flagged
 
@@ -44,7 +44,7 @@ def cumulant(samples: ArrayLike, order: int, *, n_batches: int | None = None) ->
     >>> round(float(mc.stats.cumulant(jnp.arange(100.0), 2).value))
     842
     """
-    order = _checks.count("order", order, maximum=4)
+    order = checks.count("order", order, maximum=4)
     values = read_samples("samples", samples, fewest=max(order, 2))
     result = _cumulant(values, order, read_batches(n_batches, values))
     warn_if_flagged(result)

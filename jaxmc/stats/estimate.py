@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc import _checks
-from jaxmc._tree import PyTree, as_inexact, is_traced, namespace, struct
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, as_inexact, is_traced, namespace, path_name, struct
 from jaxmc.stats.flags import ADVICE, Flag, flag_if
 from jaxmc.stats.student import student_quantile
 
@@ -69,7 +69,7 @@ class Estimate:
         >>> [round(float(end), 2) for end in mc.Estimate(0.0, 1.0).interval(0.95)]
         [-1.96, 1.96]
         """
-        _checks.require("level", level, lambda x: (x > 0) & (x < 1), "a probability between 0 and 1, such as 0.95")
+        checks.require("level", level, lambda x: (x > 0) & (x < 1), "a probability between 0 and 1, such as 0.95")
         return _interval(self, level)
 
     def __getitem__(self, index: Any) -> "Estimate":
@@ -176,12 +176,19 @@ def with_flags(estimates: PyTree, flag_bits: Any) -> PyTree:
     return jax.tree.map(add, estimates, is_leaf=is_estimate)
 
 
+def any_flag(estimates: PyTree, flags: Flag) -> jax.Array:
+    """Whether any element of any `Estimate` in a pytree has one of these flags."""
+    leaves = jax.tree.leaves(estimates, is_leaf=is_estimate)
+    raised = [(estimate.flag_bits & np.uint32(flags) != 0).any() for estimate in leaves]
+    return namespace(leaves).array(raised).any()
+
+
 def warn_if_flagged(estimates: PyTree, name: str = "", advice: Mapping[Flag, str] | None = None) -> None:
     """Warn once for each flag on the `Estimate`s of a pytree. Traced ones stay silent: their flags are data."""
     affected: dict[Flag, list[str]] = {}
     for path, estimate in jax.tree.leaves_with_path(estimates, is_leaf=is_estimate):
         if is_estimate(estimate) and not is_traced(estimate.flag_bits):
-            label = ".".join(filter(None, [name, jax.tree_util.keystr(path, simple=True, separator=".")]))
+            label = ".".join(filter(None, [name, path_name(path)]))
             for flag in _raised(estimate):
                 affected.setdefault(flag, []).append(label or "result")
     for flag, labels in affected.items():

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmc._tree import namespace
+from jaxmc._core.tree import namespace
 
 
 class Flag(enum.IntFlag):

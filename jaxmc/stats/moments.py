@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc._tree import as_inexact, default_float, namespace, struct
+from jaxmc._core.tree import as_inexact, default_float, namespace, struct
 from jaxmc.stats.estimate import Estimate, make_estimate
 from jaxmc.stats.flags import Flag, flag_if
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc import _checks
-from jaxmc._staging import stage
-from jaxmc._tree import PyTree, align, as_inexact, shapes_of
+from jaxmc._core import checks
+from jaxmc._core.staging import stage
+from jaxmc._core.tree import PyTree, align, as_inexact, shapes_of
 from jaxmc.stats.estimate import Estimate, make_estimate, warn_if_flagged
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.moments import FEWEST_SAMPLES
@@ -33,7 +33,7 @@ def jackknife(function: Callable[[PyTree], PyTree], samples: PyTree, *, n_batche
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(arrays)}
     if len(lengths) != 1 or (length := lengths.copy().pop()) < (2,):
         raise ValueError(f"samples has leading shapes {sorted(lengths)}; give arrays of one length, at least 2")
-    n_batches = _checks.count(
+    n_batches = checks.count(
         "n_batches", min(length[0], 256) if n_batches is None else n_batches, minimum=2, maximum=length[0]
     )
     estimates = _jackknife(stage(function, shapes_of(arrays, skip_axes=1)), arrays, n_batches)

@@ -7,7 +7,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jaxmc._tree import namespace
+from jaxmc._core.tree import namespace
 
 
 def student_quantile(tail: ArrayLike, dof: jax.Array) -> jax.Array:

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxmc._tree import align, namespace, struct
+from jaxmc._core.tree import align, namespace, struct
 from jaxmc.stats.moments import Sum
 
 # With fewer chains than this, error bars also need batches of time.

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxmc._tree import PyTree, shapes_of
-from jaxmc.engine.chains import Warmup
+from jaxmc._core.derivatives import refuse_derivatives
+from jaxmc._core.tree import PyTree, shapes_of
+from jaxmc.engine.chains.plan import Warmup
 from jaxmc.rng.stream import Stream, open_stream
 from jaxmc.stats.estimate import Estimate, warn_if_flagged
 from jaxmc.vmc.gradients import EnergyGradient
@@ -18,6 +19,11 @@ from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.model import LogPsi, Model, read_model, read_walkers
 from jaxmc.vmc.walk import ADVICE, Settings, WalkOptions, read_settings, walk
 from jaxmc.vmc.walls import reaches_comparison
+
+_NO_SECOND_DERIVATIVE = (
+    "vmc.energy has no second derivative; take differences of its gradient, or of the smooth curve that "
+    "vmc.reweight gives"
+)
 
 
 def energy(
@@ -77,7 +83,8 @@ def _energy(settings: Settings, model: Model, rest: tuple[Stream, jax.Array, Any
 
 
 def _energy_jvp(settings: Settings, primals: PyTree, tangents: PyTree) -> tuple[Estimate, Estimate]:
-    model, (stream, walkers, numbers) = _refuse_second_derivative(primals[0]), jax.lax.stop_gradient(primals[1])
+    model = refuse_derivatives(primals[0], _NO_SECOND_DERIVATIVE)
+    stream, walkers, numbers = jax.lax.stop_gradient(primals[1])
     is_moved = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[0])
     chosen = tuple(jax.tree.leaves(is_moved))
     terms = EnergyGradient(jnp.inf, chosen, _explicit_part(model, is_moved, walkers)) if any(chosen) else None
@@ -101,16 +108,3 @@ def _explicit_part(model: Model, is_moved: Any, walkers: jax.Array) -> str:
     if reaches_comparison(Model.log_density, arguments, jax.tree.leaves(is_moved)):
         return "everything"
     return "hamiltonian" if any(jax.tree.leaves((is_moved.potential, is_moved.mass))) else "nothing"
-
-
-@jax.custom_jvp
-def _refuse_second_derivative(model: Model) -> Model:
-    return model
-
-
-@_refuse_second_derivative.defjvp
-def _(primals: PyTree, tangents: PyTree) -> PyTree:
-    raise TypeError(
-        "vmc.energy has no second derivative; take differences of its gradient, or of the smooth curve that "
-        "vmc.reweight gives"
-    )

@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc._tree import PyTree, flatten, static, struct
-from jaxmc.engine.record import Summary
+from jaxmc._core.jaxprs.batching import each_walker
+from jaxmc._core.tree import PyTree, flatten, static, struct
+from jaxmc.engine.chains.record import Summary
 from jaxmc.vmc.job import Terms
-from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import Local, Model
 from jaxmc.vmc.start import quantile
 

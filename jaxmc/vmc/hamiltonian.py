@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxmc._tree import struct
+from jaxmc._core.tree import struct
 
 
 @struct

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc._staging import Staged
-from jaxmc._tree import PyTree, static, struct
-from jaxmc.engine.job import Job, Move
-from jaxmc.engine.record import Summary
+from jaxmc._core.jaxprs.batching import each_walker
+from jaxmc._core.staging import Staged
+from jaxmc._core.tree import PyTree, static, struct
+from jaxmc.engine.chains.job import Job, Move
+from jaxmc.engine.chains.record import Summary
 from jaxmc.mcmc import mala, random_walk
 from jaxmc.mcmc.kernel import NoiseKernel
 from jaxmc.rng.stream import Stream, word_shape
-from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import Local, Model
 
 PROPOSALS = ("uniform", "normal", "langevin")

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc import _checks
-from jaxmc._tree import PyTree, align, default_float, shapes_of, struct
-from jaxmc.mcmc.kernel import evaluate
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, align, default_float, shapes_of, struct
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.laplacian import gradient_and_laplacian
 from jaxmc.vmc.pinning import Pinned, stage_pinned
@@ -32,7 +31,7 @@ class PositiveTrial:
         if not isinstance(params, dict) or set(params) != set(self.names):
             raise ValueError(f"params is {params!r}; give a dict with the keys {', '.join(self.names)}")
         for name, value in params.items():
-            _checks.positive(name, value)
+            checks.positive(name, value)
 
 
 class Local(NamedTuple):
@@ -98,7 +97,7 @@ def read_model(hamiltonian: Hamiltonian, log_psi: LogPsi, params: PyTree, x: Any
         raise TypeError(f"hamiltonian is {hamiltonian!r}; pass mc.vmc.Hamiltonian(potential, mass)")
     if not callable(log_psi):
         raise TypeError(f"log_psi is {log_psi!r}; pass a function log_psi(params, x)")
-    _checks.positive("mass", hamiltonian.mass)
+    checks.positive("mass", hamiltonian.mass)
     mass = as_real("mass", hamiltonian.mass)
     if mass.ndim > x.ndim or any(size not in (1, wanted) for size, wanted in zip(mass.shape, x.shape, strict=False)):
         raise ValueError(
@@ -120,7 +119,7 @@ def read_params(log_psi: LogPsi, params: PyTree, name: str = "params") -> PyTree
         log_psi.check(params)
     params = jax.tree.map(lambda leaf: as_real(name, leaf), params)
     for leaf in jax.tree.leaves(params):
-        _checks.finite(name, leaf)
+        checks.finite(name, leaf)
     return params
 
 
@@ -143,7 +142,7 @@ def as_real(name: str, value: Any) -> jax.Array:
 
 
 def _one_number(value: Any, name: str) -> jax.Array:
-    return evaluate(lambda _: value, None, name).astype(default_float())
+    return checks.one_number(name, value).astype(default_float())
 
 
 def local_energy(hamiltonian: Hamiltonian, log_psi: LogPsi, params: PyTree, x: Any) -> jax.Array:

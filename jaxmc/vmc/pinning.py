@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc._staging import Staged, stage
-from jaxmc._tree import PyTree, is_traced, static, struct
+from jaxmc._core.staging import Staged, stage
+from jaxmc._core.tree import PyTree, is_traced, static, struct
 
 
 @struct

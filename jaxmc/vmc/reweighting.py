@@ -5,15 +5,15 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 
-from jaxmc._tree import PyTree, shapes_of, struct
-from jaxmc.engine.chains import Warmup
-from jaxmc.engine.record import Summary
+from jaxmc._core.jaxprs.batching import each_walker
+from jaxmc._core.tree import PyTree, shapes_of, struct
+from jaxmc.engine.chains.plan import Warmup
+from jaxmc.engine.chains.record import Summary
 from jaxmc.rng.stream import open_stream
 from jaxmc.stats.estimate import Estimate, warn_if_flagged, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.job import Terms
-from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import Local, LogPsi, Model, read_model, read_walkers
 from jaxmc.vmc.running import read_sets
 from jaxmc.vmc.start import quantile

@@ -7,8 +7,9 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 
-from jaxmc._tree import PyTree, shapes_of
-from jaxmc.engine.chains import Warmup, point_streams
+from jaxmc._core.tree import PyTree, shapes_of
+from jaxmc.engine.chains.plan import Warmup
+from jaxmc.engine.chains.points import point_streams
 from jaxmc.rng.stream import Stream, open_stream
 from jaxmc.stats.estimate import warn_if_flagged
 from jaxmc.vmc.gradients import EnergyGradient, params_only

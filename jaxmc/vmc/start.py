@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc.rng.floats import to_symmetric
 from jaxmc.rng.stream import Stream, word_shape
-from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import Model
 
 N_SURVEYED = 256

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc import _checks
-from jaxmc.engine.memory import require_memory
+from jaxmc._core import checks
+from jaxmc._core.memory import require_memory
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.model import LogPsi, PositiveTrial
 
@@ -50,7 +50,7 @@ class System:
         >>> mc.vmc.system("linear-well").positions(jax.random.key(0), n_chains=1024).shape
         (1024,)
         """
-        n_chains = _checks.count("n_chains", n_chains)
+        n_chains = checks.count("n_chains", n_chains)
         require_memory("n_chains", f"{n_chains:,}", 32 * n_chains * math.prod(self.shape))
         return _scatter(key, (n_chains, *self.shape), self.hamiltonian is _WELL)
 
@@ -162,7 +162,7 @@ _SYSTEMS: dict[str, tuple[Hamiltonian, tuple[int, ...], float, dict[str, _Trial]
 
 
 def trial_names(name: str) -> list[str]:
-    return list(_SYSTEMS[_checks.choice("name", name, _SYSTEMS)][3])
+    return list(_SYSTEMS[checks.choice("name", name, _SYSTEMS)][3])
 
 
 def system(name: str, trial: str | None = None) -> System:
@@ -183,7 +183,7 @@ def system(name: str, trial: str | None = None) -> System:
     >>> well.params, well.exact_energy(well.params)
     ({'k': 1.0}, 2.5)
     """
-    hamiltonian, shape, ground_state, trials = _SYSTEMS[_checks.choice("name", name, _SYSTEMS)]
-    trial = next(iter(trials)) if trial is None else _checks.choice("trial", trial, trials)
+    hamiltonian, shape, ground_state, trials = _SYSTEMS[checks.choice("name", name, _SYSTEMS)]
+    trial = next(iter(trials)) if trial is None else checks.choice("trial", trial, trials)
     log_psi, params, exact = trials[trial]
     return System(hamiltonian, PositiveTrial(log_psi, tuple(params)), dict(params), shape, ground_state, exact, trial)

@@ -9,19 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc import _checks
-from jaxmc._staging import Staged, stage
-from jaxmc._tree import PyTree, align, count_bytes, shapes_of, struct, take
-from jaxmc.engine.chains import Warmup, run_chains
-from jaxmc.engine.memory import require_memory
-from jaxmc.engine.options import ChainOptions, Options, read_options
-from jaxmc.engine.record import Summary
+from jaxmc._core import checks
+from jaxmc._core.jaxprs.batching import each_walker
+from jaxmc._core.memory import require_memory
+from jaxmc._core.staging import Staged, stage
+from jaxmc._core.tree import PyTree, align, count_bytes, shapes_of, struct, take
+from jaxmc.engine.chains.driver import run_chains
+from jaxmc.engine.chains.plan import Warmup
+from jaxmc.engine.chains.record import Summary
+from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
 from jaxmc.mcmc.kernel import check_tuning
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.vmc.job import PROPOSALS, Point, Terms, WalkJob
-from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import Model
 from jaxmc.vmc.start import mend, quantile, rounded, survey
 
@@ -71,12 +72,12 @@ class Settings:
 def read_settings(given: Mapping[str, Any], positions: jax.Array, n_steps: int, n_warmup: Warmup) -> Settings:
     own = WalkOptions.__annotations__.keys() - ChainOptions.__annotations__.keys()
     driver = read_options({name: value for name, value in given.items() if name not in own}, WalkOptions)
-    proposal = _checks.choice("proposal", given.get("proposal", "uniform"), PROPOSALS)
+    proposal = checks.choice("proposal", given.get("proposal", "uniform"), PROPOSALS)
     step_size, target = given.get("step_size", 1.0), given.get("target_acceptance", 0.5)
     check_tuning(step_size, target)
-    n_steps, size = _checks.count("n_steps", n_steps), math.prod(positions.shape[1:])
+    n_steps, size = checks.count("n_steps", n_steps), math.prod(positions.shape[1:])
     usual = min(math.ceil(math.sqrt(size) if proposal == "langevin" else size / 2), n_steps)
-    every = _checks.count("measure_every", given.get("measure_every", usual))
+    every = checks.count("measure_every", given.get("measure_every", usual))
     return Settings(n_steps, n_warmup, proposal, step_size, target, every, driver)
 
 

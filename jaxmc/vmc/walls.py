@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jaxmc._tree import PyTree
+from jaxmc._core.tree import PyTree
 
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 

@@ -10,7 +10,7 @@ import numpy as np
 from harness import Entry, compare
 
 import jaxmc as mc
-from jaxmc.engine.workers import count_cores
+from jaxmc.engine.runtime.workers import count_cores
 
 T_C = mc.ising.exact.CRITICAL_TEMPERATURE
 EVERY = 10

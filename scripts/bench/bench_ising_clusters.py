@@ -9,7 +9,7 @@ from bench_ising import T_C, run_mcising
 from harness import Entry, compare, seconds
 
 import jaxmc as mc
-from jaxmc.engine.workers import count_cores
+from jaxmc.engine.runtime.workers import count_cores
 
 SIDE = 128
 

@@ -126,7 +126,7 @@ def note_memory():
 
 
 def main():
-    from jaxmc._cpu import count_cores
+    from jaxmc._core.threads import count_cores
 
     # Spawned workers import this file, which is why JAX is imported inside the functions.
     with ProcessPoolExecutor(count_cores(), multiprocessing.get_context("spawn")) as pool:

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from bench_qmc_bosons import PARAMS, log_psi, ours
 from harness import Entry, compare, note, seconds
 
+from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc.vmc import laplacian
-from jaxmc.vmc.lanes import each_walker
 
 N_WALKERS = 1024
 

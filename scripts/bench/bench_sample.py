@@ -23,7 +23,7 @@ def entry(run, n, target=None):
 
 def numpy_on_all_cores(method):
     """As NumPy's guide to multithreaded generation advises: a spawned generator for each slice."""
-    from jaxmc._cpu import count_cores, in_threads
+    from jaxmc._core.threads import count_cores, in_threads
 
     generators = np.random.default_rng(0).spawn(count_cores())
 

@@ -6,7 +6,7 @@ import pytest
 
 from jaxmc.cli.experiments import execution, grid
 from jaxmc.cli.experiments.reading import read_toml
-from jaxmc.engine.watch import lock
+from jaxmc.engine.runtime.watch import lock
 from tests.helpers import command
 
 ROOT = Path(__file__).parents[2]

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc.engine import workers
-from jaxmc.engine.chains import point_streams
+from jaxmc.engine.chains.points import point_streams
+from jaxmc.engine.runtime import workers
 from jaxmc.rng.stream import open_stream
 from tests.engine.models import KEY, STARTS, ar1, run_well, well
 from tests.helpers import assert_within, ignoring_flags

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmc.engine import CheckpointError, checkpoint
-from jaxmc.engine.watch import Watch, lock
+from jaxmc.engine import CheckpointError
+from jaxmc.engine.runtime import checkpoint
+from jaxmc.engine.runtime.watch import Watch, lock
 from tests.engine.models import KEY, STARTS, run_well
 from tests.helpers import assert_within
 

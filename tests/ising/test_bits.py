@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmc.ising import bits
+from jaxmc.ising.packed import bits
 
 LANES = np.arange(32, dtype=np.uint32)
 SCHEMES = {

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.release
 SHAPE, TEMPERATURE = (384, 20), 2.8
 ON_THREE_DEVICES = f"""
 import sys, jax, numpy as np, jaxmc as mc
-from jaxmc.ising import slabs
+from jaxmc.ising.packed import slabs
 
 meshes, make_mesh = [], slabs.Mesh
 slabs.Mesh = lambda devices, names: meshes.append(devices.shape) or make_mesh(devices, names)

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxmc.graphs.geometry import make_tables
 from jaxmc.ising import Graph, Lattice
-from jaxmc.ising.geometry import make_tables
 
 pairs = st.tuples(st.integers(0, 40), st.integers(0, 40)).filter(lambda pair: pair[0] != pair[1])
 

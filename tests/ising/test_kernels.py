@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxmc.graphs.checkerboard import Checkerboard
 from jaxmc.ising import Graph, Lattice
-from jaxmc.ising.checkerboard import Checkerboard
-from jaxmc.ising.kernel import UPDATES, Point
-from jaxmc.ising.packed import Packed
-from jaxmc.ising.plain import Plain
-from jaxmc.ising.selection import choose_kernel, plain_kernel
-from jaxmc.ising.slabs import Slabs
+from jaxmc.ising.packed.chains import Packed
+from jaxmc.ising.packed.slabs import Slabs
+from jaxmc.ising.updates.kernel import UPDATES, Point
+from jaxmc.ising.updates.plain import Plain
+from jaxmc.ising.updates.selection import choose_kernel, plain_kernel
 from jaxmc.rng.stream import Stream
 
 N_CHAINS = 2**13

@@ -14,11 +14,11 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from jaxmc.engine.watch import Watch
+from jaxmc.engine.workers import Workers
 from jobs import JOBS
 
 from jaxmc.cli import main
-from jaxmc.engine.watch import Watch
-from jaxmc.engine.workers import Workers
 
 DATA = Path(__file__).parents[1] / "data" / "release1"
 EXPERIMENT = """model = "ising"
@@ -46,9 +46,9 @@ def stopping_half_way(n_finished=0):
 
     # Rounds of one batch, so that a small integral has a middle.
     short_rounds = mock.patch.object(Workers, "round_nanoseconds", 1e5)
-    with mock.patch.object(Watch, "tick", tick_or_stop), short_rounds:
-        with contextlib.suppress(KeyboardInterrupt, SystemExit):
-            yield
+    stop = mock.patch.object(Watch, "tick", tick_or_stop)
+    with stop, short_rounds, contextlib.suppress(KeyboardInterrupt, SystemExit):
+        yield
 
 
 def freeze(folder):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from jaxmc._tree import struct
+from jaxmc._core.tree import struct
 from jaxmc.rng.source import Source
 
 N = 10**5

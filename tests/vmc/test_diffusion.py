@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc as mc
-from jaxmc.vmc.diffusion import extrapolate
-from jaxmc.vmc.population import Population, branch
+from jaxmc.vmc.dmc.diffusion import extrapolate
+from jaxmc.vmc.dmc.population import Population, branch
 from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags
 from tests.vmc.problems import KEY, ONES, solve
 

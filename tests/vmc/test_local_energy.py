@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc as mc
+from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc.vmc import laplacian
-from jaxmc.vmc.lanes import each_walker
 from jaxmc.vmc.model import read_model
 from tests.vmc.problems import WELL
 

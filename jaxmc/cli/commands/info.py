@@ -18,10 +18,10 @@ def info(json: jobs.JsonOption = False, device: jobs.DeviceOption = None) -> Non
     import jax
 
     import jaxmc
-    from jaxmc._cpu import count_cores
+    from jaxmc._core.memory import available_bytes
+    from jaxmc._core.threads import count_cores
     from jaxmc.cli import runtime
     from jaxmc.cli.report import to_plain
-    from jaxmc.engine.memory import available_bytes
 
     with runtime.running(device) as is_leader:
         libraries = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "optax")}

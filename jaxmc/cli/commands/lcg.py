@@ -63,12 +63,12 @@ def lcg(
     n_tested = parsing.count("--test-size", test_size)
     files.check_output("--out", out, files.RESULT_SUFFIXES)
     files.check_output("--plot", plot, files.FIGURE_SUFFIXES)
-    from jaxmc import _checks
+    from jaxmc._core import checks
     from jaxmc.cli import runtime
     from jaxmc.rng.quality import FEWEST_EXAMINED
 
-    _checks.count("--count", config["count"], maximum=_MOST_PRINTED)
-    _checks.count("--test-size", n_tested, minimum=FEWEST_EXAMINED, maximum=_MOST_PRINTED)
+    checks.count("--count", config["count"], maximum=_MOST_PRINTED)
+    checks.count("--test-size", n_tested, minimum=FEWEST_EXAMINED, maximum=_MOST_PRINTED)
     with runtime.running(), runtime.timed() as timing, parsing.naming_options(_OPTIONS), warnings.catch_warnings():
         from jaxmc.rng import PeriodWarning
 
@@ -83,8 +83,8 @@ def lcg(
             )
     document = {"config": config | sequence.facts | provenance(), "states": states, "outputs": outputs}
     if test and examination:
-        checks = {label: to_plain(check._asdict()) for label, check in examination.checks.items()}
-        document |= {"tests": checks, "passed": examination.passed}
+        outcomes = {label: to_plain(check._asdict()) for label, check in examination.checks.items()}
+        document |= {"tests": outcomes, "passed": examination.passed}
     _publish(document | {"timing": timing}, json, out)
     if plot and examination:
         from jaxmc.plot import triples
@@ -93,13 +93,14 @@ def lcg(
 
 
 def _open(name: str | None, seed: int, skip: int, own: dict[str, int]) -> _Sequence:
-    from jaxmc import _checks, rng
+    from jaxmc import rng
+    from jaxmc._core import checks
     from jaxmc.rng.presets import PRESETS
 
     others = {"ran2": _open_ran2, "middle-square": _open_middle_square, "default": _open_default}
     if name is not None and own:
         raise ValueError(f"--{next(iter(own))} is for your own generator, but NAME is {name!r}; drop one of them")
-    if name is not None and _checks.choice("name", name, [*PRESETS, *others]) in others:
+    if name is not None and checks.choice("name", name, [*PRESETS, *others]) in others:
         return others[name](seed, skip)
     start = rng.lcg(name, seed=seed, **own)
     generator, rule = start._advance(skip), {key: getattr(start, key) for key in ("multiplier", "increment", "modulus")}
@@ -117,19 +118,20 @@ def _from_outputs(outputs: Callable[[int], list[int]], modulus: int, facts: dict
 
 
 def _open_ran2(seed: int, skip: int) -> _Sequence:
-    from jaxmc import _checks
+    from jaxmc._core import checks
     from jaxmc.rng.historic import RAN2_MODULUS, ran2
 
-    _checks.count("--skip", skip, minimum=0, maximum=_MOST_STEPPED)
+    checks.count("--skip", skip, minimum=0, maximum=_MOST_STEPPED)
     return _from_outputs(lambda n: ran2(seed, n=skip + n)[skip:].tolist(), RAN2_MODULUS, {})
 
 
 def _open_middle_square(seed: int, skip: int) -> _Sequence:
-    from jaxmc import _checks, rng
+    from jaxmc import rng
+    from jaxmc._core import checks
 
-    _checks.count("--skip", skip, minimum=0, maximum=_MOST_STEPPED)
+    checks.count("--skip", skip, minimum=0, maximum=_MOST_STEPPED)
     n_digits = max(len(str(seed)) + len(str(seed)) % 2, 4)
-    _checks.count("seed", seed, minimum=0, maximum=10**18 - 1)
+    checks.count("seed", seed, minimum=0, maximum=10**18 - 1)
 
     def outputs(n: int) -> list[int]:
         return rng.middle_square(seed, n=skip + n, n_digits=n_digits)[skip:]
@@ -147,11 +149,12 @@ def _open_default(seed: int, skip: int) -> _Sequence:
     import jax
     import numpy as np
 
-    from jaxmc import _checks, rng
+    from jaxmc import rng
+    from jaxmc._core import checks
     from jaxmc.rng.source import SECTION, open_source
 
     source = open_source(rng.key(seed))
-    _checks.count("--skip", skip, minimum=0, maximum=2**63)
+    checks.count("--skip", skip, minimum=0, maximum=2**63)
 
     def outputs(n: int) -> list[int]:
         sections, points = np.divmod(skip + np.arange(n, dtype=np.uint64), np.uint64(SECTION))

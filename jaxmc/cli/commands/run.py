@@ -48,8 +48,8 @@ def run(
 
 
 def _plan(points: list[grid.Point], out: Path, config: dict[str, Any]) -> Report:
+    from jaxmc._core.memory import available_bytes
     from jaxmc.cli.experiments import execution
-    from jaxmc.engine.memory import available_bytes
 
     store = Store(out)
     missing = [point for point in points if not store.rows(point)]
@@ -64,7 +64,7 @@ def _plan(points: list[grid.Point], out: Path, config: dict[str, Any]) -> Report
 
 def _fill(points: list[grid.Point], out: Path, config: dict[str, Any], every: str, is_leader: bool) -> Report:
     from jaxmc.cli.experiments import execution
-    from jaxmc.engine.watch import lock
+    from jaxmc.engine.runtime.watch import lock
 
     def rows(failures: dict[str, str]) -> list[dict[str, Any]]:
         failed = {name: [execution.failed_row(named[name], reason)] for name, reason in failures.items()}

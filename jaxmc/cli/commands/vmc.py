@@ -151,7 +151,7 @@ def _measure(job: _Job, config: dict[str, Any], correlated: bool) -> Report:
     import numpy as np
 
     from jaxmc import vmc
-    from jaxmc._tree import take
+    from jaxmc._core.tree import take
 
     system, sets = job.system, {name: np.array([point[name] for point in job.points]) for name in job.system.params}
     problem = job.key, system.hamiltonian, system.log_psi
@@ -198,10 +198,11 @@ def _optimize(job: _Job, config: dict[str, Any], search: dict[str, Any]) -> Repo
 def _make_optimizer(name: str, rate: float | None) -> Any:
     import optax
 
-    from jaxmc import _checks, vmc
+    from jaxmc import vmc
+    from jaxmc._core import checks
 
-    if _checks.choice("--optimizer", name, _OPTIMIZERS) == "reconfiguration":
+    if checks.choice("--optimizer", name, _OPTIMIZERS) == "reconfiguration":
         return None if rate is None else vmc.stochastic_reconfiguration(rate)
     rate = {"adam": 0.01, "sgd": 0.05}[name] if rate is None else rate
-    _checks.positive("--learning-rate", rate)
+    checks.positive("--learning-rate", rate)
     return getattr(optax, name)(rate)

@@ -11,8 +11,9 @@ from jaxmc.cli.experiments.grid import COMMON_DEFAULTS, MODELS, Batch, Point, id
 from jaxmc.cli.experiments.store import Store
 from jaxmc.cli.jobs import RENAMED, Common, describe_run
 from jaxmc.cli.report import to_plain
-from jaxmc.engine import CheckpointError, memory
-from jaxmc.engine.processes import is_leader
+from jaxmc.engine import CheckpointError
+from jaxmc.engine.runtime.hosts import is_leader
+from jaxmc.engine.runtime.sizing import sizing
 
 
 def run_batches(batches: list[Batch], store: Store, every: str, on_progress: Callable[[], None]) -> dict[str, str]:
@@ -48,7 +49,7 @@ def size_up(batch: Batch) -> dict[str, Any]:
     """A row of the dry run. The job starts, checks its settings, and stops where it would begin its chains."""
     row: dict[str, Any] = {"batch": describe(batch.options), "points": len(batch.points)}
     try:
-        with memory.sizing() as size:
+        with sizing() as size:
             _call(batch, None, "0")
     except ValueError as error:
         return row | {"failure": _one_line(error)}

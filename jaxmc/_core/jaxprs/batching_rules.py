@@ -1,0 +1,143 @@
+"""How operations act on arrays whose last axis runs over walkers. A rule returns None to leave one to `vmap`."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmc._core.tree import is_traced
+
+_LONGEST_WRITTEN_SUM = 256
+_LONGEST_REPEATED_SUM = 3
+_LONGEST_WRITTEN_DOT = 16
+
+
+class Value(NamedTuple):
+    array: Any
+    is_mapped: bool
+
+
+def spread(value: Value, n_walkers: int) -> jax.Array:
+    shape = jnp.shape(value.array)
+    return value.array if value.is_mapped else lax.broadcast_in_dim(value.array, (*shape, n_walkers), range(len(shape)))
+
+
+def computed_once(values: jax.Array) -> jax.Array:
+    """The same values. XLA repeats cheap arithmetic for every element that uses it, but never a division."""
+    return values / jnp.where(jnp.isnan(values), values, 1)
+
+
+def _broadcast(equation: Any, values: list[Value], n_walkers: int) -> jax.Array:
+    shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
+    return lax.broadcast_in_dim(values[0].array, (*shape, n_walkers), (*axes, len(shape)))
+
+
+def _reshape(equation: Any, values: list[Value], n_walkers: int) -> jax.Array | None:
+    if equation.params.get("dimensions") is not None:
+        return None
+    return values[0].array.reshape(*equation.outvars[0].aval.shape, n_walkers)
+
+
+def _transpose(equation: Any, values: list[Value], n_walkers: int) -> jax.Array:
+    order = equation.params["permutation"]
+    return lax.transpose(values[0].array, (*order, len(order)))
+
+
+def _sum(equation: Any, values: list[Value], n_walkers: int) -> jax.Array:
+    return _add_up(values[0].array, equation.params["axes"])
+
+
+def _add_up(total: jax.Array, axes: Sequence[int]) -> jax.Array:
+    """Short sums are written out: XLA fuses those with what they add up, and runs its own reduction far slower."""
+    n_terms = 1
+    for axis in sorted(axes, reverse=True):
+        length = total.shape[axis]
+        if 0 < length <= _LONGEST_WRITTEN_SUM and n_terms * length <= 2 * _LONGEST_WRITTEN_SUM:
+            total = functools.reduce(lax.add, [lax.index_in_dim(total, i, axis, False) for i in range(length)])
+            n_terms *= length
+        else:
+            total = lax.reduce_sum(total, (axis,))
+    is_long = n_terms > _LONGEST_REPEATED_SUM and jnp.issubdtype(total.dtype, jnp.floating)
+    return computed_once(total) if is_long else total
+
+
+def _dot(equation: Any, values: list[Value], n_walkers: int) -> jax.Array | None:
+    """A short contraction becomes a product and a sum. A long one is a matrix product, which XLA does well."""
+    (summed, batch), output = equation.params["dimension_numbers"], equation.outvars[0].aval
+    left, right = (atom.aval for atom in equation.invars)
+    lengths = [left.shape[axis] for axis in summed[0]]
+    if math.prod(lengths) > _LONGEST_WRITTEN_DOT or not left.dtype == right.dtype == output.dtype:
+        return None
+    factors, first_free = [], len(batch[0])
+    for value, aval, own_summed, own_batch in zip(values, (left, right), summed, batch, strict=True):
+        free = [axis for axis in range(aval.ndim) if axis not in (*own_summed, *own_batch)]
+        ordered = lax.transpose(spread(value, n_walkers), (*own_batch, *free, *own_summed, aval.ndim))
+        last_axes = range(output.ndim, output.ndim + len(lengths) + 1)
+        axes = (*range(len(own_batch)), *range(first_free, first_free + len(free)), *last_axes)
+        factors.append(lax.broadcast_in_dim(ordered, (*output.shape, *lengths, n_walkers), axes))
+        first_free += len(free)
+    return _add_up(lax.mul(*factors), range(output.ndim, output.ndim + len(lengths)))
+
+
+def _concatenate(equation: Any, values: list[Value], n_walkers: int) -> jax.Array:
+    return lax.concatenate([spread(value, n_walkers) for value in values], equation.params["dimension"])
+
+
+def _gather(equation: Any, values: list[Value], n_walkers: int) -> jax.Array | None:
+    operand, indices = values
+    if indices.is_mapped:
+        return None
+    params = dict(equation.params)
+    numbers = params.pop("dimension_numbers")
+    numbers = numbers._replace(offset_dims=(*numbers.offset_dims, equation.outvars[0].aval.ndim))
+    return lax.gather(operand.array, indices.array, numbers, (*params.pop("slice_sizes"), n_walkers), **params)
+
+
+def _scatter_add(equation: Any, values: list[Value], n_walkers: int) -> jax.Array | None:
+    """With known indices, each element gathers its own terms. XLA scatters one number at a time."""
+    operand, indices, updates = values
+    if is_traced(indices.array) or not all(atom.aval.ndim and atom.aval.size for atom in equation.invars):
+        return None
+    target, _, source = (atom.aval for atom in equation.invars)
+    terms = _find_terms(equation, indices.array)
+    if terms.shape[-1] > _LONGEST_WRITTEN_SUM:
+        return None
+    places = np.unravel_index(np.maximum(terms, 0), source.shape)
+    rows = spread(updates, n_walkers).at[places].get(mode="promise_in_bounds")
+    total = _add_up(jnp.where((terms >= 0)[..., None], rows, jnp.zeros_like(rows)), [target.ndim])
+    return lax.add(spread(operand, n_walkers), total)
+
+
+def _find_terms(equation: Any, indices: Any) -> np.ndarray:
+    """For each element of a scatter's result, the updates that it receives, padded with -1."""
+    target, _, source = (atom.aval for atom in equation.invars)
+
+    def scatter(updates: jax.Array) -> jax.Array:
+        numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
+        return lax.scatter_add(jnp.zeros(target.shape, np.float32), indices, updates, numbers, mode=mode)
+
+    with jax.ensure_compile_time_eval():
+        labels = np.arange(1, target.size + 1, dtype=np.float32).reshape(target.shape)
+        (found,) = jax.linear_transpose(scatter, np.zeros(source.shape, np.float32))(labels)
+    destinations = np.asarray(found).ravel()
+    lists = [np.flatnonzero(destinations == label) for label in labels.ravel()]
+    width = max([1, *map(len, lists)])
+    padded = [np.pad(each, (0, width - len(each)), constant_values=-1) for each in lists]
+    return np.array(padded, np.int32).reshape(*target.shape, width)
+
+
+RULES = {
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "transpose": _transpose,
+    "reduce_sum": _sum,
+    "dot_general": _dot,
+    "concatenate": _concatenate,
+    "gather": _gather,
+    "scatter-add": _scatter_add,
+}

@@ -1,0 +1,141 @@
+"""The entry to the driver for Markov chains: sizes the work, then runs it on the host or under `jit`."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._core import checks
+from jaxmc._core.derivatives import refuse_derivatives
+from jaxmc._core.tree import PyTree, default_float, is_traced, under_jit
+from jaxmc.engine.chains import verdict
+from jaxmc.engine.chains.job import Job
+from jaxmc.engine.chains.layout import Layout, from_blocks
+from jaxmc.engine.chains.plan import Warmup, fit, make_plan
+from jaxmc.engine.chains.record import Summary
+from jaxmc.engine.chains.resume import ResumableChains
+from jaxmc.engine.chains.rounds import Shared
+from jaxmc.engine.chains.schedule import Carry, Schedule
+from jaxmc.engine.runtime.loop import run_resumably
+from jaxmc.engine.runtime.options import Options, refuse_host_options
+from jaxmc.engine.runtime.sizing import stop_if_sizing
+from jaxmc.engine.runtime.workers import Workers
+from jaxmc.rng.stream import Stream
+from jaxmc.stats.derived import Influences
+
+_NO_DERIVATIVE = (
+    "a Markov chain cannot be differentiated through its accept steps; use mc.vmc.energy, whose gradient is "
+    "exact, or wrap the inputs in jax.lax.stop_gradient"
+)
+
+
+class Chains(NamedTuple):
+    """A finished run. Arrays start with an axis of parameter points.
+
+    Attributes:
+        summary: The estimates, and the means to derive more.
+        state: The final state, of shape (points, units, ...).
+        samples: The kept samples, of shape (points, chains, kept, ...), or None.
+        step_size: The step size after tuning.
+        n_warmup: The steps before measuring began.
+        n_steps: The measured steps.
+    """
+
+    summary: Summary
+    state: PyTree
+    samples: PyTree
+    step_size: jax.Array
+    n_warmup: Any
+    n_steps: Any
+
+
+def run_chains(
+    job: Job,
+    streams: Stream,
+    points: PyTree,
+    start: PyTree,
+    *,
+    n_chains: int,
+    n_steps: int,
+    n_warmup: Warmup,
+    options: Options,
+    measure_every: int = 1,
+    thin: int | None = None,
+    step_size: Any = 1.0,
+    target_acceptance: Any = None,
+) -> Chains:
+    """Warm up and measure `n_chains` chains at every parameter point. It raises no warnings.
+
+    Args:
+        job: The kind of chain.
+        streams: One stream a point; see `point_streams`.
+        points: The job's parameters, with a leading axis of points, or None.
+        start: What `job.init` starts from, of shape (points or 1, units, ...), or None.
+        n_chains: Chains at each point.
+        n_steps: Measured steps, rounded down to a multiple of `measure_every`.
+        n_warmup: Unmeasured steps, or "auto" to go on until the chains have settled.
+        options: The caller's options.
+        measure_every: Steps between measurements.
+        thin: Keep the sample of every `thin`-th measurement.
+        step_size: Passed to `job.step`: one value, or one a point.
+        target_acceptance: If given, the step size is tuned towards it during warm-up.
+    """
+    n_chains = checks.count("n_chains", n_chains, maximum=2**31)
+    measure_every = checks.count("measure_every", measure_every, maximum=2**19)
+    n_measurements = checks.count("n_steps", n_steps, minimum=measure_every) // measure_every
+    thin = None if thin is None else checks.count("thin", thin, maximum=n_measurements)
+    n_points = len(streams.words)
+    n_kept = n_measurements // thin + 1 if thin else 0
+
+    traced = under_jit() or is_traced(job, streams, points, start, step_size, target_acceptance, options.tolerance)
+    workers = Workers.find(options.devices, traced=traced, whole=job.spans_devices)
+    layout = Layout(n_points, n_chains, job.lanes, job.unit_axis)
+    shared = Shared(job, points, streams, layout, measure_every, thin, n_kept)
+    fitted = fit(shared, start, workers, options.block_size)
+    plan = make_plan(fitted, n_warmup, n_measurements)
+    steps_each = plan.n_warmup + n_measurements * measure_every
+    stop_if_sizing(fitted.n_bytes, n_points * n_chains * steps_each)
+
+    schedule = Schedule(fitted.shared, target_acceptance, options.tolerance, plan, fitted.workers)
+    step_sizes = (jnp if traced else np).full(n_points, step_size, default_float())
+    if not traced:
+        return _run_on_host(schedule, start, step_sizes, options)
+    refuse_host_options(options)
+    if thin and options.tolerance is not None:
+        raise ValueError(f"thin is {thin}, but under jit a tolerance leaves the number of samples unknown; drop one")
+    checks.count("n_steps under jit", max(plan.n_warmup, 2 * plan.warmup_cap) + n_steps, maximum=2**30)
+    return _run_traced(*refuse_derivatives((schedule, start, step_sizes), _NO_DERIVATIVE))
+
+
+@jax.jit
+def _run_traced(schedule: Schedule, start: PyTree, step_size: jax.Array) -> Chains:
+    carry = schedule.finish_traced(schedule.begin(start, step_size))
+    return _conclude(schedule, carry, start)
+
+
+def _run_on_host(schedule: Schedule, start: PyTree, step_size: jax.Array, options: Options) -> Chains:
+    # NaN and overflow in the bookkeeping become flags, so NumPy need not speak of them.
+    with np.errstate(all="ignore"):
+        carry = run_resumably(ResumableChains(schedule, start, step_size), options)
+        chains = _conclude(schedule, carry, start)
+    return jax.device_put(chains)._replace(n_warmup=int(chains.n_warmup), n_steps=int(chains.n_steps))
+
+
+def _conclude(schedule: Schedule, carry: Carry, start: PyTree) -> Chains:
+    shared = schedule.shared
+    carry, summary = schedule.summarise(carry)
+    cursor = carry.cursor
+
+    state, samples = schedule.workers.join([(part.state, part.samples) for part in carry.parts])
+    state = from_blocks(shared.layout, state)
+    n_kept = shared.n_kept - 1
+    if shared.thin and not schedule.workers.traced:
+        n_kept = int(schedule.n_measured(cursor)) // shared.thin
+    samples = jax.tree.map(lambda kept: kept[:, :, :n_kept], from_blocks(shared.layout, samples, True))
+
+    estimates = verdict.judge(shared.job, summary, start, state, cursor.unsettled != 0, schedule.tolerance)
+    influences = Influences.of(summary.grid.counts, summary.tallies, summary.estimates)
+    summary = dataclasses.replace(summary, estimates=estimates, influences=influences)
+    return Chains(summary, state, samples, carry.step_size, cursor.start, cursor.step - cursor.start)

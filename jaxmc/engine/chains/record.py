@@ -1,0 +1,137 @@
+"""The statistics of a run, for all its points. The same code runs in NumPy on the host and in JAX under `jit`."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc._core.tree import PyTree, default_float, flatten, namespace, struct
+from jaxmc.engine.chains.layout import Layout
+from jaxmc.stats.chain_errors import Grid, estimate_mean
+from jaxmc.stats.derived import Influences
+from jaxmc.stats.estimate import Estimate, with_flags
+from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.stats.moments import Sum
+from jaxmc.stats.tally import Memory, Tally, add_to_bin, count_bins, is_tally, merge_bins
+
+
+@struct
+class Record:
+    """What has been measured so far.
+
+    Attributes:
+        tallies: A `Tally` for each observable, whose values have a leading axis of points.
+        moves: The accepted, rejected and invalid moves of each point.
+        bin_counts: The measurements in each time bin.
+    """
+
+    tallies: PyTree
+    moves: Sum
+    bin_counts: Sum
+
+    @property
+    def references(self) -> PyTree:
+        return jax.tree.map(lambda tally: tally.reference, self.tallies, is_leaf=is_tally)
+
+
+@struct
+class Summary:
+    """What a run found.
+
+    Attributes:
+        estimates: The mean of each observable, with a leading axis of parameter points.
+        acceptance: The fraction of proposals taken at each point, or NaN if the job does not report it.
+        tallies: The sums behind the estimates.
+        grid: The samples behind those.
+        influences: Once the run has ended, its `Influences`.
+    """
+
+    estimates: PyTree
+    acceptance: jax.Array
+    tallies: PyTree
+    grid: Grid
+    influences: Any = None
+
+    def derive(self, function: Callable[..., PyTree], *names: str, points: PyTree = None) -> PyTree:
+        """Estimates of ``function(point, means, variances)``, from the named observables or else from all.
+
+        They inherit the flags of the observables that they use. Call it under `jit`: it is many small operations.
+        """
+
+        def chosen(tree: PyTree) -> PyTree:
+            return {name: tree[name] for name in names} if names else tree
+
+        def at_point(point: PyTree, values: PyTree, pulls: PyTree, estimates: PyTree) -> PyTree:
+            influences = Influences(self.influences.counts, values, pulls)
+            return influences.derive(functools.partial(function, point), estimates)
+
+        values = tuple(map(chosen, self.influences.values))
+        pulls = tuple(map(chosen, self.influences.pulls))
+        return jax.vmap(at_point, (0, 0, 2, 0))(points, values, pulls, chosen(self.estimates))
+
+
+def open_record(layout: Layout, typical: PyTree) -> Record:
+    """An empty record about the typical values that each point's first block reported."""
+    xp, n_bins = namespace(typical), count_bins(layout.n_chains)
+    tallies = jax.tree.map(lambda values: Tally.empty(layout.per_point(values)[:, 0], n_bins, layout.n_groups), typical)
+    moves = Sum(*(xp.zeros((layout.n_points, 3), np.float32) for _ in range(2)))
+    return Record(tallies, moves, Sum(*(xp.zeros(n_bins, default_float()) for _ in range(2))))
+
+
+def add_round(layout: Layout, record: Record, outputs: PyTree, time_bin: jax.Array, length: jax.Array) -> Record:
+    """Add the outputs of `rounds.measure`, using `record` up."""
+    sums, moves = outputs
+    first, second = jax.tree.map(layout.group_sums, sums)
+    tallies = jax.tree.map(lambda t, a, b: t.add(time_bin, a, b), record.tallies, first, second, is_leaf=is_tally)
+    bin_counts = add_to_bin(record.bin_counts, time_bin, length.astype(default_float()))
+    return Record(tallies, record.moves.add(layout.per_point(moves).sum(1)), bin_counts)
+
+
+def coarsen(record: Record) -> Record:
+    tallies = jax.tree.map(Tally.coarsen, record.tallies, is_leaf=is_tally)
+    return Record(tallies, record.moves, jax.tree.map(merge_bins, record.bin_counts))
+
+
+def means(layout: Layout, record: Record) -> PyTree:
+    counts = _cell_counts(layout, record)
+    return jax.tree.map(lambda tally: tally.reference + tally.offset(counts), record.tallies, is_leaf=is_tally)
+
+
+def summarise(layout: Layout, record: Record, memories: PyTree, short_warmup: jax.Array) -> Summary:
+    xp = namespace(record)
+    grid = Grid(_cell_counts(layout, record), xp.asarray(layout.n_chains, default_float()), xp.asarray(short_warmup))
+    tallies, structure = flatten(record.tallies, is_leaf=is_tally)
+    memory = structure.flatten_up_to(jax.tree.map(lambda sums: layout.per_point(sums).sum(1), memories))
+    if len({tally.reference.dtype for tally in tallies}) == 1:
+        estimates = _estimate_together(grid, tallies, memory)
+    else:
+        estimates = [estimate_mean(grid, *pair) for pair in zip(tallies, memory, strict=True)]
+    accepted, rejected, invalid = record.moves.total.T
+    acceptance = accepted / (accepted + rejected)
+    flags = flag_if(invalid > 0, Flag.NON_FINITE)
+    return Summary(with_flags(structure.unflatten(estimates), flags), acceptance, record.tallies, grid)
+
+
+def _cell_counts(layout: Layout, record: Record) -> jax.Array:
+    bin_counts = record.bin_counts.total
+    return bin_counts[:, None] * layout.group_sizes.astype(bin_counts.dtype)[None]
+
+
+def _estimate_together(grid: Grid, tallies: list[Tally], memories: list[Memory]) -> list[Estimate]:
+    """Analyse all observables as one vector, so that the analysis compiles once however many there are."""
+    xp, shapes = namespace(tallies), [tally.reference.shape for tally in tallies]
+
+    def join(*leaves: jax.Array) -> jax.Array:
+        leading = leaves[0].shape[: leaves[0].ndim - len(shapes[0])]
+        return xp.concatenate([leaf.reshape(*leading, -1) for leaf in leaves], axis=-1)
+
+    joint = estimate_mean(grid, jax.tree.map(join, *tallies), jax.tree.map(join, *memories))
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+
+    def cut(end: int, shape: tuple[int, ...]) -> Estimate:
+        return jax.tree.map(lambda field: field[end - math.prod(shape) : end].reshape(shape), joint)
+
+    return list(map(cut, ends, shapes))

@@ -1,0 +1,148 @@
+"""A chain run on the host, and its checkpoint, which knows nothing of blocks or devices."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._core.staging import staged_in
+from jaxmc._core.tree import PyTree, path_name, shapes_of, take
+from jaxmc.engine.chains import rounds
+from jaxmc.engine.chains.layout import from_blocks, to_blocks
+from jaxmc.engine.chains.rounds import Block, Shared
+from jaxmc.engine.chains.schedule import Carry, Cursor, Schedule
+from jaxmc.engine.runtime.checkpoint import Saved, Snapshot, digest
+from jaxmc.engine.runtime.identity import Identity
+
+_PROBE_UNITS = 4
+_PROBE_STEPS = 8
+_MOST_WRITTEN_OUT = 32
+
+
+class ResumableChains:
+    """A `Resumable` that follows a schedule."""
+
+    unit = "steps"
+
+    def __init__(self, schedule: Schedule, start: PyTree, step_size: jax.Array) -> None:
+        self._schedule = schedule
+        self._shared = schedule.shared
+        self._start = start
+        self._step_size = step_size
+        self.label = self._shared.job.label
+        self.identity = Identity(self._shared.job, self._probe)
+
+    def settings(self) -> dict[str, Any]:
+        """The number of steps is not among them: it may grow."""
+        shared = self._shared
+        plan = self._schedule.plan
+        target = self._schedule.target_acceptance
+        points = jax.tree.leaves_with_path(shared.points)
+        return {
+            **shared.job.settings(),
+            **{path_name(path) or "parameters": _in_short(values) for path, values in points},
+            "n_chains": shared.layout.n_chains,
+            "n_warmup": "auto" if plan.warmup_cap else plan.n_warmup,
+            "measure_every": shared.measure_every,
+            "thin": shared.thin,
+            "key": digest(shared.streams),
+            "start": digest(self._start),
+            "step_size": _in_short(self._step_size),
+            "target_acceptance": None if target is None else float(target),
+        }
+
+    def begin(self) -> Carry:
+        return self._schedule.begin(self._start, self._step_size)
+
+    def is_finished(self, carry: Carry) -> Any:
+        return self._schedule.is_finished(carry)
+
+    def advance(self, carry: Carry) -> Carry:
+        return self._schedule.advance(carry)
+
+    def progress(self, carry: Carry) -> tuple[int, int]:
+        cursor = carry.cursor
+        n_measurements = self._schedule.plan.n_measurements + (cursor.goal if cursor.on_trial else 0)
+        return int(cursor.step), int(cursor.start + n_measurements * self._shared.measure_every)
+
+    def snapshot(self, carry: Carry) -> Snapshot:
+        layout = self._shared.layout
+        blocks = self._schedule.workers.join(carry.parts)
+        position = {name: int(value) for name, value in carry.cursor._asdict().items()}
+        position["longest_round"] = self._schedule.plan.longest_round
+        arrays = {
+            "state": from_blocks(layout, blocks.state),
+            "anchor": from_blocks(layout, blocks.anchor, True),
+            "samples": from_blocks(layout, blocks.samples, True),
+            "step_size": carry.step_size,
+            "record": carry.record,
+        }
+        return Snapshot(position, arrays)
+
+    def restore(self, saved: Saved) -> Carry:
+        layout = self._shared.layout
+        cursor = self._read_cursor(saved)
+        fresh = self.begin()  # It supplies the structure of the arrays.
+        template = {**shapes_of(fresh.parts[0])._asdict(), "step_size": fresh.step_size, "record": fresh.record}
+        arrays = saved.arrays(template)
+        blocks = Block(
+            to_blocks(layout, arrays["state"]),
+            to_blocks(layout, arrays["anchor"], True),
+            to_blocks(layout, jax.tree.map(self._resize_samples, arrays["samples"]), True),
+        )
+        # The rounds keep their length, so that the sums are added up as in an unbroken run.
+        plan = dataclasses.replace(self._schedule.plan, longest_round=saved.position["longest_round"])
+        self._schedule = dataclasses.replace(self._schedule, plan=plan)
+        carry = Carry(cursor, self._schedule.workers.split(blocks), arrays["step_size"], arrays["record"])
+        return self._schedule.decide_if_due(carry)
+
+    def _read_cursor(self, saved: Saved) -> Cursor:
+        """The saved cursor, with the goal that is now asked for."""
+        cursor = Cursor(*(np.int64(saved.position[name]) for name in Cursor._fields))
+        if cursor.on_trial:
+            return cursor
+        cap = self._schedule.plan.n_measurements
+        done = self._schedule.n_measured(cursor)
+        if done > cap:
+            every = self._shared.measure_every
+            raise saved.mismatch(f"it has measured {done * every} steps, more than the {cap * every} asked for")
+        goal = cap if self._schedule.tolerance is None else min(cursor.goal, cap)
+        return cursor._replace(goal=np.int64(goal))
+
+    def _resize_samples(self, saved: np.ndarray) -> np.ndarray:
+        n_kept = self._shared.n_kept
+        kept = saved[:, :, :n_kept]
+        padding = [(0, 0)] * kept.ndim
+        padding[2] = (0, n_kept - kept.shape[2])
+        return np.pad(kept, padding)
+
+    def _probe(self) -> PyTree:
+        """The result of a few steps of a few chains, which changes when one of the user's functions does."""
+        job = self._shared.job
+        if not staged_in(job):
+            return None
+        n_units = min(self._shared.layout.n_units, _PROBE_UNITS)
+        start = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[0, :n_units], 0, job.unit_axis), self._start)
+        return _take_a_few_steps(self._shared, jnp.arange(n_units, dtype=np.uint32), start, self._step_size[0])
+
+
+@jax.jit
+def _take_a_few_steps(shared: Shared, units: jax.Array, start: PyTree, step_size: jax.Array) -> PyTree:
+    job = shared.job
+    point = take(shared.points, 0)
+    stream = take(shared.streams, 0)
+
+    def step(count: jax.Array, state: PyTree) -> PyTree:
+        noise = job.noise(point, stream.branch(count), units)
+        return job.step(point, noise, units, state, step_size)[0]
+
+    state = jax.lax.fori_loop(0, _PROBE_STEPS, step, rounds.first_state(shared, 0, units, start))
+    floats = [leaf for leaf in jax.tree.leaves(state) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return floats, rounds.observe(job, point, state)
+
+
+def _in_short(values: Any) -> str:
+    array = np.asarray(values)
+    return " ".join(map(str, array.ravel())) if array.size <= _MOST_WRITTEN_OUT else digest(array)

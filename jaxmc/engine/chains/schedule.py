@@ -1,0 +1,256 @@
+"""The order of a chain run's rounds: warm-up, trial runs, measurement, and when to stop.
+
+Each round is written once. On the host its branches are Python's and its counters are 64-bit NumPy integers, so
+that it can be watched and saved; under `jit` they are `lax` branches over 32-bit integers.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmc._core.tree import PyTree, static, struct
+from jaxmc.engine.chains import record as records
+from jaxmc.engine.chains import rounds, verdict
+from jaxmc.engine.chains.layout import to_blocks
+from jaxmc.engine.chains.plan import Plan
+from jaxmc.engine.chains.record import Record, Summary
+from jaxmc.engine.chains.rounds import Shared, Span
+from jaxmc.engine.chains.tuning import retune
+from jaxmc.engine.runtime.workers import Workers
+from jaxmc.stats.estimate import any_flag
+from jaxmc.stats.flags import Flag
+from jaxmc.stats.tally import count_bins
+from jaxmc.stats.tolerance import Tolerance
+
+_UNSETTLED = Flag.NOT_EQUILIBRATED | Flag.CHAINS_DISAGREE | Flag.FEW_SAMPLES
+_FIRST_PRECISION_CHECK = 64
+_SHORTEST_TRIAL = 16
+
+
+class Cursor(NamedTuple):
+    """Where a run is.
+
+    Attributes:
+        step: The steps taken.
+        start: The step at which measuring began, or will.
+        goal: The measurements to take before the next decision.
+        bin_width: The measurements in a time bin.
+        on_trial: Whether these measurements only serve to see if the chains have settled.
+        unsettled: Whether the trials ended without that.
+    """
+
+    step: Any
+    start: Any
+    goal: Any
+    bin_width: Any
+    on_trial: Any
+    unsettled: Any
+
+
+class Carry(NamedTuple):
+    cursor: Cursor
+    parts: list[PyTree]
+    step_size: jax.Array
+    record: Record
+
+
+@struct
+class Schedule:
+    """One run's inputs, and the methods that take it from its start to its end."""
+
+    shared: Shared
+    target_acceptance: Any
+    tolerance: Tolerance | None
+    plan: Plan = static()
+    workers: Workers = static()
+
+    def begin(self, start: PyTree, step_size: jax.Array) -> Carry:
+        plan = self.plan
+        layout = self.shared.layout
+        starts = self.workers.split(to_blocks(layout, start))
+        parts, _ = self.workers.map(rounds.begin, self.shared, starts, layout.n_blocks, in_place=False)
+
+        on_trial = plan.warmup_cap > 0
+        trial_goal = max(plan.n_warmup // self.shared.measure_every, _SHORTEST_TRIAL)
+        goal = trial_goal if on_trial else self._first_goal
+        cursor = self._cursor(step=0, start=plan.n_warmup, goal=goal, on_trial=on_trial, unsettled=0)
+
+        def zeros(anchor: jax.Array) -> jax.Array:
+            return self._xp.zeros((layout.n_blocks, *anchor.shape[1:-1]), anchor.dtype)
+
+        record = records.open_record(layout, jax.tree.map(zeros, parts[0].anchor))
+        return self._restart(Carry(cursor, parts, step_size, record), move_anchor=True)
+
+    def is_finished(self, carry: Carry) -> Any:
+        return ~self._short_of_goal(carry)
+
+    def advance(self, carry: Carry) -> Carry:
+        """The next round, on the host."""
+        if self._in_warmup(carry):
+            return self._warm(carry)
+        return self.decide_if_due(self._measure(self._make_room(carry)))
+
+    def finish_traced(self, carry: Carry) -> Carry:
+        """All the rounds, in nested loops: under `vmap` a branch would run both its sides at every round."""
+
+        def reach_goal(carry: Carry) -> Carry:
+            return lax.while_loop(self._short_of_goal, self._measure, self._make_room(carry))
+
+        if self.plan.n_warmup:
+            carry = lax.while_loop(self._in_warmup, self._warm, carry)
+        if not self._has_decisions:
+            return reach_goal(carry)
+        return lax.while_loop(self._short_of_goal, lambda carry: self._decide(reach_goal(carry)), carry)
+
+    def decide_if_due(self, carry: Carry) -> Carry:
+        is_due = self._has_decisions and not self._short_of_goal(carry)
+        return self._decide(carry) if is_due else carry
+
+    def summarise(self, carry: Carry) -> tuple[Carry, Summary]:
+        layout = self.shared.layout
+        parts, seen = self._look(carry, records.means(layout, carry.record), move_anchor=False)
+        short_warmup = 2 * carry.cursor.start < carry.cursor.step
+        summary = records.summarise(layout, carry.record, seen.memories, short_warmup)
+        return carry._replace(parts=parts), summary
+
+    def n_measured(self, cursor: Cursor) -> Any:
+        return (cursor.step - cursor.start) // self.shared.measure_every
+
+    def _warm(self, carry: Carry) -> Carry:
+        xp = self._xp
+        n_warmup = self.plan.n_warmup
+        middle = n_warmup // 2
+        n_rounds = 16 if self.shared.layout.n_chains >= 256 else 32
+        longest = min(-(-n_warmup // n_rounds), self.plan.longest_round)
+        next_stop = xp.where(carry.cursor.step < middle, middle, n_warmup)
+        length = xp.minimum(longest, next_stop - carry.cursor.step)
+
+        parts, scores = self._map(rounds.warm, (self.shared, self._span(carry, length)), carry.parts)
+        step = carry.cursor.step + length
+        step_size = carry.step_size
+        if self.target_acceptance is not None:
+            fraction_done = step.astype(np.float32) / np.float32(n_warmup)
+            step_size = retune(self.shared.layout, step_size, scores, self.target_acceptance, length, fraction_done)
+
+        carry = Carry(carry.cursor._replace(step=step), parts, step_size, carry.record)
+        at_stop = (step == middle) | (step == n_warmup)
+        return self._when(at_stop, lambda carry: self._restart(carry, move_anchor=step == middle), carry)
+
+    def _measure(self, carry: Carry) -> Carry:
+        xp = self._xp
+        cursor = carry.cursor
+        every = self.shared.measure_every
+        done = self.n_measured(cursor)
+        # Rounds end on a fixed grid, so that a resumed run adds up its sums in the same order.
+        longest = 2 ** int(np.log2(max(self.plan.longest_round // every, 1)))
+        grid = xp.minimum(cursor.bin_width, longest)
+        length = xp.minimum(grid - done % grid, cursor.goal - done)
+
+        arguments = self.shared, self._span(carry, length), carry.record.references, done.astype(np.uint32)
+        parts, outputs = self._map(rounds.measure, arguments, carry.parts)
+        record = records.add_round(self.shared.layout, carry.record, outputs, done // cursor.bin_width, length)
+        return Carry(cursor._replace(step=cursor.step + length * every), parts, carry.step_size, record)
+
+    def _decide(self, carry: Carry) -> Carry:
+        """At a goal: end the trial or repeat it for longer, or else go on if the error is still too large."""
+        carry, summary = self.summarise(carry)
+        on_trial = carry.cursor.on_trial != 0
+        if self.tolerance is not None:
+            carry = self._when(~on_trial, lambda carry: self._check_precision(carry, summary), carry)
+        if self.plan.warmup_cap:
+            carry = self._when(on_trial, lambda carry: self._end_trial(carry, summary), carry)
+        return carry
+
+    def _end_trial(self, carry: Carry, summary: Summary) -> Carry:
+        step = carry.cursor.step
+        unsettled = any_flag(self.shared.job.must_settle(summary.estimates), _UNSETTLED)
+        again = unsettled & (2 * step <= self.plan.warmup_cap)
+        goal = self._xp.where(again, step // self.shared.measure_every, self._first_goal)
+        # A passed trial is thrown away too: data that were selected for looking calm would be biased.
+        cursor = self._cursor(step=step, start=step, goal=goal, on_trial=again, unsettled=unsettled & ~again)
+        return self._restart(carry._replace(cursor=cursor), move_anchor=again)
+
+    def _check_precision(self, carry: Carry, summary: Summary) -> Carry:
+        assert self.tolerance is not None
+        xp = self._xp
+        job = self.shared.job
+        estimates = self.tolerance.flag(job.must_be_precise(verdict.doubt_constants(job, summary)))
+        wants_more = any_flag(estimates, _UNSETTLED | Flag.TOLERANCE_NOT_REACHED)
+        hopeless = any_flag(estimates, Flag.NON_FINITE)
+        doubled = xp.minimum(2 * carry.cursor.goal, self.plan.n_measurements)
+        goal = xp.where(wants_more & ~hopeless, doubled, carry.cursor.goal)
+        return carry._replace(cursor=carry.cursor._replace(goal=self._integer(goal)))
+
+    def _restart(self, carry: Carry, *, move_anchor: Any) -> Carry:
+        """Empty the record, and centre it on where the chains are now."""
+        parts, seen = self._look(carry, carry.record.references, move_anchor=move_anchor)
+        return carry._replace(parts=parts, record=records.open_record(self.shared.layout, seen.typical))
+
+    def _look(self, carry: Carry, centres: PyTree, *, move_anchor: Any) -> tuple[list[PyTree], rounds.Seen]:
+        # In place, XLA would copy every block for each one, as the old anchor is read beside its update.
+        arguments = self.shared, self._xp.asarray(move_anchor), centres
+        return self.workers.map(rounds.look, arguments, carry.parts, self.shared.layout.n_blocks, in_place=False)
+
+    def _make_room(self, carry: Carry) -> Carry:
+        """Widen the time bins until the goal fits in them."""
+        n_bins = count_bins(self.shared.layout.n_chains)
+
+        def is_too_narrow(carry: Carry) -> Any:
+            return carry.cursor.goal > n_bins * carry.cursor.bin_width
+
+        def widen(carry: Carry) -> Carry:
+            cursor = carry.cursor._replace(bin_width=2 * carry.cursor.bin_width)
+            carry = carry._replace(cursor=cursor)
+            in_use = cursor.step > cursor.start
+            return self._when(in_use, lambda carry: carry._replace(record=records.coarsen(carry.record)), carry)
+
+        return self._while(is_too_narrow, widen, carry)
+
+    def _in_warmup(self, carry: Carry) -> Any:
+        return carry.cursor.step < self.plan.n_warmup
+
+    def _short_of_goal(self, carry: Carry) -> Any:
+        return self.n_measured(carry.cursor) < carry.cursor.goal
+
+    @property
+    def _has_decisions(self) -> bool:
+        return self.plan.warmup_cap > 0 or self.tolerance is not None
+
+    @property
+    def _first_goal(self) -> int:
+        cap = self.plan.n_measurements
+        return cap if self.tolerance is None else min(cap, _FIRST_PRECISION_CHECK)
+
+    def _cursor(self, **fields: Any) -> Cursor:
+        return Cursor(*map(self._integer, Cursor(bin_width=1, **fields)))
+
+    def _span(self, carry: Carry, length: Any) -> Span:
+        step = carry.cursor.step
+        words = [step, 0 * step] if self.workers.traced else [step % 2**32, step // 2**32]
+        return Span(self._xp.stack(words).astype(np.uint32), length.astype(np.uint32), carry.step_size)
+
+    def _map(self, function: Any, arguments: PyTree, parts: list[PyTree]) -> tuple[list[PyTree], PyTree]:
+        return self.workers.map(function, arguments, parts, self.shared.layout.n_blocks)
+
+    @property
+    def _xp(self) -> Any:
+        return jnp if self.workers.traced else np
+
+    def _integer(self, value: Any) -> Any:
+        return jnp.asarray(value, np.int32) if self.workers.traced else np.int64(value)
+
+    def _while(self, condition: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        if self.workers.traced:
+            return lax.while_loop(condition, body, carry)
+        while condition(carry):
+            carry = body(carry)
+        return carry
+
+    def _when(self, condition: Any, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        if self.workers.traced:
+            return lax.cond(condition, body, lambda carry: carry, carry)
+        return body(carry) if condition else carry

@@ -1,0 +1,63 @@
+"""Applies to a run of any job the flag rules that need more than one observable's sums."""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc._core.jaxprs.kinds import Kind
+from jaxmc._core.tree import PyTree, is_traced
+from jaxmc.engine.chains.job import Job, position_of
+from jaxmc.engine.chains.record import Summary
+from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
+from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.stats.stuck import are_displaced, has_varied, stuck_flag
+from jaxmc.stats.tally import is_tally
+from jaxmc.stats.tolerance import Tolerance
+from jaxmc.stats.unseen import doubt_unseen
+
+
+def judge(
+    job: Job, summary: Summary, start: PyTree, end: PyTree, unsettled: Any, tolerance: Tolerance | None
+) -> PyTree:
+    """The final estimates. `unsettled` says that an automatic warm-up gave up."""
+    stuck = stuck_flag(
+        acceptance=summary.acceptance,
+        displaced=_are_displaced(start, end),
+        varied=job.observables_show_motion and _any_varied(summary.tallies),
+    )
+    estimates = with_flags(doubt_constants(job, summary), stuck | flag_if(unsettled, Flag.NOT_EQUILIBRATED))
+    if tolerance is None:
+        return estimates
+    asked = {id(each) for each in jax.tree.leaves(job.must_be_precise(estimates), is_leaf=is_estimate)}
+    return jax.tree.map(lambda e: tolerance.flag(e) if id(e) in asked else e, estimates, is_leaf=is_estimate)
+
+
+def doubt_constants(job: Job, summary: Summary) -> PyTree:
+    """The estimates, with an error and a flag for each event that was never seen."""
+
+    def doubt(kind: Kind, estimate: Estimate) -> Estimate:
+        never_varied = estimate.error <= float(np.finfo(estimate.value.dtype).eps) * abs(estimate.value)
+        return doubt_unseen(estimate, kind, never_varied, estimate.ess)
+
+    def doubt_all(kind: Kind, estimates: PyTree) -> PyTree:
+        return jax.tree.map(functools.partial(doubt, kind), estimates, is_leaf=is_estimate)
+
+    return jax.tree.map(doubt_all, job.kinds(), summary.estimates)
+
+
+def _any_varied(tallies: PyTree) -> jax.Array:
+    varied = [has_varied(tally) for tally in jax.tree.leaves(tallies, is_leaf=is_tally)]
+    return functools.reduce(operator.or_, (each.reshape(len(each), -1).any(1) for each in varied))
+
+
+def _are_displaced(start: PyTree, end: PyTree) -> Any:
+    """False if the job does not keep its positions in the form in which they were given."""
+    first = jax.tree.leaves(position_of(start))
+    last = jax.tree.leaves(position_of(end))
+    if not first or [leaf.shape[1:] for leaf in first] != [leaf.shape[1:] for leaf in last]:
+        return False
+    displaced = are_displaced(first, last)
+    return displaced if is_traced(displaced) else np.asarray(displaced)

@@ -1,0 +1,94 @@
+"""Independent draws on the host, and their checkpoint."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc._core.tree import PyTree, shapes_of, take
+from jaxmc.engine.draws.shares import Round, Work, block_function, count_shares, resize
+from jaxmc.engine.runtime.checkpoint import Saved, Snapshot, digest
+from jaxmc.engine.runtime.identity import Identity
+
+
+class Carry(NamedTuple):
+    n_done: int
+    parts: list[PyTree]
+
+
+class ResumableDraws:
+    """A `Resumable` that advances every share. The arguments are those of `run_draws`."""
+
+    unit = "batches"
+
+    def __init__(
+        self,
+        work: Work,
+        task: PyTree,
+        totals: PyTree,
+        label: str,
+        step_nanoseconds: float,
+        settings: Callable[[], dict[str, Any]],
+    ) -> None:
+        self._work = work
+        self._task = task
+        self._first_totals = totals
+        self._own_settings = settings
+        self._n_shares = count_shares(totals)
+        self._n_blocks = work.workers.pad(self._n_shares)
+        self._steps_in_round = max(1, int(work.workers.round_nanoseconds / (step_nanoseconds * self._n_shares)))
+        self.label = label
+        self.identity = Identity(task, self._probe)
+
+    def settings(self) -> dict[str, Any]:
+        return {"start": digest(self._first_totals), **self._own_settings()}
+
+    def begin(self) -> Carry:
+        return self._hand_out(0, self._first_totals)
+
+    def is_finished(self, carry: Carry) -> bool:
+        work = self._work
+        if carry.n_done >= work.n_steps:
+            return True
+        is_due = carry.n_done == self._next_check(carry.n_done - 1)
+        return work.finished is not None and is_due and bool(work.finished(self._task, self.collect(carry)))
+
+    def advance(self, carry: Carry) -> Carry:
+        work = self._work
+        stop = min(carry.n_done + self._steps_in_round, self._next_check(carry.n_done), work.n_steps)
+        this = Round(self._task, np.uint32(carry.n_done), np.uint32(stop), np.int32(self._n_shares - 1))
+        parts, _ = work.workers.map(block_function(work.advance), this, carry.parts, self._n_blocks)
+        return Carry(stop, parts)
+
+    def progress(self, carry: Carry) -> tuple[int, int]:
+        return carry.n_done * self._n_shares, self._work.n_steps * self._n_shares
+
+    def snapshot(self, carry: Carry) -> Snapshot:
+        return Snapshot({"step": carry.n_done}, {"totals": self.collect(carry)})
+
+    def restore(self, saved: Saved) -> Carry:
+        n_done = saved.position["step"]
+        if n_done > self._work.n_steps:
+            raise saved.mismatch("it has already gone further than is now asked for")
+        return self._hand_out(n_done, saved.arrays({"totals": shapes_of(self._first_totals)})["totals"])
+
+    def collect(self, carry: Carry) -> PyTree:
+        """The totals of every share."""
+        return resize(self._work.workers.join(carry.parts), self._n_shares)
+
+    def _hand_out(self, n_done: int, totals: PyTree) -> Carry:
+        return Carry(n_done, self._work.workers.split(resize(totals, self._n_blocks)))
+
+    def _next_check(self, n_done: int) -> int:
+        """The first step after `n_done` at which the job may stop."""
+        if self._work.finished is None:
+            return self._work.n_steps
+        check = self._work.first_check
+        while check <= n_done:
+            check *= 2
+        return check
+
+    def _probe(self) -> PyTree:
+        first_share = take(self._first_totals, 0)
+        return jax.jit(self._work.advance)(self._task, np.uint32(0), np.uint32(0), first_share)

@@ -1,0 +1,1 @@
+"""What both drivers run on: workers, progress, checkpoints and the resumable loop."""

@@ -1,0 +1,129 @@
+"""The periodic hypercubic lattice with even sides, whose neighbours are contiguous slices and need no tables."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmc._core.tree import PyTree, static, struct, take
+from jaxmc.graphs.geometry import Geometry, row
+
+ROWS = "rows"
+
+
+@struct
+class Checkerboard(Geometry):
+    """Each colour is the lattice with its last side halved, flattened.
+
+    Attributes:
+        shape: The sides.
+        n_slabs: If not 1, each bit of a word is one slab of a longer lattice, and wraps round into the next bit.
+        n_parts: If not 1, this runs under `shard_map` on one of that many equal runs of rows.
+    """
+
+    shape: tuple[int, ...] = static()
+    n_slabs: int = static(default=1)
+    n_parts: int = static(default=1)
+
+    @property
+    def halved(self) -> tuple[int, ...]:
+        return (*self.shape[:-1], self.shape[-1] // 2)
+
+    @property
+    def layout(self) -> tuple[int, int]:
+        return 2, math.prod(self.halved) // self.n_parts
+
+    @property
+    def degree(self) -> int:
+        return 2 * len(self.shape)
+
+    @property
+    def sublattice(self) -> Any:
+        return np.array([[False], [True]])
+
+    def arrange(self, values: jax.Array) -> jax.Array:
+        pairs = values.reshape(len(values), -1, 2)
+        return jnp.stack(self._swap_in_odd_lines(pairs[..., 0], pairs[..., 1]), 1)
+
+    def restore(self, spins: jax.Array) -> jax.Array:
+        return jnp.stack(self._swap_in_odd_lines(spins[:, 0], spins[:, 1]), -1).reshape(len(spins), -1)
+
+    def view(self, spins: jax.Array, colour: Any) -> jax.Array:
+        return self._bordered(row(spins, 1 - colour, 1))
+
+    def neighbours(self, view: jax.Array, colour: Any) -> list[jax.Array]:
+        *others, last = range(len(self.shape))
+        ahead = self._in_odd_line() ^ (colour == 1)
+        beside = _where(ahead, self._step(view, last, 1), self._step(view, last, -1))
+        return [self._shift(view, 0), beside, *(self._step(view, axis, way) for axis in others for way in (1, -1))]
+
+    def addresses(self, colour: Any) -> jax.Array:
+        return self._index() + jnp.asarray(colour).astype(np.uint32) * np.uint32(math.prod(self.halved))
+
+    def repeat(self, update: Callable[..., jax.Array], spins: jax.Array, tables: PyTree, n_sweeps: int) -> jax.Array:
+        """Written out for both colours, which spares the copies that a loop over them makes."""
+
+        def sweep(_: jax.Array, colours: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            black = update(0, colours[0], self._bordered(colours[1]), take(tables, 0))
+            return black, update(1, colours[1], self._bordered(black), take(tables, 1))
+
+        return jnp.stack(lax.fori_loop(0, n_sweeps, sweep, (spins[:, 0], spins[:, 1])), 1)
+
+    def _bordered(self, colour: jax.Array) -> jax.Array:
+        """One colour, between copies of the rows that border on it."""
+        length = self._stride(0)
+        pieces = self._halo(colour[:, -length:], 1), colour, self._halo(colour[:, :length], -1)
+        # Without the barrier XLA joins the pieces anew for each slice that is taken.
+        return lax.optimization_barrier(jnp.concatenate(pieces, 1))
+
+    def _halo(self, edge: jax.Array, way: int) -> jax.Array:
+        """The edge row of the part before (`way` 1) or after (-1) this one."""
+        if self.n_slabs == 1:
+            return edge
+        if self.n_parts > 1:
+            edge = lax.ppermute(edge, ROWS, [(part, (part + way) % self.n_parts) for part in range(self.n_parts)])
+        turn = way % self.n_slabs
+        turned = ((edge << turn) | (edge >> (self.n_slabs - turn))) & np.uint32(2**self.n_slabs - 1)
+        return jnp.where(self._part() == (0 if way == 1 else self.n_parts - 1), turned, edge)
+
+    def _step(self, view: jax.Array, axis: int, way: int) -> jax.Array:
+        stride, side = self._stride(axis), self.halved[axis]
+        inside = self._shift(view, way * stride)
+        if axis == 0:
+            return inside
+        at_edge = self._coordinate(axis) == (side - 1 if way == 1 else 0)
+        return _where(at_edge, self._shift(view, -way * (side - 1) * stride), inside)
+
+    def _shift(self, view: jax.Array, distance: int) -> jax.Array:
+        first = self._stride(0) + distance
+        return view[:, first : first + self.layout[1]]
+
+    def _swap_in_odd_lines(self, a: jax.Array, b: jax.Array) -> list[jax.Array]:
+        odd = self._in_odd_line()
+        return [_where(odd, b, a), _where(odd, a, b)]
+
+    def _in_odd_line(self) -> jax.Array:
+        total = jnp.zeros((1, self.layout[1]), np.uint32)
+        for axis in range(len(self.shape) - 1):
+            total ^= lax.div(self._index(), np.uint32(self._stride(axis)))
+        return total & 1 == 1
+
+    def _coordinate(self, axis: int) -> jax.Array:
+        return lax.rem(lax.div(self._index(), np.uint32(self._stride(axis))), np.uint32(self.halved[axis]))
+
+    def _stride(self, axis: int) -> int:
+        return math.prod(self.halved[axis + 1 :])
+
+    def _index(self) -> jax.Array:
+        return lax.broadcasted_iota(np.uint32, (1, self.layout[1]), 1) + self._part() * np.uint32(self.layout[1])
+
+    def _part(self) -> Any:
+        return lax.axis_index(ROWS).astype(np.uint32) if self.n_parts > 1 else np.uint32(0)
+
+
+def _where(condition: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    return lax.select(jnp.broadcast_to(condition, a.shape), a, b)

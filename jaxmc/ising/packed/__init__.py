@@ -1,0 +1,1 @@
+"""Multi-spin coding: 32 spins to a word."""

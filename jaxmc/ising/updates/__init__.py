@@ -1,0 +1,1 @@
+"""The ways to update spins, and the choice among them."""

@@ -1,0 +1,185 @@
+"""Diffusion Monte Carlo on the driver. One chain is a whole population of walkers, of fixed size.
+
+Branching correlates the walkers of a population, but populations never meet, so their scatter is a true error bar.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmc._core.jaxprs.batching import each_walker
+from jaxmc._core.jaxprs.batching_rules import computed_once
+from jaxmc._core.tree import PyTree, select, static, struct
+from jaxmc.engine.chains.job import Job, Move
+from jaxmc.rng.floats import to_uniform
+from jaxmc.rng.probit import to_normal
+from jaxmc.rng.stream import Stream, word_shape
+from jaxmc.vmc.model import Model
+
+_BRANCH_EVERY = 8
+_BLOCK_COORDINATES = 2**13
+# The warm-up in units of the time for which a population remembers its growth.
+_MEMORIES = 6
+
+
+class Walker(NamedTuple):
+    """`drift` is in units of the random step."""
+
+    position: jax.Array
+    log_density: jax.Array
+    phase: jax.Array | None
+    drift: jax.Array
+    energy: jax.Array
+
+
+class Population(NamedTuple):
+    """Walkers, along the last axis, and what the population remembers.
+
+    Attributes:
+        walkers: The walkers.
+        weights: Their weights, whose mean is 1.
+        energy: Their weighted mean energy.
+        log_growth: How much the population would lately have grown, had its size not been fixed.
+        reference: The energy at which it would not grow. It follows `energy` for half the warm-up, then stays.
+        age: The steps taken, until the reference stays; then it only counts the steps between branchings.
+    """
+
+    walkers: Walker
+    weights: jax.Array
+    energy: jax.Array
+    log_growth: jax.Array
+    reference: jax.Array
+    age: jax.Array
+
+
+@struct
+class DiffusionJob(Job):
+    """Populations that drift, diffuse and branch. A point is ``{"time_step": ...}``; `typical` is an energy."""
+
+    model: Model
+    typical: jax.Array
+    n_warmup: Any
+    shape: tuple[int, ...] = static()
+    n_walkers: int = static()
+
+    @property
+    def label(self) -> str:
+        return "dmc"
+
+    @property
+    def unit_axis(self) -> int:
+        return 0
+
+    @property
+    def block_units(self) -> int:
+        return max(_BLOCK_COORDINATES // (self.n_walkers * int(np.prod(self.shape))), 1)
+
+    @property
+    def step_nanoseconds(self) -> float:
+        return self.n_walkers * self.model.step_nanoseconds(word_shape(*self.shape), 1)
+
+    def settings(self) -> dict[str, Any]:
+        return {"n_walkers": self.n_walkers}
+
+    def init(self, point: PyTree, stream: Stream, units: jax.Array, start: jax.Array) -> Population:
+        def begin(positions: jax.Array) -> Population:
+            walkers = each_walker(lambda x: self._walker_at(x, point["time_step"]))(positions)
+            energy = _mean(walkers.energy, 1.0, walkers.energy[0])
+            return Population(walkers, jnp.ones_like(walkers.energy), energy, 0 * energy, energy, jnp.int32(0))
+
+        return jax.vmap(begin)(start)
+
+    def noise(self, point: PyTree, stream: Stream, units: jax.Array) -> PyTree:
+        def of_population(unit: jax.Array) -> PyTree:
+            walkers = unit * np.uint32(self.n_walkers) + jnp.arange(self.n_walkers, dtype=np.uint32)
+            kicks, accept = stream.fill(walkers, (word_shape(*self.shape), word_shape()))
+            return to_normal(kicks, point["time_step"].dtype), accept, stream.pair(unit, 2**31)[0]
+
+        return jax.vmap(of_population)(units)
+
+    def step(
+        self, point: PyTree, noise: PyTree, units: jax.Array, state: Population, step_size: jax.Array
+    ) -> tuple[Population, Move]:
+        kicks, accept_words, comb_words = noise
+        state, move = jax.vmap(self._diffuse, (None, 0, 0, 0))(point["time_step"], kicks, accept_words, state)
+        # All the populations are of one age, so this is a real branch and not a selection between both results.
+        due = state.age[0] % _BRANCH_EVERY == 0
+        return lax.cond(due, jax.vmap(branch), lambda state, _: state, state, comb_words), move
+
+    def observe(self, point: PyTree, state: Population) -> PyTree:
+        # Weighting by the growth that was suppressed removes the bias of a fixed size. The weighted energy is kept in
+        # parts, because one product with the weight would round away the digits that matter.
+        weight = jnp.exp(state.log_growth)
+        return {"energy": state.energy, "weight": weight, "excess": (weight - 1) * (state.energy - self.typical)}
+
+    def must_be_precise(self, estimates: PyTree) -> PyTree:
+        return estimates["energy"]
+
+    def _walker_at(self, x: jax.Array, time_step: jax.Array) -> Walker:
+        model, local = self.model, self.model.local(x)
+        drift = self._spread(x, time_step) * local.gradient
+        # Umrigar, Nightingale and Runge's limit, without which a walker beside a node would overshoot.
+        limited = 2 * drift / (1 + jnp.sqrt(1 + 2 * drift**2))
+        log_density, energy = computed_once(model.log_density(x)), computed_once(local.energy)
+        return Walker(x, log_density, model.phase(x) if model.is_complex else None, limited, energy)
+
+    def _spread(self, x: jax.Array, time_step: jax.Array) -> jax.Array:
+        return jnp.sqrt(time_step * self.model.inverse_mass(x))
+
+    def _move(self, time_step: jax.Array, kick: jax.Array, word: jax.Array, old: Walker) -> tuple[Walker, Any, Any]:
+        """One walker's step, with the Metropolis test that keeps |psi|^2 exact at any time step."""
+        step = old.drift + kick
+        new = self._walker_at(old.position + self._spread(step, time_step) * step, time_step)
+        log_ratio = new.log_density - old.log_density + jnp.sum(kick**2 - (step + new.drift) ** 2) / 2
+        allowed = jnp.isfinite(new.log_density) & jnp.isfinite(new.energy)
+        if new.phase is not None and old.phase is not None:
+            allowed &= jnp.cos(new.phase - old.phase) > 0  # The nodes are fixed: none may be crossed.
+        margin = jnp.where(allowed, log_ratio - jnp.log(to_uniform(word, log_ratio.dtype)), -1)
+        accepted = computed_once(margin) > 0
+        return select(accepted, new, old), Move(accepted, jnp.isnan(new.log_density)), jnp.sum(kick**2)
+
+    def _diffuse(
+        self, time_step: jax.Array, kicks: jax.Array, words: jax.Array, old: Population
+    ) -> tuple[Population, Move]:
+        walkers, (accepted, invalid), squares = each_walker(lambda *each: self._move(time_step, *each))(
+            kicks, words, old.walkers
+        )
+        # Rejected walkers did not diffuse, so less time has passed than the time step.
+        elapsed = time_step * jnp.where(accepted, squares, 0).sum() / squares.sum()
+        # A limit on the energies' pull, which lifts as the time step shrinks: 2 sqrt(kinetic energy / time step).
+        limit = 2 * jnp.sqrt((old.walkers.drift**2).sum() / self.n_walkers + time_step**2) / time_step
+        before, after = (jnp.clip(each.energy - old.energy, -limit, limit) for each in (old.walkers, walkers))
+        weights = old.weights * jnp.exp(-elapsed * (before + after) / 2)
+        growth = weights.mean()
+        energy = _mean(walkers.energy, weights / growth, old.energy)
+        log_growth = jnp.log(growth) - time_step * (old.energy - old.reference)
+        population = Population(walkers, weights / growth, energy, *self._remember(old, log_growth, energy))
+        return population, Move(accepted.astype(np.float32).mean(), invalid.any())
+
+    def _remember(self, old: Population, log_growth: jax.Array, energy: jax.Array) -> tuple[Any, Any, Any]:
+        """The new `log_growth`, `reference` and `age`."""
+        forgetting = jnp.minimum(_MEMORIES / jnp.maximum(self.n_warmup, 1).astype(energy.dtype), 0.5)
+        settled_age = self.n_warmup // 2
+        is_young = old.age < settled_age
+        reference = jnp.where(is_young, old.reference + 2 * forgetting * (energy - old.reference), old.reference)
+        remembered = jnp.where(is_young, 0, (1 - forgetting) * old.log_growth + log_growth)
+        age = jnp.where(old.age + 1 < settled_age + _BRANCH_EVERY, old.age + 1, old.age + 1 - _BRANCH_EVERY)
+        return remembered, reference, age
+
+
+def _mean(energies: jax.Array, weights: Any, near: jax.Array) -> jax.Array:
+    return near + (weights * (energies - near)).mean()
+
+
+def branch(population: Population, word: jax.Array) -> Population:
+    """Replace weights by copies, with a comb of evenly spaced teeth, which adds the least noise."""
+    n_walkers = len(population.weights)
+    # Summing the differences from 1 keeps the running total small, and so accurate.
+    surplus = jnp.cumsum(population.weights - 1) + to_uniform(word, population.weights.dtype)
+    ends = jnp.arange(1, n_walkers + 1, dtype=np.int32) + jnp.floor(surplus).astype(np.int32)
+    parents = jnp.cumsum(jnp.zeros(n_walkers, np.int32).at[jnp.maximum(ends[:-1], 0)].add(1, mode="drop"))
+    walkers = jax.tree.map(lambda leaf: jnp.take(leaf, parents, axis=-1, mode="clip"), population.walkers)
+    return population._replace(walkers=walkers, weights=jnp.ones_like(population.weights))

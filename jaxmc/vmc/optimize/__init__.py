@@ -1,0 +1,1 @@
+"""Minimises the energy over the parameters of a trial function."""

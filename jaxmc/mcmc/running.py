@@ -173,6 +173,7 @@ def _run_job(
 ) -> Chains:
     if step_size is None:
         step_size = _own_step_sizes(job.start, params, starts) if job.has_step_size else 1.0
+        checks.positive("step_size", step_size)
     return run_chains(
         job,
         point_streams(open_stream(key), params),

@@ -92,9 +92,9 @@ def run_chains(
     traced = under_jit() or is_traced(job, streams, points, start, step_size, target_acceptance, options.tolerance)
     workers = Workers.find(options.devices, traced=traced, whole=job.spans_devices)
     layout = Layout(n_points, n_chains, job.lanes, job.unit_axis)
-    shared = Shared(job, points, streams, layout, measure_every, thin, n_kept)
+    shared = Shared(job, points, streams, layout, thin, n_kept)
     fitted = fit(shared, start, workers, options.block_size)
-    plan = make_plan(fitted, n_warmup, n_measurements)
+    plan = make_plan(fitted, n_warmup, measure_every, n_measurements)
     steps_each = plan.n_warmup + n_measurements * measure_every
     stop_if_sizing(fitted.n_bytes, n_points * n_chains * steps_each)
 

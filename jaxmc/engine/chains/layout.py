@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,17 @@ from jaxmc._core.tree import PyTree, namespace
 from jaxmc.engine.runtime.workers import Workers
 
 _CACHE_BYTES = 2**20
+_LEAST_SHARED_BYTES = 2**12
+_SMALLEST_BLOCK = 16
 _LARGEST_BLOCK = 2**14
+
+
+class Place(NamedTuple):
+    """The number of a block's point, the numbers of its units, and those of its chains."""
+
+    point: jax.Array
+    units: jax.Array
+    chains: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,12 +49,12 @@ class Layout:
     def block_chains(self) -> int:
         return self.block_units * self.lanes
 
-    def locate(self, index: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """A block's point, the numbers of its units, and those of its chains."""
+    def locate(self, index: jax.Array) -> Place:
         point = jnp.minimum(index // self.blocks_per_point, self.n_points - 1)
-        first = (index % self.blocks_per_point).astype(np.uint32) * np.uint32(self.block_units)
-        units = first + jnp.arange(self.block_units, dtype=np.uint32)
-        return point, units, first * np.uint32(self.lanes) + jnp.arange(self.block_chains, dtype=np.uint32)
+        first_unit = (index % self.blocks_per_point).astype(np.uint32) * np.uint32(self.block_units)
+        units = first_unit + jnp.arange(self.block_units, dtype=np.uint32)
+        chains = first_unit * np.uint32(self.lanes) + jnp.arange(self.block_chains, dtype=np.uint32)
+        return Place(point, units, chains)
 
     def per_point(self, outputs: jax.Array) -> jax.Array:
         """Outputs of shape (blocks, ...) as (points, blocks of the point, ...)."""
@@ -75,14 +86,16 @@ def choose_block_units(n_units: int, unit_bytes: int, preferred: int | None, gra
 
     Large blocks are multiples of `grain`, so that `Layout.fold` can shrink their outputs.
     """
-    if preferred is None:
-        preferred = min(max(2 ** int(np.log2(max(_CACHE_BYTES // unit_bytes, 1))), 16), _LARGEST_BLOCK)
     if not workers.on_cpu:
         preferred = n_units
-    if n_units * unit_bytes < 2**12 and n_units <= preferred and len(workers.devices) == 1:
+    elif preferred is None:
+        fitting = max(_CACHE_BYTES // unit_bytes, 1)
+        preferred = min(max(2 ** int(np.log2(fitting)), _SMALLEST_BLOCK), _LARGEST_BLOCK)
+    too_small_to_share = n_units * unit_bytes < _LEAST_SHARED_BYTES and len(workers.devices) == 1
+    if too_small_to_share and n_units <= preferred:
         return n_units
-    n_blocks = -(-n_units // preferred)
-    size = -(-n_units // (n_blocks + -n_blocks % workers.count))
+    n_blocks = workers.pad(-(-n_units // preferred))
+    size = -(-n_units // n_blocks)
     return size + -size % grain if size >= 8 * grain else size
 
 

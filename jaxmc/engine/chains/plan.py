@@ -33,12 +33,14 @@ class Plan:
 
     Attributes:
         n_warmup: The tuned warm-up.
+        measure_every: The steps between measurements.
         n_measurements: Measurements to take, or their cap when there is a tolerance.
         warmup_cap: If not 0, trial runs extend the warm-up until the chains settle, up to this step.
         longest_round: A power of two, so that a float32 sum stays short and signals are seen in time.
     """
 
     n_warmup: int
+    measure_every: int
     n_measurements: int
     warmup_cap: int
     longest_round: int
@@ -86,17 +88,16 @@ def fit(shared: Shared, start: PyTree, workers: Workers, block_size: int | None)
     return Fit(dataclasses.replace(shared, layout=layout), workers, nanoseconds, n_bytes)
 
 
-def make_plan(fitted: Fit, n_warmup: Warmup, n_measurements: int) -> Plan:
-    every = fitted.shared.measure_every
+def make_plan(fitted: Fit, n_warmup: Warmup, every: int, n_measurements: int) -> Plan:
     steps_in_round = fitted.workers.round_nanoseconds / (fitted.nanoseconds * fitted.shared.layout.n_units)
     bounded = min(max(steps_in_round, 1), _LONGEST_ROUND * every)
     longest_round = 2 ** round(math.log2(bounded))
     if not isinstance(n_warmup, str):
-        return Plan(checks.count("n_warmup", n_warmup, minimum=0), n_measurements, 0, longest_round)
+        return Plan(checks.count("n_warmup", n_warmup, minimum=0), every, n_measurements, 0, longest_round)
     if n_warmup != "auto":
         raise ValueError(f"n_warmup is {n_warmup!r}; use a whole number or 'auto'")
     warmup_cap = max(_LEAST_WARMUP_CAP, 16 * n_measurements * every)
-    return Plan(_FIRST_AUTO_WARMUP, n_measurements, warmup_cap, longest_round)
+    return Plan(_FIRST_AUTO_WARMUP, every, n_measurements, warmup_cap, longest_round)
 
 
 @jax.jit

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmc._core.tree import PyTree, default_float, flatten, namespace, struct
 from jaxmc.engine.chains.layout import Layout
+from jaxmc.engine.chains.rounds import Measured
 from jaxmc.stats.chain_errors import Grid, estimate_mean
 from jaxmc.stats.derived import Influences
 from jaxmc.stats.estimate import Estimate, with_flags
@@ -75,19 +76,29 @@ class Summary:
 
 def open_record(layout: Layout, typical: PyTree) -> Record:
     """An empty record about the typical values that each point's first block reported."""
-    xp, n_bins = namespace(typical), count_bins(layout.n_chains)
-    tallies = jax.tree.map(lambda values: Tally.empty(layout.per_point(values)[:, 0], n_bins, layout.n_groups), typical)
-    moves = Sum(*(xp.zeros((layout.n_points, 3), np.float32) for _ in range(2)))
-    return Record(tallies, moves, Sum(*(xp.zeros(n_bins, default_float()) for _ in range(2))))
+    xp = namespace(typical)
+    n_bins = count_bins(layout.n_chains)
+
+    def empty_tally(values: jax.Array) -> Tally:
+        return Tally.empty(layout.per_point(values)[:, 0], n_bins, layout.n_groups)
+
+    def empty_sum(shape: tuple[int, ...], dtype: Any) -> Sum:
+        return Sum(xp.zeros(shape, dtype), xp.zeros(shape, dtype))
+
+    moves = empty_sum((layout.n_points, 3), np.float32)
+    return Record(jax.tree.map(empty_tally, typical), moves, empty_sum((n_bins,), default_float()))
 
 
-def add_round(layout: Layout, record: Record, outputs: PyTree, time_bin: jax.Array, length: jax.Array) -> Record:
-    """Add the outputs of `rounds.measure`, using `record` up."""
-    sums, moves = outputs
-    first, second = jax.tree.map(layout.group_sums, sums)
-    tallies = jax.tree.map(lambda t, a, b: t.add(time_bin, a, b), record.tallies, first, second, is_leaf=is_tally)
+def add_round(layout: Layout, record: Record, measured: Measured, time_bin: jax.Array, length: jax.Array) -> Record:
+    """Add `length` measurements of every block, using `record` up."""
+
+    def add(tally: Tally, first: jax.Array, second: jax.Array) -> Tally:
+        return tally.add(time_bin, layout.group_sums(first), layout.group_sums(second))
+
+    tallies = jax.tree.map(add, record.tallies, measured.first, measured.second, is_leaf=is_tally)
+    moves = record.moves.add(layout.per_point(measured.moves).sum(1))
     bin_counts = add_to_bin(record.bin_counts, time_bin, length.astype(default_float()))
-    return Record(tallies, record.moves.add(layout.per_point(moves).sum(1)), bin_counts)
+    return Record(tallies, moves, bin_counts)
 
 
 def coarsen(record: Record) -> Record:
@@ -122,7 +133,8 @@ def _cell_counts(layout: Layout, record: Record) -> jax.Array:
 
 def _estimate_together(grid: Grid, tallies: list[Tally], memories: list[Memory]) -> list[Estimate]:
     """Analyse all observables as one vector, so that the analysis compiles once however many there are."""
-    xp, shapes = namespace(tallies), [tally.reference.shape for tally in tallies]
+    xp = namespace(tallies)
+    shapes = [tally.reference.shape for tally in tallies]
 
     def join(*leaves: jax.Array) -> jax.Array:
         leading = leaves[0].shape[: leaves[0].ndim - len(shapes[0])]

@@ -45,7 +45,7 @@ class ResumableChains:
             **{path_name(path) or "parameters": _in_short(values) for path, values in points},
             "n_chains": shared.layout.n_chains,
             "n_warmup": "auto" if plan.warmup_cap else plan.n_warmup,
-            "measure_every": shared.measure_every,
+            "measure_every": plan.measure_every,
             "thin": shared.thin,
             "key": digest(shared.streams),
             "start": digest(self._start),
@@ -65,7 +65,7 @@ class ResumableChains:
     def progress(self, carry: Carry) -> tuple[int, int]:
         cursor = carry.cursor
         n_measurements = self._schedule.plan.n_measurements + (cursor.goal if cursor.on_trial else 0)
-        return int(cursor.step), int(cursor.start + n_measurements * self._shared.measure_every)
+        return int(cursor.step), int(cursor.start + n_measurements * self._schedule.plan.measure_every)
 
     def snapshot(self, carry: Carry) -> Snapshot:
         layout = self._shared.layout
@@ -106,7 +106,7 @@ class ResumableChains:
         cap = self._schedule.plan.n_measurements
         done = self._schedule.n_measured(cursor)
         if done > cap:
-            every = self._shared.measure_every
+            every = self._schedule.plan.measure_every
             raise saved.mismatch(f"it has measured {done * every} steps, more than the {cap * every} asked for")
         goal = cap if self._schedule.tolerance is None else min(cursor.goal, cap)
         return cursor._replace(goal=np.int64(goal))

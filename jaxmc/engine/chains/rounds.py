@@ -1,4 +1,4 @@
-"""The compiled work of one block of chains for one round. Each function is a block function of `Workers`."""
+"""The compiled work of one block of chains: `begin`, `advance` and `look` are block functions of `Workers`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -27,7 +27,6 @@ class Shared:
     points: PyTree
     streams: Stream
     layout: Layout = static()
-    measure_every: int = static()
     thin: int | None = static()
     n_kept: int = static()
 
@@ -40,12 +39,40 @@ class Block(NamedTuple):
     samples: PyTree
 
 
-class Span(NamedTuple):
-    """The steps of one round: the first, as two words, and how many steps or measurements follow."""
+class Round(NamedTuple):
+    """The steps of one round. A round of warm-up is one long stride, so that it needs no program of its own.
 
-    first: Any
-    length: Any
+    Attributes:
+        first_step: Its number, as a low and a high word.
+        n_strides: Each stride ends in a measurement.
+        stride: The steps in each.
+        n_measured: The measurements before this round.
+        step_size: One for each point.
+        references: The typical values from which deviations are summed.
+    """
+
+    first_step: Any
+    n_strides: Any
+    stride: Any
+    n_measured: Any
     step_size: Any
+    references: PyTree
+
+
+class Measured(NamedTuple):
+    """What one block did in one round.
+
+    Attributes:
+        first: The sums of each observable's deviations.
+        second: Those of their squares.
+        moves: The counts of accepted and of rejected moves, and whether any was invalid.
+        score: The acceptance for tuning, as an integer, so that its total is the same in any order.
+    """
+
+    first: PyTree
+    second: PyTree
+    moves: jax.Array
+    score: jax.Array
 
 
 class Seen(NamedTuple):
@@ -67,128 +94,138 @@ def observe(job: Job, point: PyTree, state: PyTree) -> PyTree:
     return jax.tree.map_with_path(widen, job.observe(point, state))
 
 
-def first_state(shared: Shared, point: Any, units: jax.Array, start: PyTree) -> PyTree:
-    stream = take(shared.streams, point).branch(0, _INIT_ADDRESS)
-    return shared.job.init(take(shared.points, point), stream, units, start)
+def first_state(shared: Shared, point_index: Any, units: jax.Array, start: PyTree) -> PyTree:
+    stream = take(shared.streams, point_index).branch(0, _INIT_ADDRESS)
+    return shared.job.init(take(shared.points, point_index), stream, units, start)
 
 
 def begin(shared: Shared, index: jax.Array, start: PyTree) -> tuple[Block, None]:
-    point_index, units, _ = shared.layout.locate(index)
-    point, state = take(shared.points, point_index), first_state(shared, point_index, units, start)
+    place = shared.layout.locate(index)
+    point = take(shared.points, place.point)
+    state = first_state(shared, place.point, place.units, start)
     anchor = jax.tree.map(jnp.zeros_like, jax.eval_shape(observe, shared.job, point, state))
-    kept = jax.eval_shape(shared.job.sample, point, state) if shared.thin else None
-    return Block(state, anchor, jax.tree.map(lambda s: jnp.zeros((shared.n_kept, *s.shape), s.dtype), kept)), None
+    sample = jax.eval_shape(shared.job.sample, point, state) if shared.thin else None
+    samples = jax.tree.map(lambda one: jnp.zeros((shared.n_kept, *one.shape), one.dtype), sample)
+    return Block(state, anchor, samples), None
 
 
-def warm(arguments: tuple[Shared, Span], index: jax.Array, block: Block) -> tuple[Block, jax.Array]:
-    """Unmeasured steps. The acceptance comes back as an integer, so that its total is the same in any order."""
-    shared, span = arguments
-    chains = shared.layout.locate(index)[2]
-    walker, advance = _walk(shared, span, index, block.state)
-    walker = lax.fori_loop(np.uint32(0), span.length, advance, walker)
-    if walker.moves.accepted is None:
-        return block._replace(state=walker.state), jnp.zeros((), np.int32)
-    score = jnp.round(walker.moves.accepted / span.length.astype(np.float32) * TUNING_GRAIN).astype(np.int32)
-    counted = chains < min(shared.layout.n_chains, TUNING_CHAINS)
-    return block._replace(state=walker.state), jnp.where(counted, score, 0).sum(dtype=np.int32)
+def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> tuple[Block, Measured]:
+    shared, this = arguments
+    job = shared.job
+    layout = shared.layout
+    place = layout.locate(index)
+    point = take(shared.points, place.point)
+    reference = take(this.references, place.point)
+    walk, take_step = _start_walk(shared, this, index, block.state)
 
-
-def measure(arguments: tuple[Shared, Span, PyTree, jax.Array], index: jax.Array, block: Block) -> tuple[Block, PyTree]:
-    """Measured steps. Returns the sums for the tally, the counts of accepted and rejected moves, and of NaN."""
-    shared, span, references, n_measured = arguments
-    job, layout, every = shared.job, shared.layout, np.uint32(shared.measure_every)
-    point_index, _, chains = layout.locate(index)
-    point, reference = take((shared.points, references), point_index)
-    walker, advance = _walk(shared, span, index, block.state)
-
-    def measure_once(count: jax.Array, carry: PyTree) -> PyTree:
-        walker, first, second, samples = carry
-        if every == 1:
-            walker = advance(count, walker)
-        else:
-            walker = lax.fori_loop(count * every, (count + 1) * every, advance, walker)
-        deviations = jax.tree.map(lambda x, r: x - r[..., None], observe(job, point, walker.state), reference)
+    def take_stride(count: jax.Array, carry: PyTree) -> PyTree:
+        walk, first, second, samples = carry
+        walk = lax.fori_loop(count * this.stride, (count + 1) * this.stride, take_step, walk)
+        observed = observe(job, point, walk.state)
+        deviations = jax.tree.map(lambda value, typical: value - typical[..., None], observed, reference)
         first = jax.tree.map(jnp.add, first, deviations)
         second = jax.tree.map(lambda total, x: total + x * x, second, deviations)
-        if shared.thin and shared.n_kept:
-            samples = _keep(samples, job.sample(point, walker.state), n_measured + count + 1, shared.thin)
-        return walker, first, second, samples
+        if shared.thin:
+            samples = _keep(samples, job.sample(point, walk.state), this.n_measured + count, shared.thin)
+        return walk, first, second, samples
 
     zeros = jax.tree.map(jnp.zeros_like, block.anchor)
-    walker, first, second, samples = lax.fori_loop(
-        np.uint32(0), span.length, measure_once, (walker, zeros, zeros, block.samples)
-    )
-    real = chains < layout.n_chains
-    sums = jax.tree.map(lambda x: layout.fold(_only(real, x)), (first, second))
-    accepted, invalid = walker.moves
-    counts = jnp.zeros(3, np.float32)
-    if accepted is not None:
-        rejected = (span.length * every).astype(np.float32) - accepted
-        counts = counts.at[0].set(_only(real, accepted).sum()).at[1].set(_only(real, rejected).sum())
-    if invalid is not None:
-        counts = counts.at[2].set((real & invalid).any().astype(np.float32))
-    return Block(walker.state, block.anchor, samples), (sums, counts)
+    carry = walk, zeros, zeros, block.samples
+    walk, first, second, samples = lax.fori_loop(np.uint32(0), this.n_strides, take_stride, carry)
+
+    is_real = place.chains < layout.n_chains
+    first, second = jax.tree.map(lambda sums: layout.fold(_only(is_real, sums)), (first, second))
+    n_steps = (this.n_strides * this.stride).astype(np.float32)
+    tunes = place.chains < min(layout.n_chains, TUNING_CHAINS)
+    measured = Measured(first, second, _count_moves(walk.moves, n_steps, is_real), _score(walk.moves, n_steps, tunes))
+    return Block(walk.state, block.anchor, samples), measured
 
 
-def look(arguments: tuple[Shared, jax.Array, PyTree], index: jax.Array, block: Block) -> tuple[Block, PyTree]:
-    """Observe once. Returns a typical value and the `Memory` about `centres`, and moves the anchor here if asked."""
+def look(arguments: tuple[Shared, jax.Array, PyTree], index: jax.Array, block: Block) -> tuple[Block, Seen]:
+    """Observe once, about `centres`, and move the anchor here if asked."""
     shared, move_anchor, centres = arguments
-    point_index, _, chains = shared.layout.locate(index)
-    point, centre = take((shared.points, centres), point_index)
-    now, real = observe(shared.job, point, block.state), chains < shared.layout.n_chains
+    n_chains = shared.layout.n_chains
+    place = shared.layout.locate(index)
+    is_real = place.chains < n_chains
+    now = observe(shared.job, take(shared.points, place.point), block.state)
 
     def remember(then: jax.Array, now: jax.Array, centre: jax.Array) -> Memory:
-        a, b = (_only(real, x - centre[..., None]) for x in (then, now))
+        a = _only(is_real, then - centre[..., None])
+        b = _only(is_real, now - centre[..., None])
         return Memory(*(term.sum(-1) for term in (a, a * a, b * b, a * b, (a * b) ** 2)))
 
     def typical(values: jax.Array) -> jax.Array:
-        # A median of three, so that one walker on a singularity cannot spoil it.
-        a, b, c = (values[..., min(i, shared.layout.n_chains - 1, values.shape[-1] - 1)] for i in range(3))
-        median = jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))
-        return jnp.where(jnp.isfinite(median), median, 0)
+        last = min(n_chains, values.shape[-1]) - 1
+        return median_of_three(*(values[..., min(i, last)] for i in range(3)))
 
+    memories = jax.tree.map(remember, block.anchor, now, take(centres, place.point))
     anchor = jax.tree.map(lambda then, now: jnp.where(move_anchor, now, then), block.anchor, now)
-    outputs = Seen(jax.tree.map(typical, now), jax.tree.map(remember, block.anchor, now, centre))
-    return block._replace(anchor=anchor), outputs
+    return block._replace(anchor=anchor), Seen(jax.tree.map(typical, now), memories)
 
 
-class _Walker(NamedTuple):
+def median_of_three(a: jax.Array, b: jax.Array, c: jax.Array) -> jax.Array:
+    """A typical value that one chain on a singularity cannot spoil; 0 if it is not finite."""
+    median = jnp.clip(c, jnp.minimum(a, b), jnp.maximum(a, b))
+    return jnp.where(jnp.isfinite(median), median, 0)
+
+
+class _Walk(NamedTuple):
+    """The chains, the noise of their next step, and the totals of their moves so far."""
+
     state: PyTree
     noise: PyTree
     moves: Move
 
 
-def _walk(shared: Shared, span: Span, index: jax.Array, state: PyTree) -> tuple[_Walker, Callable[..., _Walker]]:
+def _start_walk(shared: Shared, this: Round, index: jax.Array, state: PyTree) -> tuple[_Walk, Callable[..., _Walk]]:
     """A loop's first carry, and its body, which takes the step's number within the round."""
     job = shared.job
-    point_index, units, _ = shared.layout.locate(index)
-    point, stream, step_size = take((shared.points, shared.streams, span.step_size), point_index)
-    step = jax.jit(job.step)
+    place = shared.layout.locate(index)
+    point, stream, step_size = take((shared.points, shared.streams, this.step_size), place.point)
+    step = jax.jit(job.step)  # One trace then serves for the shapes and for the program.
 
     def noise_of(count: Any) -> PyTree:
-        low = span.first[0] + count
-        return job.noise(point, stream.branch(low, span.first[1] + (low < count).astype(np.uint32)), units)
+        low = this.first_step[0] + count
+        high = this.first_step[1] + (low < count).astype(np.uint32)
+        return job.noise(point, stream.branch(low, high), place.units)
 
-    def advance(count: jax.Array, walker: _Walker) -> _Walker:
-        state, (accepted, invalid) = step(point, walker.noise, units, walker.state, step_size)
-        accepted = jax.tree.map(lambda total, new: total + new.astype(np.float32), walker.moves.accepted, accepted)
-        invalid = jax.tree.map(jnp.logical_or, walker.moves.invalid, invalid)
-        return _Walker(state, noise_of(count + 1), Move(accepted, invalid))
+    def take_step(count: jax.Array, walk: _Walk) -> _Walk:
+        state, move = step(point, walk.noise, place.units, walk.state, step_size)
+        accepted = jax.tree.map(lambda total, new: total + new.astype(np.float32), walk.moves.accepted, move.accepted)
+        invalid = jax.tree.map(jnp.logical_or, walk.moves.invalid, move.invalid)
+        return _Walk(state, noise_of(count + 1), Move(accepted, invalid))
 
     noise = noise_of(np.uint32(0))
-    accepted, invalid = jax.eval_shape(step, point, noise, units, state, step_size)[1]
-    moves = Move(
-        jax.tree.map(lambda shape: jnp.zeros(shape.shape, np.float32), accepted),
-        jax.tree.map(lambda shape: jnp.zeros(shape.shape, bool), invalid),
+    _, move = jax.eval_shape(step, point, noise, place.units, state, step_size)
+    no_moves = Move(
+        jax.tree.map(lambda shape: jnp.zeros(shape.shape, np.float32), move.accepted),
+        jax.tree.map(lambda shape: jnp.zeros(shape.shape, bool), move.invalid),
     )
-    return _Walker(state, noise, moves), advance
+    return _Walk(state, noise, no_moves), take_step
 
 
-def _only(real: jax.Array, values: jax.Array) -> jax.Array:
-    return jnp.where(jnp.broadcast_to(real, values.shape), values, 0)
+def _count_moves(moves: Move, n_steps: jax.Array, is_real: jax.Array) -> jax.Array:
+    accepted = rejected = invalid = jnp.zeros((), np.float32)
+    if moves.accepted is not None:
+        accepted = _only(is_real, moves.accepted).sum()
+        rejected = _only(is_real, n_steps - moves.accepted).sum()
+    if moves.invalid is not None:
+        invalid = (is_real & moves.invalid).any().astype(np.float32)
+    return jnp.stack([accepted, rejected, invalid])
 
 
-def _keep(samples: PyTree, sample: PyTree, n_measured: jax.Array, thin: int) -> PyTree:
+def _score(moves: Move, n_steps: jax.Array, counted: jax.Array) -> jax.Array:
+    if moves.accepted is None:
+        return jnp.zeros((), np.int32)
+    scores = jnp.round(moves.accepted / n_steps * TUNING_GRAIN).astype(np.int32)
+    return _only(counted, scores).sum(dtype=np.int32)
+
+
+def _only(chosen: jax.Array, values: jax.Array) -> jax.Array:
+    return jnp.where(jnp.broadcast_to(chosen, values.shape), values, 0)
+
+
+def _keep(samples: PyTree, sample: PyTree, n_before: jax.Array, thin: int) -> PyTree:
     # Each slot is overwritten until its turn has passed, which needs no branch. The last slot is a spare.
-    slot = (n_measured - 1) // np.uint32(thin)
+    slot = n_before // np.uint32(thin)
     return jax.tree.map(lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, slot, 0), samples, sample)

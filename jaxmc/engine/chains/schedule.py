@@ -18,7 +18,7 @@ from jaxmc.engine.chains import rounds, verdict
 from jaxmc.engine.chains.layout import to_blocks
 from jaxmc.engine.chains.plan import Plan
 from jaxmc.engine.chains.record import Record, Summary
-from jaxmc.engine.chains.rounds import Shared, Span
+from jaxmc.engine.chains.rounds import Measured, Round, Shared
 from jaxmc.engine.chains.tuning import retune
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.stats.estimate import any_flag
@@ -75,7 +75,7 @@ class Schedule:
         parts, _ = self.workers.map(rounds.begin, self.shared, starts, layout.n_blocks, in_place=False)
 
         on_trial = plan.warmup_cap > 0
-        trial_goal = max(plan.n_warmup // self.shared.measure_every, _SHORTEST_TRIAL)
+        trial_goal = max(plan.n_warmup // self.plan.measure_every, _SHORTEST_TRIAL)
         goal = trial_goal if on_trial else self._first_goal
         cursor = self._cursor(step=0, start=plan.n_warmup, goal=goal, on_trial=on_trial, unsettled=0)
 
@@ -118,7 +118,7 @@ class Schedule:
         return carry._replace(parts=parts), summary
 
     def n_measured(self, cursor: Cursor) -> Any:
-        return (cursor.step - cursor.start) // self.shared.measure_every
+        return (cursor.step - cursor.start) // self.plan.measure_every
 
     def _warm(self, carry: Carry) -> Carry:
         xp = self._xp
@@ -129,11 +129,12 @@ class Schedule:
         next_stop = xp.where(carry.cursor.step < middle, middle, n_warmup)
         length = xp.minimum(longest, next_stop - carry.cursor.step)
 
-        parts, scores = self._map(rounds.warm, (self.shared, self._span(carry, length)), carry.parts)
+        parts, measured = self._run_round(carry, n_strides=1, stride=length, n_measured=0)
         step = carry.cursor.step + length
         step_size = carry.step_size
         if self.target_acceptance is not None:
             fraction_done = step.astype(np.float32) / np.float32(n_warmup)
+            scores = measured.score
             step_size = retune(self.shared.layout, step_size, scores, self.target_acceptance, length, fraction_done)
 
         carry = Carry(carry.cursor._replace(step=step), parts, step_size, carry.record)
@@ -143,16 +144,15 @@ class Schedule:
     def _measure(self, carry: Carry) -> Carry:
         xp = self._xp
         cursor = carry.cursor
-        every = self.shared.measure_every
+        every = self.plan.measure_every
         done = self.n_measured(cursor)
         # Rounds end on a fixed grid, so that a resumed run adds up its sums in the same order.
         longest = 2 ** int(np.log2(max(self.plan.longest_round // every, 1)))
         grid = xp.minimum(cursor.bin_width, longest)
         length = xp.minimum(grid - done % grid, cursor.goal - done)
 
-        arguments = self.shared, self._span(carry, length), carry.record.references, done.astype(np.uint32)
-        parts, outputs = self._map(rounds.measure, arguments, carry.parts)
-        record = records.add_round(self.shared.layout, carry.record, outputs, done // cursor.bin_width, length)
+        parts, measured = self._run_round(carry, n_strides=length, stride=every, n_measured=done)
+        record = records.add_round(self.shared.layout, carry.record, measured, done // cursor.bin_width, length)
         return Carry(cursor._replace(step=cursor.step + length * every), parts, carry.step_size, record)
 
     def _decide(self, carry: Carry) -> Carry:
@@ -169,7 +169,7 @@ class Schedule:
         step = carry.cursor.step
         unsettled = any_flag(self.shared.job.must_settle(summary.estimates), _UNSETTLED)
         again = unsettled & (2 * step <= self.plan.warmup_cap)
-        goal = self._xp.where(again, step // self.shared.measure_every, self._first_goal)
+        goal = self._xp.where(again, step // self.plan.measure_every, self._first_goal)
         # A passed trial is thrown away too: data that were selected for looking calm would be biased.
         cursor = self._cursor(step=step, start=step, goal=goal, on_trial=again, unsettled=unsettled & ~again)
         return self._restart(carry._replace(cursor=cursor), move_anchor=again)
@@ -228,13 +228,17 @@ class Schedule:
     def _cursor(self, **fields: Any) -> Cursor:
         return Cursor(*map(self._integer, Cursor(bin_width=1, **fields)))
 
-    def _span(self, carry: Carry, length: Any) -> Span:
+    def _run_round(self, carry: Carry, **counts: Any) -> tuple[list[PyTree], Measured]:
+        xp = self._xp
         step = carry.cursor.step
         words = [step, 0 * step] if self.workers.traced else [step % 2**32, step // 2**32]
-        return Span(self._xp.stack(words).astype(np.uint32), length.astype(np.uint32), carry.step_size)
-
-    def _map(self, function: Any, arguments: PyTree, parts: list[PyTree]) -> tuple[list[PyTree], PyTree]:
-        return self.workers.map(function, arguments, parts, self.shared.layout.n_blocks)
+        this = Round(
+            first_step=xp.stack(words).astype(np.uint32),
+            step_size=carry.step_size,
+            references=carry.record.references,
+            **{name: xp.asarray(count).astype(np.uint32) for name, count in counts.items()},
+        )
+        return self.workers.map(rounds.advance, (self.shared, this), carry.parts, self.shared.layout.n_blocks)
 
     @property
     def _xp(self) -> Any:

@@ -25,9 +25,11 @@ def retune(
     """The step size after a round of `length` steps, which ended the fraction `done` of the warm-up."""
     dtype = step_size.dtype
     n_chains = min(layout.n_chains, TUNING_CHAINS)
-    acceptance = layout.per_point(scores).sum(1, dtype=np.int32).astype(dtype) / (n_chains * TUNING_GRAIN)
-    n_moves, target_acceptance, progress = (jnp.asarray(x).astype(dtype) for x in (length, target, done))
-    n_moves = n_moves * n_chains
+    total_scores = layout.per_point(scores).sum(1, dtype=np.int32)
+    acceptance = total_scores.astype(dtype) / (n_chains * TUNING_GRAIN)
+    n_moves = jnp.asarray(length).astype(dtype) * n_chains
+    target_acceptance = jnp.asarray(target).astype(dtype)
+    progress = jnp.asarray(done).astype(dtype)
     smoothed = (acceptance * n_moves + target_acceptance) / (n_moves + 1)
     # Later rounds average out the noise, and the last tenth lets the chains settle at the final size.
     gain = jnp.where(progress > 0.9, 0, _GAIN / jnp.maximum(1, 1 + 10 * (progress - 0.6)))

@@ -1,4 +1,4 @@
-"""Agreement between the processes of a `jax.distributed` job."""
+"""Agreement between hosts: the processes of a `jax.distributed` job."""
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ def is_leader() -> bool:
     return jax.process_index() == 0
 
 
-def largest_on_any_process(values: np.ndarray) -> np.ndarray:
+def largest_on_any_host(values: np.ndarray) -> np.ndarray:
     """The elementwise maximum over processes. Clocks and signals differ between them, but decisions must not."""
     if jax.process_count() == 1:
         return values

@@ -32,5 +32,6 @@ def sizing() -> Iterator[Size]:
 
 def stop_if_sizing(n_bytes: int, n_chain_steps: int) -> None:
     if (size := _size.get()) is not None:
-        size.n_bytes, size.n_chain_steps = n_bytes, n_chain_steps
+        size.n_bytes = n_bytes
+        size.n_chain_steps = n_chain_steps
         raise _Sized

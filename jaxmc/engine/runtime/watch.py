@@ -15,7 +15,7 @@ import numpy as np
 from jaxmc._core.files import why_unwritable
 from jaxmc.engine.runtime import checkpoint
 from jaxmc.engine.runtime.checkpoint import CheckpointError, Saved, Snapshot
-from jaxmc.engine.runtime.hosts import is_leader, largest_on_any_process
+from jaxmc.engine.runtime.hosts import is_leader, largest_on_any_host
 from jaxmc.engine.runtime.options import Options
 from jaxmc.engine.runtime.progress import progress_bar
 
@@ -34,7 +34,9 @@ class Watch:
     """
 
     def __init__(self, options: Options, label: str, unit: str, settings: Callable[[], dict[str, Any]]) -> None:
-        self._options, self._label, self._unit = options, label, unit
+        self._options = options
+        self._label = label
+        self._unit = unit
         self._path = None if options.checkpoint is None else Path(options.checkpoint)
         self._settings = {} if self._path is None else {"job": label, **settings()}
         self._signal = 0
@@ -43,12 +45,7 @@ class Watch:
     def __enter__(self) -> "Watch":
         with contextlib.ExitStack() as stack:
             if self._path is not None:
-                path = self._path
-                _on_leader(lambda: stack.enter_context(_claim(path)), path)
-                self.saved = checkpoint.read(path, self._settings) if path.exists() else None
-                found = self.saved is not None
-                if largest_on_any_process(np.array([found, not found])).all():
-                    raise CheckpointError(f"checkpoint {path} is seen by some processes only; use a shared folder")
+                self.saved = self._open(self._path, stack)
                 stack.enter_context(self._catch_signals())
             enabled = self._options.progress and is_leader()
             self._show = stack.enter_context(progress_bar(self._label, self._unit, enabled=enabled))
@@ -64,19 +61,29 @@ class Watch:
         self._show(done, total)
         if self._path is not None:
             due = time.monotonic() - self._last_save >= self._options.checkpoint_every
-            if largest_on_any_process(np.array([due or self._signal > 0])).any():
+            if largest_on_any_host(np.array([due or self._signal > 0])).any():
                 self.save(snapshot)
 
     def save(self, snapshot: Callable[[], Snapshot]) -> None:
         if self._path is None:
             return
-        path, taken = self._path, snapshot()
+        path = self._path
+        taken = snapshot()  # On every host, as it gathers their parts.
         _on_leader(lambda: checkpoint.write(path, self._settings, taken), path)
         self._last_save = time.monotonic()
-        if received := int(largest_on_any_process(np.array([self._signal]))[0]):
+        if received := int(largest_on_any_host(np.array([self._signal]))[0]):
             if is_leader():
                 print(f"jaxmc: stopped and saved to {path}; run the same again to carry on", file=sys.stderr)
             raise KeyboardInterrupt if received == signal.SIGINT else SystemExit(128 + received)
+
+    def _open(self, path: Path, stack: contextlib.ExitStack) -> Saved | None:
+        """Claim the checkpoint until `stack` closes, and read it if it exists."""
+        _on_leader(lambda: stack.enter_context(_claim(path)), path)
+        saved = checkpoint.read(path, self._settings) if path.exists() else None
+        some_found, some_missed = largest_on_any_host(np.array([saved is not None, saved is None]))
+        if some_found and some_missed:
+            raise CheckpointError(f"checkpoint {path} is seen by some processes only; use a shared folder")
+        return saved
 
     @contextlib.contextmanager
     def _catch_signals(self) -> Iterator[None]:
@@ -123,7 +130,7 @@ def _on_leader(action: Callable[[], Any], path: Path) -> None:
             action()
         except CheckpointError as error:
             failure = error
-    if jax.process_count() > 1 and largest_on_any_process(np.array([failure is not None])).any():
+    if jax.process_count() > 1 and largest_on_any_host(np.array([failure is not None])).any():
         failure = failure or CheckpointError(f"checkpoint {path} failed on process 0; see its message")
     if failure:
         raise failure

@@ -16,7 +16,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmc._core.threads import compiler_options, count_cores, in_threads
-from jaxmc._core.tree import PyTree, namespace
+from jaxmc._core.tree import PyTree, namespace, take
 
 BlockFunction = Callable[[PyTree, jax.Array, PyTree], tuple[PyTree, PyTree]]
 _AXIS = "blocks"
@@ -41,9 +41,7 @@ class Workers:
     @staticmethod
     def find(devices: Sequence[Any] | None, *, traced: bool, whole: bool = False) -> "Workers":
         if devices is None:
-            default = jax.config.values["jax_default_device"]
-            devices = jax.devices(default) if isinstance(default, str) else [default] if default else jax.devices()
-            devices = devices[:1] if traced else devices
+            devices = _default_devices()[:1] if traced else _default_devices()
         threaded = len(devices) == 1 and devices[0].platform == "cpu" and not traced
         return Workers(tuple(devices), count_cores() if threaded else 1, traced, whole)
 
@@ -95,13 +93,21 @@ class Workers:
         if len(self.devices) > 1:
             part, outputs = program(jax.tree.map(_free, shared), np.int32(0), parts[0])
             return [part], _to_host(outputs)
-        with_index = [(np.int32(i * n_blocks // len(parts)), part) for i, part in enumerate(parts)]
-        results = in_threads(lambda item: program(shared, *item), with_index)
-        return [part for part, _ in results], concatenate([_to_host(outputs) for _, outputs in results])
+        blocks_each = n_blocks // len(parts)
+        results = in_threads(lambda i: program(shared, np.int32(i * blocks_each), parts[i]), range(len(parts)))
+        new_parts, outputs = zip(*results, strict=True)
+        return list(new_parts), concatenate(list(map(_to_host, outputs)))
 
     @property
     def _mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), (_AXIS,))
+
+
+def _default_devices() -> list[Any]:
+    default = jax.config.values["jax_default_device"]
+    if default is None or isinstance(default, str):
+        return jax.devices(default)
+    return [default]
 
 
 def concatenate(parts: list[PyTree]) -> PyTree:
@@ -155,10 +161,10 @@ def _compile(
         def on_device(shared: PyTree, part: PyTree) -> tuple[PyTree, PyTree]:
             return run_part(shared, lax.axis_index(_AXIS) * n_each, part)
 
-        specs = PartitionSpec(), PartitionSpec(_AXIS)
-        return jax.shard_map(on_device, mesh=workers._mesh, in_specs=specs, out_specs=specs[1], check_vma=False)(
-            shared, part
-        )
+        by_blocks = PartitionSpec(_AXIS)
+        in_specs = PartitionSpec(), by_blocks
+        sharded = jax.shard_map(on_device, mesh=workers._mesh, in_specs=in_specs, out_specs=by_blocks, check_vma=False)
+        return sharded(shared, part)
 
     several = len(workers.devices) > 1
     run = run_on_mesh if several and not workers.whole else run_part
@@ -185,13 +191,15 @@ def _in_turn(
     function: Callable[..., tuple[PyTree, PyTree]], indices: jax.Array, part: PyTree, in_place: bool
 ) -> tuple[PyTree, PyTree]:
     if len(indices) == 1:
-        return jax.tree.map(lambda leaf: leaf[None], function(indices[0], jax.tree.map(lambda leaf: leaf[0], part)))
+        return take(function(indices[0], take(part, 0)), None)
     if not in_place:
         return lax.map(lambda item: function(*item), (indices, part))
 
     def update_in_place(part: PyTree, item: tuple[jax.Array, jax.Array]) -> tuple[PyTree, PyTree]:
         row, index = item
-        block, output = function(index, jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, row, 0, False), part))
-        return jax.tree.map(lambda leaf, new: lax.dynamic_update_index_in_dim(leaf, new, row, 0), part, block), output
+        block = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, row, 0, keepdims=False), part)
+        block, output = function(index, block)
+        part = jax.tree.map(lambda leaf, new: lax.dynamic_update_index_in_dim(leaf, new, row, 0), part, block)
+        return part, output
 
     return lax.scan(update_in_place, part, (jnp.arange(len(indices), dtype=np.uint32), indices))

@@ -45,7 +45,15 @@ def test_new_keys_numbers_and_lengths_compile_nothing():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        run = run_well(key, 0.7, STARTS + 1, {"step_size": 3.0, "target_acceptance": 0.4}, n_steps=300, n_warmup=250)
+        run = run_well(
+            key,
+            0.7,
+            STARTS + 1,
+            {"step_size": 3.0, "target_acceptance": 0.4},
+            n_steps=300,
+            n_warmup=250,
+            measure_every=2,
+        )
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert not compiled
@@ -93,7 +101,7 @@ def test_a_large_sum_after_a_matrix_product_is_compiled_correctly():
 def test_a_large_offset_does_not_spoil_the_variance():
     run = run_well(observe=lambda x: 1e5 + x, n_steps=1000)
     assert_within(run.derive(lambda mean, variance: variance), 0.75)
-    assert_within(run.estimates, 1e5 + 1.5)
+    assert_within(run.estimates, 1e5 + 1.5, most_error=0.01)
 
 
 def test_four_billion_accepted_moves_overflow_no_counter():
@@ -119,7 +127,7 @@ def test_automatic_warmup_waits_for_slow_chains_also_under_jit():
     quick, slow = run(0.5), run(0.995)
     assert quick.n_warmup <= 256
     assert slow.n_warmup >= 4096
-    assert_within(slow.estimates, 0)
+    assert_within(slow.estimates, 0, most_error=0.01)
     traced = jax.jit(run)(0.995)
     assert (traced.n_warmup, traced.n_steps) == (slow.n_warmup, slow.n_steps)
 

@@ -73,7 +73,7 @@ def test_an_event_that_never_happened_does_not_claim_an_error_of_zero():
 def test_a_rare_event_is_not_mistaken_for_chains_that_remember():
     estimates = [run_well(key, observe=lambda x: x > 6, n_steps=2000).estimates for key in keys(5)]
     for estimate in estimates:
-        assert_within(estimate, 85 * np.exp(-12))
+        assert_within(estimate, 85 * np.exp(-12), most_error=6e-5)
 
 
 def test_one_chain_not_much_longer_than_its_memory_is_flagged():

@@ -30,6 +30,10 @@ def test_two_lennard_jones_particles_match_quadrature():
     grown, shrunk = (two_particles(box * np.sqrt(1 + change), temperature)[1] for change in (1e-3, -1e-3))
     assert_within(result.pressure, temperature * (grown - shrunk) / (2e-3 * box.prod()))
     assert_beyond(result.pressure, 2 * temperature / box.prod())
+    excess = result.derive(lambda mean, variance: mean["pressure"] * box.prod() / (2 * temperature) - 1)
+    assert_within(excess, (grown - shrunk) / 4e-3 - 1, most_error=0.005)
+    assert (result.n_steps, result.state.shape, result.estimates["energy"]) == (1000, (2000, 2, 2), result.energy)
+    assert len(repr(result)) < 300
     edges = np.linspace(0, 1.5, 7)
     shells = np.histogram(r, edges, weights=weight)[0] / weight.sum()
     assert_within(result.pair_correlation[3:], (shells * box.prod() / np.diff(np.pi * edges**2))[3:])
@@ -41,8 +45,7 @@ def test_hard_rods_match_the_exact_gas():
     result = mc.fluid.simulate(KEY, mc.fluid.hard_spheres(), [length], 1.0, n_particles=n, n_chains=500, n_bins=12)
     reached = sum(scipy.stats.beta.cdf((edges - k) / (length - n), k, n - k) for k in range(1, n))
     exact = np.diff(reached) / np.diff(edges) * length / (n - 1)
-    assert_within(result.pair_correlation[2:], exact[2:])
-    assert np.all(result.pair_correlation.error < 0.01)
+    assert_within(result.pair_correlation[2:], exact[2:], most_error=0.01)
     assert result.pair_correlation.value[:2].tolist() == [0, 0]
     assert result.pressure.flags == ("non_finite",)
 

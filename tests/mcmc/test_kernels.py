@@ -34,8 +34,7 @@ def test_kernels_sample_a_pytree_and_reach_their_acceptance(make):
     run = mc.mcmc.run(
         KEY, kernel, start, n_steps=2000, n_warmup=1000, observe=lambda x: jnp.append(x["b"], x["a"]) ** 2
     )
-    assert_within(run.estimates, [12, 12, 5])
-    assert np.all(run.estimates.error < 0.06)
+    assert_within(run.estimates, [12, 12, 5], most_error=0.06)
     assert float(run.acceptance) == pytest.approx(kernel.target_acceptance, abs=0.02)
 
 
@@ -90,25 +89,6 @@ def test_nuts_runs_and_is_tuned_on_the_driver():
     assert float(run.acceptance) == pytest.approx(0.8, abs=0.04)
 
 
-def test_tempering_weighs_two_modes_that_a_plain_chain_never_leaves():
-    def log_density(x):
-        return jnp.logaddexp(np.log(0.75) - (x - 6) ** 2 / 2, np.log(0.25) - (x + 6) ** 2 / 2)
-
-    temperatures, grid = np.array([1.0, 3.0, 9.0, 27.0]), np.linspace(-50, 50, 20_000)
-    start = np.full(N_CHAINS, -6, np.float32)
-    run = mc.mcmc.temper(KEY, mc.mcmc.random_walk, log_density, temperatures, start, observe=lambda x: x > 0)
-    energy = -np.asarray(log_density(grid), float)
-    weights = np.exp(-energy / temperatures[:, None])
-    weights /= weights.sum(1, keepdims=True)
-    assert_within(run.estimates, weights @ (grid > 0))
-    assert np.all(run.estimates.error < 0.002)
-    coarse, cold, warm = energy[::20], weights[0, ::20], weights[1, ::20]
-    swap = (
-        cold @ np.exp(np.minimum((1 - 1 / 3) * np.subtract.outer(coarse, coarse), 0)) @ warm / cold.sum() / warm.sum()
-    )
-    assert_within(run.swap_rates[0], swap)
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -122,7 +102,10 @@ def test_tempering_weighs_two_modes_that_a_plain_chain_never_leaves():
         (lambda: mc.mcmc.run(KEY, mc.mcmc.random_walk(jnp.sum), np.ones(4), n_warmup="aut"), "n_warmup is 'aut'"),
         (lambda: mc.mcmc.run(KEY, mc.mcmc.random_walk(jnp.sum), np.ones(4), n_steps=1e12, thin=1), "thin is 1.*GB"),
         (lambda: mc.mcmc.run(KEY, mc.mcmc.random_walk(jnp.sum), np.ones(4), progres=True), "mean 'progress'"),
-        (lambda: mc.mcmc.temper(KEY, mc.mcmc.random_walk, jnp.sum, [1, -2], np.ones(4)), "temperatures has -2"),
+        (lambda: mc.mcmc.run(KEY, jnp.sum, np.ones(4)), "kernel is .* init and step"),
+        (lambda: mc.mcmc.run(KEY, mc.mcmc.Kernel(abs, lambda key, x: x), np.ones(4)), r"return \(state, info\)"),
+        (lambda: mc.mcmc.run(KEY, mc.mcmc.Kernel(abs, lambda key, x: (x > 0, None)), np.ones(4)), "what init did"),
+        (lambda: mc.mcmc.run(KEY, mc.mcmc.random_walk(jnp.sum), {"a": np.ones(4), "b": np.ones(3)}), "same leading"),
     ],
 )
 def test_bad_input_is_refused(call, message):

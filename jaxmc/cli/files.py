@@ -75,14 +75,14 @@ def _to_npz(document: dict[str, Any]) -> bytes:
     def to_array(cells: list[Any]) -> np.ndarray:
         if any(isinstance(cell, str) for cell in cells):
             return np.array(["" if cell is None else str(cell) for cell in cells])
-        if all(type(cell) is int for cell in cells) and min(cells) >= 0 and 2**63 <= max(cells) < 2**64:
+        are_counts = all(type(cell) is int and cell >= 0 for cell in cells)
+        if are_counts and 2**63 <= max(cells) < 2**64:
             return np.array(cells, np.uint64)  # NumPy would choose float64, and lose digits.
         array = np.array([np.nan if cell is None else cell for cell in cells])
         return array.astype(str) if array.dtype == object else array
 
-    arrays: dict[str, Any] = {
-        name: to_array(cells) for name, cells in _columns([flatten(row) for row in document["results"]]).items()
-    }
+    columns = _columns([flatten(row) for row in document["results"]])
+    arrays: dict[str, Any] = {name: to_array(cells) for name, cells in columns.items()}
     header = {name: value for name, value in document.items() if name != "results"}
     buffer = io.BytesIO()
     np.savez(buffer, header=np.array(json.dumps(header)), allow_pickle=False, **arrays)

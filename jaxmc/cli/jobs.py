@@ -122,9 +122,8 @@ def _run(job: Callable[[], Report], common: Common) -> None:
         if is_leader:
             files.check_output("--out", common.out, files.RESULT_SUFFIXES)
             files.check_output("--plot", common.plot, files.FIGURE_SUFFIXES)
-            if common.checkpoint and common.checkpoint.resolve() in {
-                p.resolve() for p in (common.out, common.plot) if p
-            }:
+            outputs = {path.resolve() for path in (common.out, common.plot) if path}
+            if common.checkpoint and common.checkpoint.resolve() in outputs:
                 raise ValueError(f"--checkpoint is {str(common.checkpoint)!r}, as is an output; give it its own path")
         with runtime.timed() as timing:
             report = job()
@@ -137,9 +136,10 @@ def publish(report: Report, timing: dict[str, float], *, as_json: bool, out: Pat
     """Print a report and save it. Each happens even if the other fails, so that a long run is not lost."""
     document = to_plain({"config": report.config, "results": report.rows, **report.extra, "timing": timing})
     try:
-        lines = (
-            [files.to_json(document)] if as_json else [format_table(document["results"], report.columns), *report.notes]
-        )
+        if as_json:
+            lines = [files.to_json(document)]
+        else:
+            lines = [format_table(document["results"], report.columns), *report.notes]
         print(*filter(None, lines), sep="\n", flush=True)
     finally:
         if out:

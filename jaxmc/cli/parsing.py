@@ -49,10 +49,13 @@ def numbers(option: str, text: str) -> list[float]:
         if ":" not in text:
             return [number(option, item) for item in text.split(",")]
         first, last, length = text.split(":")
-        start, stop, n_values = number(option, first), number(option, last), count(option, length)
+        start = number(option, first)
+        span = number(option, last) - start
+        n_values = count(option, length)
         if n_values <= _LONGEST_RANGE:
+            values = (start + span * i / max(n_values - 1, 1) for i in range(n_values))
             # Rounding makes 1.5:3.5:21 hold the same 1.8 that a user would type.
-            return [float(f"{start + (stop - start) * i / max(n_values - 1, 1):.12g}") for i in range(n_values)]
+            return [float(f"{value:.12g}") for value in values]
     raise ValueError(f"{option} is {text!r}; use finite numbers as a,b,c or as start:stop:count")
 
 

@@ -62,9 +62,11 @@ def timed() -> Iterator[dict[str, float]]:
         yield timing
     finally:
         jax.monitoring.unregister_event_time_span_listener(listen)
-    compiling, reached = 0.0, began
+    compiling = 0.0
+    reached = began
     for start, end in sorted(spans):  # They nest, and overlap between threads.
-        compiling, reached = compiling + max(end - max(start, reached), 0), max(reached, end)
+        compiling += max(end - max(start, reached), 0)
+        reached = max(reached, end)
     timing.update(compile_seconds=round(compiling, 3), run_seconds=round(time.time() - began - compiling, 3))
 
 

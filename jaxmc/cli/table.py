@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxmc._core.text import printable
 from jaxmc.cli.report import is_plain_estimate
 
 
@@ -45,4 +46,4 @@ def _text(value: Any) -> str:
         return concise(*numbers) + ("*" if value["flags"] else "")
     if isinstance(value, float):
         return f"{value:.7g}"
-    return "-" if value is None else "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+    return "-" if value is None else printable(str(value))

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,27 +12,50 @@ import numpy as np
 
 def distances_to(point: jax.Array, particles: jax.Array, box: jax.Array) -> jax.Array:
     """From `point` to the nearest image of each particle. `particles` has shape (dimensions, particles)."""
-    offsets = (particles[axis] - point[axis] for axis in range(len(box)))
-    return jnp.sqrt(sum((x - side * jnp.round(x / side)) ** 2 for x, side in zip(offsets, box, strict=True)))
+    squares = []
+    for axis, side in enumerate(box):
+        offset = particles[axis] - point[axis]
+        nearest = offset - side * jnp.round(offset / side)
+        squares.append(nearest**2)
+    return jnp.sqrt(sum(squares))
 
 
 def ball_volume(radius: jax.Array, n_dimensions: int) -> jax.Array:
-    return math.pi ** (n_dimensions / 2) / math.gamma(n_dimensions / 2 + 1) * radius**n_dimensions
+    half = n_dimensions / 2
+    return math.pi**half / math.gamma(half + 1) * radius**n_dimensions
+
+
+class _Grid(NamedTuple):
+    """Planes along each axis. If `centred`, every other site is used: face-centred, or in two dimensions centred."""
+
+    counts: np.ndarray
+    centred: bool
+
+    def gap(self, box: np.ndarray) -> float:
+        """The distance between nearest sites."""
+        steps = np.sort(box / self.counts)
+        return min(2 * steps[0], math.hypot(*steps[:2])) if self.centred else steps[0]
 
 
 def crystal(n_particles: int, box: np.ndarray) -> np.ndarray:
     """Sites in the unit cube, on the simple or face-centred lattice that keeps particles farthest apart in `box`."""
-    best_gap, best = 0.0, np.empty(0)
-    for centred in (False, True)[: len(box)]:
-        spacing = (box.prod() / (n_particles * (1 + centred))) ** (1 / len(box))
+    best = max(_grids(n_particles, box), key=lambda grid: grid.gap(box))
+    sites = np.indices(best.counts.tolist()).reshape(len(box), -1).T
+    if best.centred:
+        sites = sites[sites.sum(1) % 2 == 0]
+    evenly_chosen = np.arange(n_particles) * len(sites) // n_particles
+    return sites[evenly_chosen] / best.counts
+
+
+def _grids(n_particles: int, box: np.ndarray) -> Iterator[_Grid]:
+    """Those of nearly even spacing that have room for the particles."""
+    for centred in (False, True) if len(box) > 1 else (False,):
+        n_sites = 2 * n_particles if centred else n_particles
+        spacing = (box.prod() / n_sites) ** (1 / len(box))
         # Planes stretched by sqrt(3) along one axis make the centred lattice in two dimensions triangular.
-        guesses = [range(max(int(side / spacing * 0.7), 1), int(side / spacing * 1.4) + 3) for side in box]
-        for counts in map(np.array, itertools.product(*guesses)):
-            if counts.prod() < n_particles * (1 + centred) or (centred and (counts % 2).any()):
-                continue
-            steps = np.sort(box / counts)
-            gap = min(2 * steps[0], math.hypot(*steps[:2])) if centred else steps[0]
-            if gap > best_gap:
-                sites = np.indices(counts.tolist()).reshape(len(box), -1).T
-                best_gap, best = gap, (sites[sites.sum(1) % 2 == 0] if centred else sites) / counts
-    return best[np.arange(n_particles) * len(best) // n_particles]
+        fewest = np.maximum(box / spacing * 0.7, 1).astype(int)
+        most = (box / spacing * 1.4).astype(int) + 2
+        for counts in map(np.array, itertools.product(*map(range, fewest, most + 1))):
+            wraps_round = not centred or (counts % 2 == 0).all()
+            if counts.prod() >= n_sites and wraps_round:
+                yield _Grid(counts, centred)

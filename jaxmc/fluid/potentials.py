@@ -26,7 +26,10 @@ def lennard_jones(epsilon: Any = 1.0, sigma: Any = 1.0, *, cutoff: Any = None) -
         sixth = (sigma / r) ** 6
         return 4 * epsilon * sixth * (sixth - 1)
 
-    return full if cutoff is None else lambda r: jnp.where(r < cutoff, full(r) - full(cutoff), 0)
+    def shifted(r: jax.Array) -> jax.Array:
+        return jnp.where(r < cutoff, full(r) - full(cutoff), 0)
+
+    return full if cutoff is None else shifted
 
 
 def hard_spheres(diameter: Any = 1.0) -> Potential:
@@ -44,6 +47,6 @@ def is_continuous(potential: Potential, reach: jax.Array, temperature: jax.Array
     r, spacing = jnp.linspace(reach / 8192, reach, 8192, retstep=True)
     factor, slope = jax.vmap(jax.value_and_grad(lambda r: jnp.exp(-potential(r) / temperature)))(r)
     slope = jnp.abs(jnp.nan_to_num(slope, posinf=0, neginf=0))
-    return (
-        jnp.abs(jnp.diff(factor)) <= 4 * spacing * jnp.maximum(slope[1:], slope[:-1]) + 1e-4 * factor[1:] + 1e-4
-    ).all()
+    explained = 4 * spacing * jnp.maximum(slope[1:], slope[:-1])
+    rounding = 1e-4 * (factor[1:] + 1)
+    return (jnp.abs(jnp.diff(factor)) <= explained + rounding).all()

@@ -30,8 +30,9 @@ def sweep_kernel(potential: Potential, box: jax.Array, temperature: jax.Array, s
                 return State(point, -jnp.where(numbers == number, 0, pairs).sum() / temperature, None)
 
             old = particles[:, number]
-            new = old + reach * to_symmetric(own_words[:-1], box.dtype)
-            chosen, info = accept_or_reject(own_words[-1], placed_at(old), placed_at(new - box * jnp.floor(new / box)))
+            shifted = old + reach * to_symmetric(own_words[:-1], box.dtype)
+            new = shifted - box * jnp.floor(shifted / box)
+            chosen, info = accept_or_reject(own_words[-1], placed_at(old), placed_at(new))
             return jax.lax.dynamic_update_index_in_dim(particles, chosen.position, number, 1), info
 
         particles, info = jax.lax.scan(move, state.position, (numbers, words))
@@ -49,20 +50,28 @@ def measure(
     potential: Potential, box: jax.Array, temperature: jax.Array, n_bins: int, particles: jax.Array
 ) -> dict[str, jax.Array]:
     n_dimensions, n_particles = particles.shape
-    edges, volume, half = bin_edges(box, n_bins), box.prod(), n_particles // 2
+    edges = bin_edges(box, n_bins)
+    volume = box.prod()
+    # Each particle pairs with the half that follow it. With an even number, opposite ones meet twice.
+    half = n_particles // 2
     twice = jnp.concatenate([particles, particles], axis=1)
 
     def add_particle(number: jax.Array, totals: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        # Each particle pairs with the half that follow it. With an even number, opposite ones meet twice.
-        r = distances_to(particles[:, number], jax.lax.dynamic_slice_in_dim(twice, number + 1, half, 1), box)
-        weight = jnp.where(2 * jnp.arange(1, half + 1) == n_particles, 0.5, 1.0).astype(r.dtype)
-        energy, slope = jax.vmap(lambda r: jax.jvp(potential, (r,), (jnp.ones_like(r),)))(r)
-        counts = totals[2].at[(r / edges[1]).astype(np.int32)].add(weight, mode="drop")
-        return totals[0] + (weight * energy).sum(), totals[1] - (weight * r * slope).sum(), counts
+        energy, virial, counts = totals
+        partners = jax.lax.dynamic_slice_in_dim(twice, number + 1, half, 1)
+        r = distances_to(particles[:, number], partners, box)
+        is_opposite = 2 * jnp.arange(1, half + 1) == n_particles
+        weight = jnp.where(is_opposite, 0.5, 1.0).astype(r.dtype)
+        pair_energy, slope = jax.vmap(lambda r: jax.jvp(potential, (r,), (jnp.ones_like(r),)))(r)
+        energy += (weight * pair_energy).sum()
+        virial -= (weight * r * slope).sum()
+        counts = counts.at[(r / edges[1]).astype(np.int32)].add(weight, mode="drop")
+        return energy, virial, counts
 
     zero = jnp.zeros((), box.dtype)
     energy, virial, counts = jax.lax.fori_loop(0, n_particles, add_particle, (zero, zero, jnp.zeros_like(edges[1:])))
-    ideal_counts = n_particles * (n_particles - 1) / 2 * jnp.diff(ball_volume(edges, n_dimensions)) / volume
+    n_pairs = n_particles * (n_particles - 1) / 2
+    ideal_counts = n_pairs * jnp.diff(ball_volume(edges, n_dimensions)) / volume
     return {
         "energy": energy / n_particles,
         "pressure": (n_particles * temperature + virial / n_dimensions) / volume,

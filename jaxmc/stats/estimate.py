@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
-from jaxmc._core.tree import PyTree, as_inexact, is_traced, namespace, path_name, struct
+from jaxmc._core.tree import PyTree, as_inexact, holds_numbers, is_traced, namespace, path_name, struct
 from jaxmc.stats.flags import ADVICE, Flag, flag_if
 from jaxmc.stats.student import student_quantile
 
@@ -99,7 +99,8 @@ class Estimate:
     def __rsub__(self, other: Any) -> "Estimate":
         return -self + other
 
-    __rmul__, __radd__ = __mul__, __add__
+    __rmul__ = __mul__
+    __radd__ = __add__
     __array_ufunc__ = None  # Makes a NumPy array on the left defer to the methods above.
 
     def _changed(self, value: Any, error: Any) -> "Estimate":
@@ -109,10 +110,10 @@ class Estimate:
         return float(self.value)
 
     def __str__(self) -> str:
-        if not all(isinstance(leaf, int | float | np.generic | np.ndarray | jax.Array) for leaf in self._fields()):
-            return f"Estimate{self._fields()}"
         if is_traced(self):
             return f"Estimate(traced, shape={jnp.shape(self.value)})"
+        if not holds_numbers(self) or any(field is None for field in self._fields()):
+            return f"Estimate{self._fields()}"
         values, errors = np.broadcast_arrays(self.value, self.error)
         text = np.array2string(
             np.arange(values.size).reshape(values.shape),
@@ -202,7 +203,9 @@ def _raised(estimate: Estimate) -> list[Flag]:
 
 
 def _caller_level() -> int:
-    level, frame = 1, sys._getframe(1)
+    level = 1
+    frame = sys._getframe(1)
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     return level

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc._core.text import printable
 from jaxmc._core.tree import PyTree, path_name
 from jaxmc.stats.estimate import concise, is_estimate
 
@@ -18,7 +19,7 @@ def tabulate(rows: PyTree) -> str:
     """A line for each estimate or array: its name, its first and last values, and its flags."""
     named = list(_named_leaves(rows))
     shown = named[:_MOST_ROWS]
-    names = [_printable(name or "estimate") for name, _ in shown]
+    names = [_shorten(printable(name or "estimate")) for name, _ in shown]
     width = max(map(len, names), default=0)
     lines = [f"  {name:<{width}}  {_describe(leaf)}" for name, (_, leaf) in zip(names, shown, strict=True)]
     if len(named) > len(shown):
@@ -33,8 +34,7 @@ def _named_leaves(rows: PyTree) -> Iterator[tuple[str, Any]]:
             yield ".".join(filter(None, [str(title), path_name(path)])), leaf
 
 
-def _printable(name: str) -> str:
-    name = name if name.isprintable() else repr(name)
+def _shorten(name: str) -> str:
     return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
 
 

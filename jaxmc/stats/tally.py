@@ -29,7 +29,8 @@ def add_to_bin(sums: Sum, time_bin: jax.Array, terms: jax.Array) -> Sum:
     """Add to one row. NumPy arrays change in place."""
     row = Sum(sums.high[time_bin], sums.low[time_bin]).add(terms)
     if namespace(sums, row) is np:
-        sums.high[time_bin], sums.low[time_bin] = row.high, row.low
+        sums.high[time_bin] = row.high
+        sums.low[time_bin] = row.low
         return sums
     return Sum(sums.high.at[time_bin].set(row.high), sums.low.at[time_bin].set(row.low))
 
@@ -66,9 +67,11 @@ class Tally:
 
     def residuals(self, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Each cell's sums of deviations from the overall mean, and of their squares."""
-        first, offset = self.first.total, self.offset(counts)[None, None]
+        first = self.first.total
+        offset = self.offset(counts)[None, None]
         n = align(counts.astype(first.dtype), first)
-        return first - n * offset, namespace(first).maximum(self.second.total - offset * (2 * first - n * offset), 0)
+        squares = self.second.total - offset * (2 * first - n * offset)
+        return first - n * offset, namespace(first).maximum(squares, 0)
 
 
 def is_tally(node: object) -> bool:

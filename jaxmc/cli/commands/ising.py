@@ -10,6 +10,8 @@ from jaxmc.cli.jobs import Common, job_command, option
 from jaxmc.cli.report import Report
 
 _MEASURE_EVERY = 10
+_PASSED_ON = ("measure_every", "start", "update", "disorder", "tempering", "correlations")
+_BESIDE_EXACT = ("energy", "specific_heat", "magnetization")
 _TABLE = ("energy", "specific_heat", "abs_magnetization", "abs_susceptibility", "binder")
 
 
@@ -78,10 +80,10 @@ def _scan(common: Common, config: dict[str, Any]) -> Report:
         config["temperature"],
         config["coupling"],
         [[field] for field in config["field"]],
-        **{f"n_{name}": config[name] for name in ("chains", "sweeps", "warmup")},
-        **{
-            name: config[name] for name in ("measure_every", "start", "update", "disorder", "tempering", "correlations")
-        },
+        n_chains=config["chains"],
+        n_sweeps=config["sweeps"],
+        n_warmup=config["warmup"],
+        **{name: config[name] for name in _PASSED_ON},
         **common.options(),
     )
 
@@ -107,9 +109,9 @@ def _scan(common: Common, config: dict[str, Any]) -> Report:
 
 
 def _columns(config: dict[str, Any]) -> list[str]:
-    columns = ["temperature", *["field"] * any(config["field"])]
+    columns = ["temperature", "field"] if any(config["field"]) else ["temperature"]
     for name in _shown(config):
-        columns += [name, *[f"exact.{name}"] * (name in ("energy", "specific_heat", "magnetization"))]
+        columns += [name, f"exact.{name}"] if name in _BESIDE_EXACT else [name]
     return [*columns, "correlation_length", "swap_rate"]
 
 
@@ -126,7 +128,8 @@ def _draw(config: dict[str, Any], estimates: dict[str, Any], state: Any, solve: 
     from jaxmc import plot
     from jaxmc.plot.canvas import new_axes
 
-    names, panels = [name for name in _shown(config) if name in estimates][:5], new_axes(2, 3).ravel()
+    names = [name for name in _shown(config) if name in estimates][:5]
+    panels = new_axes(2, 3).ravel()
     for i, field in enumerate(config["field"]):
         at_field = {name: estimates[name][i] for name in names}
         label = f"B = {field:g}" if len(config["field"]) > 1 else None

@@ -103,7 +103,8 @@ def _open(name: str | None, seed: int, skip: int, own: dict[str, int]) -> _Seque
     if name is not None and checks.choice("name", name, [*PRESETS, *others]) in others:
         return others[name](seed, skip)
     start = rng.lcg(name, seed=seed, **own)
-    generator, rule = start._advance(skip), {key: getattr(start, key) for key in ("multiplier", "increment", "modulus")}
+    generator = start._advance(skip)
+    rule = {key: getattr(start, key) for key in ("multiplier", "increment", "modulus")}
     return _Sequence(
         lambda n: (generator.states(n).tolist(), generator.outputs(n).tolist()),
         lambda n: rng.examine(generator, n=n),
@@ -165,7 +166,8 @@ def _open_default(seed: int, skip: int) -> _Sequence:
 
 
 def _publish(document: dict[str, Any], as_json: bool, out: Path | None) -> None:
-    config, states = document["config"], document["states"]
+    config = document["config"]
+    states = document["states"]
     rows = [
         {"n": config["skip"] + i + 1, **({"state": states[i]} if states else {}), "output": output}
         for i, output in enumerate(document["outputs"])
@@ -177,7 +179,8 @@ def _publish(document: dict[str, Any], as_json: bool, out: Path | None) -> None:
 
 
 def _notes(document: dict[str, Any]) -> list[str]:
-    config, lines = document["config"], []
+    config = document["config"]
+    lines = []
     if "period" in config and ("tests" in document or config["name"] is None):
         lines += ["", f"period from this seed: {config['period']:,}", f"Hull-Dobell: {config['hull_dobell']}"]
     if "tests" in document:

@@ -79,7 +79,8 @@ def _fill(points: list[grid.Point], out: Path, config: dict[str, Any], every: st
         if sys.stderr.isatty():
             print(f"{sum(bool(store.rows(point)) for point in points)} of {len(points)} points", file=sys.stderr)
 
-    named, store = {grid.identify(point): point for point in points}, Store(out)
+    named = {grid.identify(point): point for point in points}
+    store = Store(out)
     store.folder.mkdir(exist_ok=True)
     with lock(store.path, "experiment") if is_leader else contextlib.nullcontext():
         store = Store(out)  # Another job may have finished between the first reading and the lock.
@@ -88,7 +89,8 @@ def _fill(points: list[grid.Point], out: Path, config: dict[str, Any], every: st
         if is_leader:
             save(failures)
     results = rows(failures)
-    n_done, n_run = len(points) - len(missing), len(missing) - len(failures)
+    n_done = len(points) - len(missing)
+    n_run = len(missing) - len(failures)
     note = f"{out}: {n_run} run, {n_done} already done, {len(failures)} failed."
     return Report(config, results, [*_varying(points, results), "energy", "failure"], [note])
 

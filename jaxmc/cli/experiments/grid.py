@@ -24,7 +24,7 @@ _OTHER_WORDS = {"size": "shape", "sizes": "shape", "l": "shape", "t": "temperatu
 
 
 @dataclasses.dataclass(frozen=True)
-class Model:
+class Runnable:
     """A command that experiments can run.
 
     Attributes:
@@ -44,9 +44,9 @@ class Model:
 
 
 MODELS = {
-    "ising": Model(ising, ("field", "temperature"), ("tempering",)),
-    "vmc": Model(vmc, ("k",), ("correlated",)),
-    "dmc": Model(dmc),
+    "ising": Runnable(ising, ("field", "temperature"), ("tempering",)),
+    "vmc": Runnable(vmc, ("k",), ("correlated",)),
+    "dmc": Runnable(dmc),
 }
 
 
@@ -99,7 +99,7 @@ def _merge(group: list[Batch], axis: str) -> Batch:
     return Batch(group[0].options | {axis: values}, [point for batch in group for point in batch.points])
 
 
-def _is_joined(model: Model, options: dict[str, Any]) -> bool:
+def _is_joined(model: Runnable, options: dict[str, Any]) -> bool:
     return any(options.get(switch) for switch in model.joined_by)
 
 

@@ -30,7 +30,9 @@ def sine(x: jax.Array, quarter_turns: int) -> jax.Array:
 
 @sine.defjvp
 def _slope(quarter_turns: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    return sine(primals[0], quarter_turns), sine(primals[0], quarter_turns + 1) * tangents[0]
+    (x,) = primals
+    (change,) = tangents
+    return sine(x, quarter_turns), sine(x, quarter_turns + 1) * change
 
 
 def _count_turns(x: jax.Array) -> jax.Array:
@@ -39,7 +41,9 @@ def _count_turns(x: jax.Array) -> jax.Array:
     |x| is a whole mantissa times a power of two, so only 64 bits of 1 / (2 pi), chosen by that power, matter.
     """
     bits = lax.bitcast_convert_type(x, np.uint32)
-    mantissa, start = (bits & (2**23 - 1)) | 2**23, ((bits >> 23) & 255) - (150 - 32)
+    mantissa = (bits & (2**23 - 1)) | 2**23
+    exponent = (bits >> 23) & 255
+    start = exponent - (150 - 32)
 
     def word(offset: int) -> jax.Array:
         chosen = jnp.full_like(bits, _TURNS_PER_RADIAN[offset])
@@ -47,7 +51,8 @@ def _count_turns(x: jax.Array) -> jax.Array:
             chosen = jnp.where(start >> 5 == index, _TURNS_PER_RADIAN[offset + index], chosen)
         return chosen
 
-    words, shift = [word(offset) for offset in range(3)], start & 31
+    words = [word(offset) for offset in range(3)]
+    shift = start & 31
     high, low = ((words[i] << shift) | ((words[i + 1] >> 1) >> (31 - shift)) for i in range(2))
     carry = mantissa.astype(np.float32) * (low.astype(np.float32) * 2.0**-32)
     return mantissa * high + carry.astype(np.int32).astype(np.uint32)

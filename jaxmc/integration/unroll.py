@@ -13,18 +13,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend import core
 
+from jaxmc._core.jaxprs.primitives import ELEMENTWISE, REARRANGING, name_of
+from jaxmc._core.jaxprs.walk import apply_equation, called_program, can_write_out, types_of, walk
 from jaxmc._core.tree import PyTree, flatten
 from jaxmc.integration.trigonometry import sine
 
-_ELEMENTWISE = {
-    *("abs", "add", "add_any", "ceil", "clamp", "div", "floor", "max", "min", "mul", "neg", "rem", "round", "sign"),
-    *("acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cos", "cosh", "sin", "sinh", "tan", "tanh"),
-    *("erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "lgamma", "log", "log1p", "logistic"),
-    *("integer_pow", "pow", "rsqrt", "sqrt", "square", "sub", "convert_element_type", "copy", "stop_gradient"),
-    *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n", "xor"),
-}
 _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
@@ -44,9 +38,10 @@ class CannotUnroll(Exception):
 def call_unrolled(function: Callable[[jax.Array], PyTree], *coordinates: jax.Array) -> PyTree:
     """``function(jnp.stack(coordinates))``, without the stack."""
     point = jax.ShapeDtypeStruct((len(coordinates),), coordinates[0].dtype)
-    closed, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(point)
-    outputs = _interpret(closed, [_Split(_pack(coordinates, point.shape))])
-    return flatten(shapes)[1].unflatten([_whole(output) for output in outputs])
+    program, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(point)
+    outputs = _evaluate(program, [_Split(_pack(coordinates, point.shape))])
+    _, structure = flatten(shapes)
+    return structure.unflatten([_whole(output) for output in outputs])
 
 
 class _Split:
@@ -74,62 +69,64 @@ def _whole(value: Any) -> Any:
     return jax.numpy.stack(list(scalars.flat)).reshape(scalars.shape) if scalars.shape else scalars.item()
 
 
-def _interpret(closed: Any, arguments: list[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _evaluate(equation, [read(atom) for atom in equation.invars]), strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+def _evaluate(program: Any, inputs: list[Any]) -> list[Any]:
+    return walk(program, inputs, _apply, lambda array: array)
 
 
-def _evaluate(equation: Any, inputs: list[Any]) -> list[Any]:
+def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
     split = [value for value in inputs if isinstance(value, _Split)]
     if not split:
-        return _bind(equation, inputs)
-    if equation.primitive.name == "jit":
-        return _interpret(equation.params["jaxpr"], inputs)
-    if any(0 in atom.aval.shape for atom in [*equation.invars, *equation.outvars]):
+        return apply_equation(equation, *inputs)
+    if name_of(equation) == "jit":
+        return _evaluate(called_program(equation), inputs)
+    if any(0 in aval.shape for aval in types_of(equation)):
         raise CannotUnroll
     if (outputs := _apply_rule(equation, inputs)) is not None:
         return [_Split(output) for output in outputs]
     # Anything, such as a function with its own derivative rule, may be applied from scalars to scalars.
     if any(value.scalars.shape for value in split) or any(atom.aval.shape for atom in equation.outvars):
         raise CannotUnroll
-    return [_Split(_scalars(output)) for output in _bind(equation, [_whole(value) for value in inputs])]
-
-
-def _bind(equation: Any, inputs: list[Any]) -> list[Any]:
-    variables = [core.Var(atom.aval) for atom in equation.invars]
-    unnamed = jax.make_jaxpr(lambda: ())().jaxpr.debug_info.with_unknown_names()
-    alone = core.Jaxpr([], variables, equation.outvars, [equation.replace(invars=variables)], equation.effects, unnamed)
-    return jax.core.eval_jaxpr(alone, [], *inputs)
+    return [_Split(_scalars(output)) for output in apply_equation(equation, *map(_whole, inputs))]
 
 
 def _apply_rule(equation: Any, inputs: list[Any]) -> list[np.ndarray] | None:
-    name, parameters = equation.primitive.name, equation.params
-    shape = equation.outvars[0].aval.shape if equation.outvars else ()
-    if name in ("sin", "cos") and equation.outvars[0].aval.dtype == np.float32:
-        if math.prod(shape) > _MOST_SINES:
+    name = name_of(equation)
+    if name in REARRANGING:
+        return _rearrange(name, equation.params, inputs, equation.outvars[0].aval.shape)
+    if name in ELEMENTWISE:
+        scalars = _elementwise(name, equation, inputs)
+    elif name in _REDUCTIONS:
+        rows = _move_last(inputs[0].scalars, equation.params["axes"])
+        scalars = [functools.reduce(_REDUCTIONS[name], row) for row in rows]
+    elif name == "dot_general" and _is_plain_dot(equation):
+        scalars = _dot(equation, *inputs)
+    else:
+        return None
+    return [_pack(scalars, equation.outvars[0].aval.shape)]
+
+
+def _elementwise(name: str, equation: Any, inputs: list[Any]) -> list[Any]:
+    output = equation.outvars[0].aval
+    if name in ("sin", "cos") and output.dtype == np.float32:
+        if output.size > _MOST_SINES:
             raise CannotUnroll
-        return [_pack([_sine(x, int(name == "cos")) for x in inputs[0].scalars.flat], shape)]
-    if name in _ELEMENTWISE:
-        arrays = [np.broadcast_to(_scalars(value), shape) for value in inputs]
-        each = zip(*(array.flat for array in arrays), strict=True)
-        return [_pack([equation.primitive.bind(*scalars, **parameters) for scalars in each], shape)]
-    if name in _REDUCTIONS:
-        rows = _move_last(inputs[0].scalars, parameters["axes"])
-        return [_pack([functools.reduce(_REDUCTIONS[name], row) for row in rows], shape)]
-    if name == "dot_general":
-        (left_axes, right_axes), (batch_axes, _) = parameters["dimension_numbers"]
-        if batch_axes or len({atom.aval.dtype for atom in [*equation.invars, *equation.outvars]}) > 1:
-            return None
-        left, right = _move_last(_scalars(inputs[0]), left_axes), _move_last(_scalars(inputs[1]), right_axes)
-        return [_pack([functools.reduce(lax.add, map(lax.mul, a, b)) for a in left for b in right], shape)]
-    return _rearrange(name, parameters, inputs, shape)
+        quarter_turns = 1 if name == "cos" else 0
+        return [_sine(x, quarter_turns) for x in inputs[0].scalars.flat]
+    operands = [np.broadcast_to(_scalars(value), output.shape).flat for value in inputs]
+    return [equation.primitive.bind(*scalars, **equation.params) for scalars in zip(*operands, strict=True)]
+
+
+def _is_plain_dot(equation: Any) -> bool:
+    _, (batch_axes, _) = equation.params["dimension_numbers"]
+    left, right, output = types_of(equation)
+    return not batch_axes and left.dtype == right.dtype == output.dtype and can_write_out(output.dtype)
+
+
+def _dot(equation: Any, left: Any, right: Any) -> list[Any]:
+    (left_axes, right_axes), _ = equation.params["dimension_numbers"]
+    rows = _move_last(_scalars(left), left_axes)
+    columns = _move_last(_scalars(right), right_axes)
+    return [functools.reduce(lax.add, map(lax.mul, row, column)) for row in rows for column in columns]
 
 
 def _move_last(scalars: np.ndarray, axes: Sequence[int]) -> np.ndarray:
@@ -139,11 +136,10 @@ def _move_last(scalars: np.ndarray, axes: Sequence[int]) -> np.ndarray:
 
 
 def _rearrange(name: str, parameters: Any, inputs: list[Any], shape: tuple[int, ...]) -> list[np.ndarray] | None:
-    if name in ("concatenate", "stack"):
-        parts = [_scalars(value) for value in inputs]
-        return [
-            np.stack(parts, parameters["axis"]) if name == "stack" else np.concatenate(parts, parameters["dimension"])
-        ]
+    if name == "stack":
+        return [np.stack([_scalars(value) for value in inputs], parameters["axis"])]
+    if name == "concatenate":
+        return [np.concatenate([_scalars(value) for value in inputs], parameters["dimension"])]
     if len(inputs) != 1:
         return None
     scalars = inputs[0].scalars
@@ -151,11 +147,13 @@ def _rearrange(name: str, parameters: Any, inputs: list[Any], shape: tuple[int, 
         case "squeeze" | "reshape" if name == "squeeze" or parameters["dimensions"] is None:
             return [scalars.reshape(shape)]
         case "slice":
-            strides = parameters["strides"] or [1] * len(shape)
-            return [scalars[(*map(slice, parameters["start_indices"], parameters["limit_indices"], strides), ...)]]
+            strides = parameters["strides"] or [1 for _ in shape]
+            slices = map(slice, parameters["start_indices"], parameters["limit_indices"], strides)
+            return [scalars[(*slices, ...)]]
         case "broadcast_in_dim":
             sides = dict(zip(parameters["broadcast_dimensions"], scalars.shape, strict=True))
-            return [np.broadcast_to(scalars.reshape([sides.get(axis, 1) for axis in range(len(shape))]), shape)]
+            aligned = scalars.reshape([sides.get(axis, 1) for axis in range(len(shape))])
+            return [np.broadcast_to(aligned, shape)]
         case "transpose":
             return [scalars.transpose(parameters["permutation"])]
         case "unstack":

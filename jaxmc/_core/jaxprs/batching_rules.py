@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.jaxprs.walk import can_write_out, types_of
 from jaxmc._core.tree import is_traced
 
 _LONGEST_WRITTEN_SUM = 256
@@ -22,23 +23,27 @@ class Value(NamedTuple):
     is_mapped: bool
 
 
-def spread(value: Value, n_walkers: int) -> jax.Array:
+def for_every_walker(value: Value, n_walkers: int) -> jax.Array:
+    """The array with a last axis of walkers, broadcast if it has none."""
+    if value.is_mapped:
+        return value.array
     shape = jnp.shape(value.array)
-    return value.array if value.is_mapped else lax.broadcast_in_dim(value.array, (*shape, n_walkers), range(len(shape)))
+    return lax.broadcast_in_dim(value.array, (*shape, n_walkers), range(len(shape)))
 
 
 def computed_once(values: jax.Array) -> jax.Array:
     """The same values. XLA repeats cheap arithmetic for every element that uses it, but never a division."""
-    return values / jnp.where(jnp.isnan(values), values, 1)
+    return values / lax.stop_gradient(jnp.where(jnp.isnan(values), values, 1))
 
 
 def _broadcast(equation: Any, values: list[Value], n_walkers: int) -> jax.Array:
-    shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
+    shape = equation.params["shape"]
+    axes = equation.params["broadcast_dimensions"]
     return lax.broadcast_in_dim(values[0].array, (*shape, n_walkers), (*axes, len(shape)))
 
 
 def _reshape(equation: Any, values: list[Value], n_walkers: int) -> jax.Array | None:
-    if equation.params.get("dimensions") is not None:
+    if equation.params["dimensions"] is not None:
         return None
     return values[0].array.reshape(*equation.outvars[0].aval.shape, n_walkers)
 
@@ -48,7 +53,9 @@ def _transpose(equation: Any, values: list[Value], n_walkers: int) -> jax.Array:
     return lax.transpose(values[0].array, (*order, len(order)))
 
 
-def _sum(equation: Any, values: list[Value], n_walkers: int) -> jax.Array:
+def _sum(equation: Any, values: list[Value], n_walkers: int) -> jax.Array | None:
+    if not can_write_out(equation.outvars[0].aval.dtype):
+        return None
     return _add_up(values[0].array, equation.params["axes"])
 
 
@@ -58,7 +65,8 @@ def _add_up(total: jax.Array, axes: Sequence[int]) -> jax.Array:
     for axis in sorted(axes, reverse=True):
         length = total.shape[axis]
         if 0 < length <= _LONGEST_WRITTEN_SUM and n_terms * length <= 2 * _LONGEST_WRITTEN_SUM:
-            total = functools.reduce(lax.add, [lax.index_in_dim(total, i, axis, False) for i in range(length)])
+            terms = [lax.index_in_dim(total, i, axis, keepdims=False) for i in range(length)]
+            total = functools.reduce(lax.add, terms)
             n_terms *= length
         else:
             total = lax.reduce_sum(total, (axis,))
@@ -68,15 +76,17 @@ def _add_up(total: jax.Array, axes: Sequence[int]) -> jax.Array:
 
 def _dot(equation: Any, values: list[Value], n_walkers: int) -> jax.Array | None:
     """A short contraction becomes a product and a sum. A long one is a matrix product, which XLA does well."""
-    (summed, batch), output = equation.params["dimension_numbers"], equation.outvars[0].aval
-    left, right = (atom.aval for atom in equation.invars)
+    summed, batch = equation.params["dimension_numbers"]
+    left, right, output = types_of(equation)
     lengths = [left.shape[axis] for axis in summed[0]]
-    if math.prod(lengths) > _LONGEST_WRITTEN_DOT or not left.dtype == right.dtype == output.dtype:
+    is_plain = left.dtype == right.dtype == output.dtype and can_write_out(output.dtype)
+    if math.prod(lengths) > _LONGEST_WRITTEN_DOT or not is_plain:
         return None
-    factors, first_free = [], len(batch[0])
+    factors = []
+    first_free = len(batch[0])
     for value, aval, own_summed, own_batch in zip(values, (left, right), summed, batch, strict=True):
         free = [axis for axis in range(aval.ndim) if axis not in (*own_summed, *own_batch)]
-        ordered = lax.transpose(spread(value, n_walkers), (*own_batch, *free, *own_summed, aval.ndim))
+        ordered = lax.transpose(for_every_walker(value, n_walkers), (*own_batch, *free, *own_summed, aval.ndim))
         last_axes = range(output.ndim, output.ndim + len(lengths) + 1)
         axes = (*range(len(own_batch)), *range(first_free, first_free + len(free)), *last_axes)
         factors.append(lax.broadcast_in_dim(ordered, (*output.shape, *lengths, n_walkers), axes))
@@ -85,32 +95,36 @@ def _dot(equation: Any, values: list[Value], n_walkers: int) -> jax.Array | None
 
 
 def _concatenate(equation: Any, values: list[Value], n_walkers: int) -> jax.Array:
-    return lax.concatenate([spread(value, n_walkers) for value in values], equation.params["dimension"])
+    return lax.concatenate([for_every_walker(value, n_walkers) for value in values], equation.params["dimension"])
 
 
 def _gather(equation: Any, values: list[Value], n_walkers: int) -> jax.Array | None:
     operand, indices = values
     if indices.is_mapped:
         return None
-    params = dict(equation.params)
-    numbers = params.pop("dimension_numbers")
+    params = equation.params
+    numbers = params["dimension_numbers"]
     numbers = numbers._replace(offset_dims=(*numbers.offset_dims, equation.outvars[0].aval.ndim))
-    return lax.gather(operand.array, indices.array, numbers, (*params.pop("slice_sizes"), n_walkers), **params)
+    options = {key: params[key] for key in ("mode", "fill_value", "unique_indices", "indices_are_sorted")}
+    return lax.gather(operand.array, indices.array, numbers, (*params["slice_sizes"], n_walkers), **options)
 
 
 def _scatter_add(equation: Any, values: list[Value], n_walkers: int) -> jax.Array | None:
     """With known indices, each element gathers its own terms. XLA scatters one number at a time."""
     operand, indices, updates = values
-    if is_traced(indices.array) or not all(atom.aval.ndim and atom.aval.size for atom in equation.invars):
-        return None
     target, _, source = (atom.aval for atom in equation.invars)
+    if indices.is_mapped or is_traced(indices.array) or not can_write_out(target.dtype):
+        return None
+    if not all(aval.ndim and aval.size for aval in types_of(equation)):
+        return None
     terms = _find_terms(equation, indices.array)
     if terms.shape[-1] > _LONGEST_WRITTEN_SUM:
         return None
     places = np.unravel_index(np.maximum(terms, 0), source.shape)
-    rows = spread(updates, n_walkers).at[places].get(mode="promise_in_bounds")
-    total = _add_up(jnp.where((terms >= 0)[..., None], rows, jnp.zeros_like(rows)), [target.ndim])
-    return lax.add(spread(operand, n_walkers), total)
+    rows = for_every_walker(updates, n_walkers).at[places].get(mode="promise_in_bounds")
+    is_term = (terms >= 0)[..., None]
+    total = _add_up(jnp.where(is_term, rows, jnp.zeros_like(rows)), [target.ndim])
+    return lax.add(for_every_walker(operand, n_walkers), total)
 
 
 def _find_terms(equation: Any, indices: Any) -> np.ndarray:
@@ -118,7 +132,8 @@ def _find_terms(equation: Any, indices: Any) -> np.ndarray:
     target, _, source = (atom.aval for atom in equation.invars)
 
     def scatter(updates: jax.Array) -> jax.Array:
-        numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
+        numbers = equation.params["dimension_numbers"]
+        mode = equation.params["mode"]
         return lax.scatter_add(jnp.zeros(target.shape, np.float32), indices, updates, numbers, mode=mode)
 
     with jax.ensure_compile_time_eval():

@@ -2,15 +2,16 @@
 
 from typing import Any, Literal
 
-from jax.extend import core
+import numpy as np
 
+from jaxmc._core.jaxprs.primitives import ANALYTIC, REARRANGING, name_of
+from jaxmc._core.jaxprs.walk import Labels, follow
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree
 
 Kind = Literal["analytic", "indicator", "other"]
 # A function made of these alone is zero everywhere if it is zero at random points.
-_ANALYTIC = {"add", "sub", "mul", "neg", "reduce_sum", "sin", "cos"}
-_REARRANGING = {"slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "stack", "unstack"}
+_KEEP_ANALYTIC = {*ANALYTIC, *REARRANGING, "reduce_sum"}
 
 
 def find_kinds(function: Staged) -> tuple[Kind, ...]:
@@ -19,25 +20,24 @@ def find_kinds(function: Staged) -> tuple[Kind, ...]:
     An "analytic" leaf is then constant. An "indicator" has missed a region, and so may any "other" that stayed at 0.
     """
     jaxpr = function.code.jaxpr
-    varying = set(jaxpr.invars[-function.code.trees[0].num_leaves :])
-    opaque: set[Any] = set()
-    for equation in jaxpr.eqns:
-        inputs = {atom for atom in equation.invars if not isinstance(atom, core.Literal)}
-        if inputs & varying:
-            varying.update(equation.outvars)
-            if inputs & opaque or equation.primitive.name not in _ANALYTIC | _REARRANGING:
-                opaque.update(equation.outvars)
-
-    def kind(atom: Any) -> Kind:
-        if isinstance(atom, core.Literal) or atom not in varying:
-            return "analytic"
-        if atom.aval.dtype == bool:
-            return "indicator"
-        return "other" if atom in opaque else "analytic"
-
-    return tuple(map(kind, jaxpr.outvars))
+    n_captured = len(jaxpr.invars) - function.code.arguments.num_leaves
+    inputs = [Labels() if place < n_captured else Labels({"varies"}) for place in range(len(jaxpr.invars))]
+    outputs = follow(jaxpr, inputs, _relabel)
+    return tuple(_kind(labels, atom.aval.dtype) for labels, atom in zip(outputs, jaxpr.outvars, strict=True))
 
 
 def kinds_like_output(function: Staged) -> PyTree:
     """`find_kinds`, in the structure of what the function returns."""
-    return function.code.trees[1].unflatten(find_kinds(function))
+    return function.code.results.unflatten(find_kinds(function))
+
+
+def _relabel(equation: Any, labels: Labels) -> Labels:
+    if "varies" in labels and name_of(equation) not in _KEEP_ANALYTIC:
+        return labels | {"opaque"}
+    return labels
+
+
+def _kind(labels: Labels, dtype: Any) -> Kind:
+    if "varies" in labels and dtype == np.bool_:
+        return "indicator"
+    return "other" if "opaque" in labels else "analytic"

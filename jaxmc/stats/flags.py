@@ -24,6 +24,7 @@ class Flag(enum.IntFlag):
     TOLERANCE_NOT_REACHED = 32
     STUCK = 64
     LIMIT_REACHED = 128
+    LOW_PRECISION = 256
 
 
 ADVICE = {
@@ -35,6 +36,7 @@ ADVICE = {
     Flag.TOLERANCE_NOT_REACHED: "the run ended before the error was small enough; allow more samples",
     Flag.STUCK: "the chains did not move; check the start, the step size or the temperature",
     Flag.LIMIT_REACHED: "some samples were cut short by a limit; raise it",
+    Flag.LOW_PRECISION: "the floats are too coarse for this; subtract large offsets, or switch on jax_enable_x64",
 }
 
 

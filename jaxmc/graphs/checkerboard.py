@@ -50,76 +50,92 @@ class Checkerboard(Geometry):
         return jnp.stack(self._swap_in_odd_lines(pairs[..., 0], pairs[..., 1]), 1)
 
     def restore(self, spins: jax.Array) -> jax.Array:
-        return jnp.stack(self._swap_in_odd_lines(spins[:, 0], spins[:, 1]), -1).reshape(len(spins), -1)
+        pairs = jnp.stack(self._swap_in_odd_lines(spins[:, 0], spins[:, 1]), -1)
+        return pairs.reshape(len(spins), -1)
 
     def view(self, spins: jax.Array, colour: Any) -> jax.Array:
         return self._bordered(row(spins, 1 - colour, 1))
 
     def neighbours(self, view: jax.Array, colour: Any) -> list[jax.Array]:
         *others, last = range(len(self.shape))
-        ahead = self._in_odd_line() ^ (colour == 1)
-        beside = _where(ahead, self._step(view, last, 1), self._step(view, last, -1))
-        return [self._shift(view, 0), beside, *(self._step(view, axis, way) for axis in others for way in (1, -1))]
+        # Along the halved side, one neighbour has the site's own slot, and the other is one ahead or one behind.
+        is_ahead = self._in_odd_line() ^ (colour == 1)
+        beside = _where(is_ahead, self._step(view, last, 1), self._step(view, last, -1))
+        opposite = self._shift(view, 0)
+        across = [self._step(view, axis, way) for axis in others for way in (1, -1)]
+        return [opposite, beside, *across]
 
     def addresses(self, colour: Any) -> jax.Array:
-        return self._index() + jnp.asarray(colour).astype(np.uint32) * np.uint32(math.prod(self.halved))
+        first = jnp.asarray(colour).astype(np.uint32) * np.uint32(math.prod(self.halved))
+        return self._index() + first
 
     def repeat(self, update: Callable[..., jax.Array], spins: jax.Array, tables: PyTree, n_sweeps: int) -> jax.Array:
         """Written out for both colours, which spares the copies that a loop over them makes."""
 
         def sweep(_: jax.Array, colours: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            black = update(0, colours[0], self._bordered(colours[1]), take(tables, 0))
-            return black, update(1, colours[1], self._bordered(black), take(tables, 1))
+            black, white = colours
+            black = update(0, black, self._bordered(white), take(tables, 0))
+            white = update(1, white, self._bordered(black), take(tables, 1))
+            return black, white
 
         return jnp.stack(lax.fori_loop(0, n_sweeps, sweep, (spins[:, 0], spins[:, 1])), 1)
 
     def _bordered(self, colour: jax.Array) -> jax.Array:
         """One colour, between copies of the rows that border on it."""
         length = self._stride(0)
-        pieces = self._halo(colour[:, -length:], 1), colour, self._halo(colour[:, :length], -1)
+        before = self._halo(colour[:, -length:], 1)
+        after = self._halo(colour[:, :length], -1)
         # Without the barrier XLA joins the pieces anew for each slice that is taken.
-        return lax.optimization_barrier(jnp.concatenate(pieces, 1))
+        return lax.optimization_barrier(jnp.concatenate([before, colour, after], 1))
 
     def _halo(self, edge: jax.Array, way: int) -> jax.Array:
         """The edge row of the part before (`way` 1) or after (-1) this one."""
         if self.n_slabs == 1:
             return edge
         if self.n_parts > 1:
-            edge = lax.ppermute(edge, ROWS, [(part, (part + way) % self.n_parts) for part in range(self.n_parts)])
+            routes = [(part, (part + way) % self.n_parts) for part in range(self.n_parts)]
+            edge = lax.ppermute(edge, ROWS, routes)
         turn = way % self.n_slabs
-        turned = ((edge << turn) | (edge >> (self.n_slabs - turn))) & np.uint32(2**self.n_slabs - 1)
-        return jnp.where(self._part() == (0 if way == 1 else self.n_parts - 1), turned, edge)
+        used_lanes = np.uint32(2**self.n_slabs - 1)
+        turned = ((edge << turn) | (edge >> (self.n_slabs - turn))) & used_lanes
+        part_at_seam = 0 if way == 1 else self.n_parts - 1
+        return jnp.where(self._part() == part_at_seam, turned, edge)
 
     def _step(self, view: jax.Array, axis: int, way: int) -> jax.Array:
-        stride, side = self._stride(axis), self.halved[axis]
+        """The slots one further along an axis, forwards (`way` 1) or back (-1)."""
+        stride = self._stride(axis)
+        side = self.halved[axis]
         inside = self._shift(view, way * stride)
         if axis == 0:
             return inside
         at_edge = self._coordinate(axis) == (side - 1 if way == 1 else 0)
-        return _where(at_edge, self._shift(view, -way * (side - 1) * stride), inside)
+        wrapped = self._shift(view, -way * (side - 1) * stride)
+        return _where(at_edge, wrapped, inside)
 
     def _shift(self, view: jax.Array, distance: int) -> jax.Array:
         first = self._stride(0) + distance
-        return view[:, first : first + self.layout[1]]
+        return view[:, first : first + self.n_slots]
 
     def _swap_in_odd_lines(self, a: jax.Array, b: jax.Array) -> list[jax.Array]:
         odd = self._in_odd_line()
         return [_where(odd, b, a), _where(odd, a, b)]
 
     def _in_odd_line(self) -> jax.Array:
-        total = jnp.zeros((1, self.layout[1]), np.uint32)
+        total = jnp.zeros((1, self.n_slots), np.uint32)
         for axis in range(len(self.shape) - 1):
             total ^= lax.div(self._index(), np.uint32(self._stride(axis)))
         return total & 1 == 1
 
     def _coordinate(self, axis: int) -> jax.Array:
-        return lax.rem(lax.div(self._index(), np.uint32(self._stride(axis))), np.uint32(self.halved[axis]))
+        n_strides = lax.div(self._index(), np.uint32(self._stride(axis)))
+        return lax.rem(n_strides, np.uint32(self.halved[axis]))
 
     def _stride(self, axis: int) -> int:
         return math.prod(self.halved[axis + 1 :])
 
     def _index(self) -> jax.Array:
-        return lax.broadcasted_iota(np.uint32, (1, self.layout[1]), 1) + self._part() * np.uint32(self.layout[1])
+        first = self._part() * np.uint32(self.n_slots)
+        return lax.broadcasted_iota(np.uint32, (1, self.n_slots), 1) + first
 
     def _part(self) -> Any:
         return lax.axis_index(ROWS).astype(np.uint32) if self.n_parts > 1 else np.uint32(0)

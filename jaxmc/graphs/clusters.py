@@ -4,14 +4,15 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc.graphs.geometry import Geometry, Tables, look_up
+from jaxmc.graphs.geometry import Geometry, look_up
+from jaxmc.graphs.tables import Tables
 
 _SHORTENINGS = 3
 
@@ -39,20 +40,27 @@ def label_clusters(tables: Tables, open_bonds: jax.Array) -> jax.Array:
     """
     n_chains, n_colours, degree, _ = open_bonds.shape
     places = jnp.arange(n_chains * tables.sites.size, dtype=np.int32).reshape(n_chains, n_colours, 1, -1)
-    linked = jnp.where(open_bonds, places[:, :1, :, :1] + tables.adjacent[None], places)
+    first_of_chain = places[:, :1, :, :1]
+    linked = jnp.where(open_bonds, first_of_chain + tables.adjacent[None], places)
     linked = jnp.moveaxis(linked, 2, 0).reshape(degree, -1)
 
     def merge(labels: jax.Array) -> jax.Array:
         # Each tree hangs its root on the lowest label that it touches; then the paths to the roots are shortened.
-        labels = labels.at[labels].min(look_up(labels, linked).min(0), mode="promise_in_bounds")
+        lowest_touched = look_up(labels, linked).min(0)
+        labels = labels.at[labels].min(lowest_touched, mode="promise_in_bounds")
         return lax.fori_loop(0, _SHORTENINGS, lambda _, labels: look_up(labels, labels), labels)
 
     return _until_settled(merge, places.ravel())
 
 
-def _until_settled(function: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
-    def advance(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        new = function(carry[0])
-        return new, (new != carry[0]).any()
+class _Search(NamedTuple):
+    found: jax.Array
+    changed: jax.Array
 
-    return lax.while_loop(lambda carry: carry[1], advance, (start, jnp.asarray(True)))[0]
+
+def _until_settled(function: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
+    def advance(search: _Search) -> _Search:
+        found = function(search.found)
+        return _Search(found, (found != search.found).any())
+
+    return lax.while_loop(lambda search: search.changed, advance, _Search(start, jnp.asarray(True))).found

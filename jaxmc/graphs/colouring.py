@@ -13,7 +13,8 @@ def two_colour(bonds: np.ndarray, n_sites: int) -> np.ndarray | None:
     """The sublattice of each site, as booleans, or None if the graph has a loop of odd length."""
     # Give each site two copies and let bonds cross between them: only an odd loop joins a site to its own copy.
     crossing = np.concatenate([bonds + np.array([0, n_sites]), bonds + np.array([n_sites, 0])])
-    first, second = connected_components(_adjacency(crossing, 2 * n_sites), directed=False)[1].reshape(2, -1)
+    _, components = connected_components(_adjacency(crossing, 2 * n_sites), directed=False)
+    first, second = components.reshape(2, n_sites)
     return None if (first == second).any() else first > second
 
 
@@ -22,24 +23,45 @@ def colour_sets(bonds: np.ndarray, n_sites: int) -> np.ndarray:
     sublattice = two_colour(bonds, n_sites)
     colours = _colour_greedily(bonds, n_sites) if sublattice is None else sublattice.astype(int)
     counts = np.bincount(colours)
-    # Large colours are cut into several rows, so that small ones need little padding.
-    lengths = np.unique(-(-counts[:, None] // np.arange(1, 4)))
+    length = _best_row_length(counts)
+
+    def rows_of(colour: int) -> np.ndarray:
+        sites = np.flatnonzero(colours == colour)
+        return np.pad(sites, (0, -len(sites) % length), constant_values=-1).reshape(-1, length)
+
+    return np.concatenate([rows_of(colour) for colour in range(len(counts))])
+
+
+def _best_row_length(counts: np.ndarray) -> int:
+    """For colours of these sizes. Large ones are cut into up to three rows, so that small ones need little padding."""
+    lengths = np.unique(_divide_up(counts[:, None], np.arange(1, 4)))
     # A row that ends in part of a vector would finish one site at a time.
-    lengths = np.where(2 * lengths < _VECTOR, lengths, lengths + -lengths % _VECTOR)
-    length = min(lengths, key=lambda length: (-(-counts // length)).sum() * (length + _PASS_COST))
-    sets = [np.flatnonzero(colours == colour) for colour in range(len(counts))]
-    return np.concatenate([np.pad(s, (0, -len(s) % length), constant_values=-1) for s in sets]).reshape(-1, length)
+    in_whole_vectors = _VECTOR * _divide_up(lengths, _VECTOR)
+    lengths = np.where(2 * lengths < _VECTOR, lengths, in_whole_vectors)
+
+    def cost(length: int) -> int:
+        n_rows = _divide_up(counts, length).sum()
+        return n_rows * (length + _PASS_COST)
+
+    return min(lengths, key=cost)
+
+
+def _divide_up(numbers: np.ndarray, divisor: np.ndarray | int) -> np.ndarray:
+    return -(-numbers // divisor)
 
 
 def _colour_greedily(bonds: np.ndarray, n_sites: int) -> np.ndarray:
     earlier = _adjacency(np.sort(bonds, axis=1)[:, ::-1], n_sites)
-    starts, neighbours = earlier.indptr.tolist(), earlier.indices.tolist()
+    starts = earlier.indptr.tolist()
+    neighbours = earlier.indices.tolist()
     colours: list[int] = []
     for site in range(n_sites):
         taken = {colours[other] for other in neighbours[starts[site] : starts[site + 1]]}
-        colours.append(min(set(range(len(taken) + 1)) - taken))
+        free = set(range(len(taken) + 1)) - taken
+        colours.append(min(free))
     return np.array(colours)
 
 
 def _adjacency(bonds: np.ndarray, n_sites: int) -> sparse.csr_matrix:
-    return sparse.csr_matrix((np.ones(len(bonds), bool), tuple(bonds.astype(np.int32).T)), (n_sites, n_sites))
+    origins, targets = bonds.astype(np.int32).T
+    return sparse.csr_matrix((np.ones(len(bonds), bool), (origins, targets)), (n_sites, n_sites))

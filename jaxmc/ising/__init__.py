@@ -1,8 +1,11 @@
 """The Ising model on lattices and graphs, with its exact solutions beside it."""
 
-from jaxmc.graphs.lattices import Graph, Lattice
+from jaxmc.graphs.graph import Graph
+from jaxmc.graphs.lattices import Lattice
 from jaxmc.ising import exact
+from jaxmc.ising.result import Run
 from jaxmc.ising.reweighting import binder_crossing, reweight
-from jaxmc.ising.simulation import Run, simulate
+from jaxmc.ising.simulation import simulate
+from jaxmc.ising.sweep import energy, sweep
 
-__all__ = ["Graph", "Lattice", "Run", "binder_crossing", "exact", "reweight", "simulate"]
+__all__ = ["Graph", "Lattice", "Run", "binder_crossing", "energy", "exact", "reweight", "simulate", "sweep"]

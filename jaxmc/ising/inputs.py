@@ -1,53 +1,88 @@
-"""Checks the arguments of `simulate`, and puts them in the shapes that the driver takes."""
+"""Checks the arguments of `simulate`, `sweep` and `energy`, and puts them in the shapes that those work with."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxmc._core import checks
 from jaxmc._core.staging import Staged, stage
-from jaxmc._core.tree import PyTree, default_float, is_traced, namespace
-from jaxmc.graphs.lattices import Graph, Lattice, System, has_second_neighbours
-from jaxmc.ising.model import NAMES, Model
-from jaxmc.ising.updates.kernel import DISORDERS, Kernel, Point
+from jaxmc._core.tree import PyTree, default_float, namespace
+from jaxmc.graphs.graph import Graph
+from jaxmc.graphs.lattices import Lattice, has_second_neighbours, write_shape
+from jaxmc.graphs.systems import System, read_system
+from jaxmc.ising.blueprint import NAMES, Blueprint
+from jaxmc.ising.interactions import Point
+from jaxmc.ising.updates.updater import DISORDERS, Updater
 from jaxmc.stats.tally import ENOUGH_CHAINS
+
+_SIGNS = checks.Domain(lambda spins: abs(spins) == 1, "spins of +1 and -1")
+_ABOVE_ZERO = checks.Domain(lambda x: x > 0, "a number above 0")
+
+
+def read_spins(spins: Any, lattice: Any) -> tuple[Any, System]:
+    """One configuration, and what it sits on."""
+    spins = checks.as_array(spins)
+    if not (jnp.issubdtype(spins.dtype, jnp.signedinteger) or jnp.issubdtype(spins.dtype, jnp.floating)):
+        raise TypeError(f"spins has type {spins.dtype}; use +1 and -1 of a signed integer or float type, such as int8")
+    if lattice is None and min(spins.shape, default=0) < 2:
+        raise ValueError(f"spins has shape {spins.shape}; make every side at least 2, and use jax.vmap for many")
+    system = read_system(spins.shape if lattice is None else lattice)
+    if spins.shape != system.spin_shape:
+        raise ValueError(f"spins has shape {spins.shape}; give the lattice's {system.spin_shape}, or use jax.vmap")
+    checks.require("spins", spins, *_SIGNS)
+    return spins, system
+
+
+def read_number(name: str, value: Any, domain: checks.Domain = checks.FINITE) -> Any:
+    number = checks.real_array(name, value, domain)
+    checks.scalar(name, number)
+    return number
+
+
+def read_sweep_point(temperature: Any, coupling: Any, field: Any) -> Point:
+    return Point(
+        read_number("temperature", temperature, _ABOVE_ZERO),
+        read_number("coupling", coupling),
+        read_number("field", field),
+    )
 
 
 def check_disorder(disorder: str | None, n_chains: int) -> None:
-    if disorder is not None:
-        checks.choice("disorder", disorder, DISORDERS)
-        if n_chains < ENOUGH_CHAINS:
-            raise ValueError(
-                f"n_chains is {n_chains}, and a glass's errors come from them; use {ENOUGH_CHAINS} or more"
-            )
+    if disorder is None:
+        return
+    checks.choice("disorder", disorder, DISORDERS)
+    if n_chains < ENOUGH_CHAINS:
+        raise ValueError(f"n_chains is {n_chains}, and a glass's errors come from them; use {ENOUGH_CHAINS} or more")
 
 
-def read_model(system: System, kernel: Kernel, disorder: str | None, correlations: bool) -> Model:
-    if correlations and isinstance(system, Graph):
-        raise ValueError("correlations is True, but a Graph has no distances; use a Lattice, or pass observe")
-    lattice = (
-        Lattice(system.shape, system.kind, system.boundary) if correlations and isinstance(system, Lattice) else None
-    )
-    return Model(system.spin_shape, kernel.geometry.sublattice is not None, disorder, lattice)
+def read_blueprint(
+    system: System, updater: Updater, disorder: str | None, tempering: bool, correlations: bool
+) -> Blueprint:
+    correlated = None
+    if correlations:
+        if isinstance(system, Graph):
+            raise ValueError("correlations is True, but a Graph has no distances; use a Lattice, or pass observe")
+        correlated = Lattice(system.shape, system.kind, system.boundary)
+    bipartite = updater.geometry.sublattice is not None
+    return Blueprint(system.spin_shape, bipartite, disorder, bool(tempering), correlated)
 
 
 def read_parameters(temperature: Any, coupling: Any, field: Any) -> Point:
     """The three, checked and broadcast against each other."""
-    xp, values = jnp if is_traced(temperature, coupling, field) else np, []
-    tests = checks.positive, checks.finite, checks.finite
-    for name, value, check in zip(Point._fields, (temperature, coupling, field), tests, strict=True):
-        check(name, value)
-        with np.errstate(over="ignore"):
-            values.append(xp.asarray(value, default_float()))
-        check(f"{name} in {default_float()}", values[-1])
+    given = Point(
+        checks.real_array("temperature", temperature, checks.POSITIVE),
+        checks.real_array("coupling", coupling),
+        checks.real_array("field", field),
+    )
     try:
-        point = Point(*xp.broadcast_arrays(*values))
+        point = Point(*namespace(given).broadcast_arrays(*given))
     except ValueError:
-        shapes = "{}, coupling {} and field {}".format(*(value.shape for value in values))
-        raise ValueError(f"temperature has shape {shapes}; give shapes that broadcast") from None
+        raise ValueError(
+            f"temperature has shape {given.temperature.shape}, coupling {given.coupling.shape} and field "
+            f"{given.field.shape}; give shapes that broadcast"
+        ) from None
     if not point.temperature.size:
         raise ValueError(f"temperature has shape {point.temperature.shape} once broadcast; give at least one value")
     return point
@@ -56,35 +91,47 @@ def read_parameters(temperature: Any, coupling: Any, field: Any) -> Point:
 def to_ladders(parameters: Point, tempering: bool) -> Point:
     """Points whose temperatures have shape (points, rungs)."""
     shape = parameters.temperature.shape
-    if tempering and shape[-1:] in ((), (1,)):
+    n_rungs = shape[-1] if tempering and shape else 1
+    if tempering and n_rungs == 1:
         raise ValueError(f"temperature has shape {shape}; for tempering give at least two, along the last axis")
-    temperature, *others = (values.reshape(-1, shape[-1] if tempering else 1) for values in parameters)
-    for name, values in zip(Point._fields[1:], others, strict=True):
-        checks.require(name, values, lambda x: x == x[:, :1], "one value for all the temperatures of a ladder")
-    return Point(temperature, *(values[:, 0] for values in others))
+
+    def one_a_ladder(name: str, values: jax.Array) -> jax.Array:
+        rungs = values.reshape(-1, n_rungs)
+        checks.require(name, rungs, lambda x: x == x[:, :1], "one value for all the temperatures of a ladder")
+        return rungs[:, 0]
+
+    temperature = parameters.temperature.reshape(-1, n_rungs)
+    return Point(temperature, one_a_ladder("coupling", parameters.coupling), one_a_ladder("field", parameters.field))
 
 
-def read_start(start: Any, model: Model, batch: tuple[int, ...], n_rungs: int, n_chains: int, lanes: int) -> Any:
+def read_start(start: Any, blueprint: Blueprint, batch: tuple[int, ...], n_chains: int, lanes: int) -> Any:
     """None, or which spins point down, of shape (points or 1, units, lanes, rungs, replicas, sites)."""
     if isinstance(start, str):
         checks.choice("start", start, ("hot", "cold"))
         return None
-    checks.require("start", start, lambda spins: abs(spins) == 1, "spins of +1 and -1, or 'hot' or 'cold'")
-    xp, full = namespace(start), (*batch, n_chains, *model.chain_shape)
+    checks.require("start", start, _SIGNS.holds, f"{_SIGNS.fix}, or 'hot' or 'cold'")
+    xp = namespace(start)
     down = xp.asarray(start) < 0
-    if down.ndim < len(model.spin_shape) or down.shape != full[len(full) - down.ndim :]:
-        raise ValueError(f"start has shape {down.shape}; give one lattice, {model.spin_shape}, or every one, {full}")
-    leading = batch if down.ndim > 1 + len(model.chain_shape) else (n_rungs,)
-    down = xp.broadcast_to(down, (*leading, n_chains, *model.chain_shape))
-    down = down.reshape(-1, n_rungs, n_chains, model.n_replicas, model.n_sites).swapaxes(1, 2)
-    down = xp.pad(down, [(0, 0), (0, -n_chains % lanes), (0, 0), (0, 0), (0, 0)])
-    return down.reshape(len(down), -1, lanes, *down.shape[2:])
+    one_point = (n_chains, *blueprint.chain_shape)
+    every_point = (*batch, *one_point)
+    if down.ndim < len(blueprint.spin_shape) or down.shape != every_point[-down.ndim :]:
+        raise ValueError(
+            f"start has shape {down.shape}; give one lattice, {blueprint.spin_shape}, or every one, {every_point}"
+        )
+
+    n_rungs = batch[-1] if blueprint.tempered else 1
+    differs_by_point = down.ndim > len(one_point)
+    down = xp.broadcast_to(down, every_point if differs_by_point else (n_rungs, *one_point))
+    by_chain = down.reshape(-1, n_rungs, n_chains, blueprint.n_replicas, blueprint.n_sites).swapaxes(1, 2)
+    in_whole_units = xp.pad(by_chain, [(0, 0), (0, -n_chains % lanes), (0, 0), (0, 0), (0, 0)])
+    return in_whole_units.reshape(len(by_chain), -1, lanes, n_rungs, blueprint.n_replicas, blueprint.n_sites)
 
 
-def read_observable(observe: Callable[[jax.Array], PyTree] | None, model: Model) -> Staged | None:
+def read_observable(observe: Callable[[jax.Array], PyTree] | None, blueprint: Blueprint) -> Staged | None:
     """The user's function, returning a dict."""
     if observe is None:
         return None
+    checks.function("observe", observe, "lambda spins: spins[0] * spins[1]")
 
     def named(spins: jax.Array) -> PyTree:
         values = observe(spins)
@@ -93,14 +140,20 @@ def read_observable(observe: Callable[[jax.Array], PyTree] | None, model: Model)
             raise ValueError(f"observe returned {taken[0]!r}, which is built in; give it another name")
         return jax.tree.map(jnp.asarray, values)
 
-    return stage(named, jax.ShapeDtypeStruct(model.chain_shape, default_float()))
+    return stage(named, jax.ShapeDtypeStruct(blueprint.chain_shape, default_float()))
 
 
-def describe(system: System, model: Model) -> tuple[tuple[str, Any], ...]:
+def describe(system: System, blueprint: Blueprint) -> tuple[tuple[str, Any], ...]:
     """What a checkpoint must share with this system, apart from numbers that may change without recompiling."""
-    common = ("disorder", model.disorder), ("correlations", model.correlated is not None)
+    settings: dict[str, Any]
     if isinstance(system, Graph):
-        return ("n_sites", system.n_sites), ("n_bonds", len(system.bonds)), *common
-    shape = "x".join(map(str, system.shape))
-    second = has_second_neighbours(system)
-    return ("shape", shape), ("lattice", system.kind), ("boundary", system.boundary), ("second", second), *common
+        settings = {"n_sites": system.n_sites, "n_bonds": len(system.bonds)}
+    else:
+        settings = {
+            "shape": write_shape(system.shape),
+            "lattice": system.kind,
+            "boundary": system.boundary,
+            "second": has_second_neighbours(system),
+        }
+    settings |= {"disorder": blueprint.disorder, "correlations": blueprint.correlated is not None}
+    return tuple(settings.items())

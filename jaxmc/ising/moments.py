@@ -11,7 +11,8 @@ def thermodynamics(
 
     def response(values: Any) -> Any:
         deviations = values - average(values).mean()
-        return n_sites * (average(deviations**2) - average(deviations) ** 2) / temperature
+        variance = average(deviations**2) - average(deviations) ** 2
+        return n_sites * variance / temperature
 
     squares = magnetization**2
     return {

@@ -10,19 +10,26 @@ import numpy as np
 from scipy import optimize
 
 from jaxmc._core import checks
-from jaxmc._core.tree import is_traced
+from jaxmc._core.tree import is_traced, take
 from jaxmc.ising import verdict
 from jaxmc.ising.moments import thermodynamics
-from jaxmc.ising.simulation import Run
+from jaxmc.ising.result import Run
 from jaxmc.stats.estimate import Estimate, make_estimate, warn_if_flagged
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.tally import ENOUGH_CHAINS
+from jaxmc.stats.weights import collapse_flag, fraction_kept
 
-_MOST_GROUPS, _TIME_BLOCKS = 128, 32
+_MOST_GROUPS = 128
+_TIME_BLOCKS = 32
 _FEWEST_EFFECTIVE = 100
 # Moving the mean energy by s standard deviations leaves exp(-s²) of the samples with any weight.
 _REACH = 1.75
 _SEARCH_POINTS = 25
+# The search for a crossing moves 1 / T by no more than this fraction.
+_WIDEST_SEARCH = 0.3
+# Gaps between cumulants, in standard errors: one that counts as clear, and the most that one point may weigh.
+_CLEAR_GAP = 2
+_HEAVIEST_GAP = 5
 _ADVICE = {
     **verdict.ADVICE,
     Flag.FEW_SAMPLES: "too few samples carry weight at this temperature; simulate nearer to it, or keep more samples",
@@ -43,12 +50,14 @@ def reweight(run: Run, temperature: Any) -> dict[str, Estimate]:
     -1.46
     """
     checks.positive("temperature", temperature)
-    histograms, targets = _read_histograms("run", run), np.asarray(temperature, float)
+    histograms = _read_histograms("run", run)
+    targets = np.asarray(temperature, float)
     if not targets.size:
         raise ValueError(f"temperature has shape {targets.shape}; give at least one value")
     rows = [_nearest(histograms, target).at(target) for target in targets.flat]
     estimates = jax.tree.map(lambda *leaves: np.reshape(leaves, targets.shape), *rows)
-    warn_if_flagged(verdict.worth_a_warning(estimates, np.all(np.asarray(run.field) == 0)), advice=_ADVICE)
+    symmetric = np.all(np.asarray(run.field) == 0)
+    warn_if_flagged(verdict.worth_a_warning(estimates, symmetric), advice=_ADVICE)
     return estimates
 
 
@@ -62,21 +71,28 @@ def binder_crossing(first: Run, second: Run) -> Estimate:
     >>> round(float(mc.ising.binder_crossing(*runs).value), 1)
     2.2
     """
-    pair = _read_histograms("first", first), _read_histograms("second", second)
+    small = _read_histograms("first", first)
+    large = _read_histograms("second", second)
     if first.n_sites == second.n_sites:
         raise ValueError(f"second has {second.n_sites:,} spins, as has first; simulate two different sizes")
-    small, large = pair if first.n_sites < second.n_sites else pair[::-1]
+    if first.n_sites > second.n_sites:
+        small, large = large, small
     low, high = _bracket(small, large)
+    temperature = (low + high) / 2
+    width = high - low
+
     # One histogram of each size serves the whole bracket, so that the curves have no steps.
-    temperature, width = (low + high) / 2, high - low
     gap = functools.partial(_gap, _nearest(small, temperature), _nearest(large, temperature))
-    if gap(temperature - width).value * gap(temperature + width).value < 0:
-        temperature = optimize.brentq(
-            lambda t: gap(t).value, temperature - width, temperature + width, xtol=width / 1e5
-        )
-    left, step = gap(temperature), width / 100
+    colder = temperature - width
+    warmer = temperature + width
+    if gap(colder).value * gap(warmer).value < 0:
+        temperature = optimize.brentq(lambda t: gap(t).value, colder, warmer, xtol=width / 1e5)
+
+    residual = gap(temperature)
+    step = width / 100
     slope = abs(gap(temperature + step).value - gap(temperature - step).value) / (2 * step)
-    crossing = dataclasses.replace(left, value=temperature, error=math.hypot(left.error, left.value) / slope)
+    error = math.hypot(residual.error, residual.value) / slope
+    crossing = dataclasses.replace(residual, value=temperature, error=error)
     warn_if_flagged(crossing, "binder_crossing", _ADVICE)
     return crossing
 
@@ -102,23 +118,26 @@ class _Histogram:
         exponents = shift * self.n_sites * self.energy
         weights = np.exp(exponents - exponents.max())
         norms = self._leave_out(weights)
+
+        def average(values: np.ndarray) -> np.ndarray:
+            return self._leave_out(weights * values) / norms
+
         with np.errstate(all="ignore"):  # One group may hold all the weight, which the flags report.
-            values = thermodynamics(
-                lambda x: self._leave_out(weights * x) / norms,
-                self.energy,
-                self.magnetization,
-                temperature,
-                self.n_sites,
-            )
-        share, dof = norms[0] ** 2 / (weights @ weights) / len(weights), len(self.groups) - 1
+            averages = thermodynamics(average, self.energy, self.magnetization, temperature, self.n_sites)
+        kept = fraction_kept(weights.mean(), weights.var())
+        out_of_reach = flag_if(abs(shift) > self.reach, Flag.FEW_SAMPLES)
+        dof = len(self.groups) - 1
 
         def estimate(name: str, values: np.ndarray) -> Estimate:
             source = self.simulated[name]
-            ess = share * min(float(source.ess), len(weights))
-            flags = source.flag_bits | flag_if(ess < _FEWEST_EFFECTIVE or abs(shift) > self.reach, Flag.FEW_SAMPLES)
-            return make_estimate(values[0], np.sqrt(dof * values[1:].var()), ess, dof, flags)
+            n_independent = np.minimum(float(source.ess), len(weights))
+            collapsed = collapse_flag(kept, least=_FEWEST_EFFECTIVE / n_independent, flag=Flag.FEW_SAMPLES)
+            of_all = values[0]
+            without_each_group = values[1:]
+            error = np.sqrt(dof * without_each_group.var())
+            return make_estimate(of_all, error, kept * n_independent, dof, source.flag_bits | collapsed | out_of_reach)
 
-        return {name: estimate(name, each) for name, each in values.items()}
+        return {name: estimate(name, each) for name, each in averages.items()}
 
     def _leave_out(self, terms: np.ndarray) -> np.ndarray:
         """The sum of all terms, then the sums without each group."""
@@ -129,23 +148,37 @@ class _Histogram:
 def _read_histograms(name: str, run: Run) -> list[_Histogram]:
     if is_traced(run):
         raise TypeError(f"{name} is traced, but reweighting runs on the host; call it outside jit and vmap")
-    if run.samples is None or run.disorder is not None:
-        problem = "kept no samples; pass thin=1 to simulate" if run.samples is None else "is a glass; use fixed bonds"
-        raise ValueError(f"{name} {problem}")
+    if run.samples is None:
+        raise ValueError(f"{name} kept no samples; pass thin=1 to simulate")
+    if run.disorder is not None:
+        raise ValueError(f"{name} is a glass; use fixed bonds")
     if np.ptp(np.asarray(run.field)) or np.ptp(np.asarray(run.coupling)):
         raise ValueError(f"{name} has several fields or couplings; simulate one of each")
-    samples, estimates, temperatures = jax.device_get((run.samples, run.estimates, run.temperature))
-    n_chains, n_kept = samples["energy"].shape[-2:]
-    by_chain = n_chains >= ENOUGH_CHAINS
-    n_items, most = (n_chains, _MOST_GROUPS) if by_chain else (n_chains * n_kept, _TIME_BLOCKS)
-    groups = np.unique(np.arange(most) * n_items // most) * (n_kept if by_chain else 1)
+    samples = jax.device_get(run.samples)
+    estimates = jax.device_get(run.estimates)
+    temperatures = np.asarray(run.temperature)
+    *_, n_chains, n_kept = samples["energy"].shape
+    groups = _group_starts(n_chains, n_kept)
 
     def at_point(index: tuple[int, ...]) -> _Histogram:
-        energy, magnetization = (samples[each][index].ravel().astype(float) for each in ("energy", "magnetization"))
-        simulated = jax.tree.map(lambda leaf: leaf[index], estimates)
-        return _Histogram(float(temperatures[index]), energy, magnetization, run.n_sites, groups, simulated)
+        return _Histogram(
+            temperature=float(temperatures[index]),
+            energy=samples["energy"][index].ravel().astype(float),
+            magnetization=samples["magnetization"][index].ravel().astype(float),
+            n_sites=run.n_sites,
+            groups=groups,
+            simulated=take(estimates, index),
+        )
 
-    return list(map(at_point, np.ndindex(temperatures.shape)))
+    return [at_point(index) for index in np.ndindex(temperatures.shape)]
+
+
+def _group_starts(n_chains: int, n_kept: int) -> np.ndarray:
+    """Groups are whole chains if there are enough of those, and else stretches of time."""
+    if n_chains >= ENOUGH_CHAINS:
+        first_chains = np.arange(_MOST_GROUPS) * n_chains // _MOST_GROUPS
+        return np.unique(first_chains) * n_kept
+    return np.unique(np.arange(_TIME_BLOCKS) * n_chains * n_kept // _TIME_BLOCKS)
 
 
 def _nearest(histograms: list[_Histogram], temperature: float) -> _Histogram:
@@ -154,30 +187,37 @@ def _nearest(histograms: list[_Histogram], temperature: float) -> _Histogram:
 
 def _gap(small: _Histogram, large: _Histogram, temperature: float) -> Estimate:
     """By how much the larger lattice's cumulant exceeds the smaller's: positive in the ordered phase."""
-    a, b = (each.at(temperature)["binder"] for each in (small, large))
-    fields = min(a.ess, b.ess), min(a.dof, b.dof), a.flag_bits | b.flag_bits
-    return Estimate(float(b.value - a.value), math.hypot(a.error, b.error), *fields)
+    of_small = small.at(temperature)["binder"]
+    of_large = large.at(temperature)["binder"]
+    return Estimate(
+        value=float(of_large.value - of_small.value),
+        error=math.hypot(of_small.error, of_large.error),
+        ess=min(of_small.ess, of_large.ess),
+        dof=min(of_small.dof, of_large.dof),
+        flag_bits=of_small.flag_bits | of_large.flag_bits,
+    )
 
 
 def _bracket(small: list[_Histogram], large: list[_Histogram]) -> tuple[float, float]:
     """Two close temperatures that part the significantly positive gaps from the significantly negative ones."""
-
-    def span(histograms: list[_Histogram]) -> tuple[float, float]:
-        betas = [
-            1 / each.temperature + sign * min(each.reach, 0.3 / each.temperature)
-            for each in histograms
-            for sign in (-1, 1)
-        ]
-        return 1 / max(betas), 1 / min(betas)
-
-    lows, highs = zip(span(small), span(large), strict=True)
+    lows, highs = zip(_span(small), _span(large), strict=True)
     grid = np.linspace(max(lows), min(highs), _SEARCH_POINTS)
     gaps = [_gap(_nearest(small, t), _nearest(large, t), t) for t in grid]
-    scores = np.nan_to_num([np.clip(gap.value / max(gap.error, 1e-12), -5, 5) for gap in gaps])
+    in_errors = [gap.value / max(gap.error, 1e-12) for gap in gaps]
+    scores = np.nan_to_num(np.clip(in_errors, -_HEAVIEST_GAP, _HEAVIEST_GAP))
     last = int(np.argmax(np.cumsum(scores)))
-    if grid[0] >= grid[-1] or scores[: last + 1].max() < 2 or scores[last + 1 :].min(initial=0) > -2:
+    is_ordered_below = scores[: last + 1].max() >= _CLEAR_GAP
+    is_disordered_above = scores[last + 1 :].min(initial=0) <= -_CLEAR_GAP
+    if grid[0] >= grid[-1] or not (is_ordered_below and is_disordered_above):
         raise ValueError(
             f"first and second show no clear crossing within their reach, {grid[0]:.4g} to {grid[-1]:.4g}; "
             "simulate both nearer to the transition, or for longer"
         )
     return grid[last], grid[last + 1]
+
+
+def _span(histograms: list[_Histogram]) -> tuple[float, float]:
+    """The lowest and the highest temperature within reach."""
+    betas = np.array([1 / each.temperature for each in histograms])
+    reaches = np.minimum([each.reach for each in histograms], _WIDEST_SEARCH * betas)
+    return 1 / (betas + reaches).max(), 1 / (betas - reaches).min()

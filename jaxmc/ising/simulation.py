@@ -12,60 +12,29 @@ import numpy as np
 
 from jaxmc._core import checks
 from jaxmc._core.memory import require_memory
-from jaxmc._core.tree import PyTree, is_traced, static, struct, under_jit
-from jaxmc.engine.chains.driver import run_chains
+from jaxmc._core.tree import PyTree, is_traced, under_jit
+from jaxmc.engine.chains.driver import Chains, run_chains
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.points import point_streams
+from jaxmc.engine.chains.result import Readout
 from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
 from jaxmc.engine.runtime.workers import Workers
-from jaxmc.graphs.lattices import read_system
+from jaxmc.graphs.systems import System, read_system
 from jaxmc.ising import inputs
+from jaxmc.ising.blueprint import Blueprint
 from jaxmc.ising.disorder import draw_couplings
+from jaxmc.ising.interactions import Point
 from jaxmc.ising.job import IsingJob
+from jaxmc.ising.ladders import Ladders
 from jaxmc.ising.packed.slabs import Slabs
-from jaxmc.ising.thermodynamics import conclude
-from jaxmc.ising.updates.kernel import UPDATES, Kernel
-from jaxmc.ising.updates.selection import choose_kernel
+from jaxmc.ising.result import Run
+from jaxmc.ising.thermodynamics import Presenter, conclude, to_batch
+from jaxmc.ising.updates.plain import Plain
+from jaxmc.ising.updates.selection import choose_updater
+from jaxmc.ising.updates.updater import UPDATES, Updater
 from jaxmc.rng.stream import Stream, open_stream
-from jaxmc.stats.estimate import Estimate
 
 _DISORDER_ADDRESS = 2**32 - 1, 2**32 - 1
-
-
-@struct
-class Run:
-    """The result of `simulate`. Its arrays begin with the shape to which temperature, coupling and field broadcast.
-
-    Attributes:
-        estimates: An `Estimate` by name: energy, magnetization and abs_magnetization per spin, specific_heat,
-            susceptibility, abs_susceptibility, binder, and the others that apply; see docs/ising.md.
-        state: The last spins, as int8 of shape (..., chains, *lattice). Pass it as `start` to continue.
-        samples: With `thin`, the series of energy, magnetization and what `observe` returns: (..., chains, kept).
-        temperature: The temperature of each point.
-        coupling: Its coupling.
-        field: Its field.
-        swap_rates: With `tempering`, how often each temperature swapped with the next.
-        disorder: For a glass, the factor on each bond of `Lattice.bonds`, of shape (chains, bonds).
-        n_warmup: The warm-up sweeps taken.
-        n_sweeps: The measured sweeps taken.
-        n_sites: The number of spins in a lattice.
-
-    >>> run = mc.ising.simulate(jax.random.key(0), (4, 4), 2.5, thin=1)
-    >>> run.state.shape, run.samples["energy"].shape
-    ((256, 4, 4), (256, 2000))
-    """
-
-    estimates: dict[str, Any]
-    state: jax.Array
-    samples: dict[str, Any] | None
-    temperature: jax.Array
-    coupling: jax.Array
-    field: jax.Array
-    swap_rates: Estimate | None
-    disorder: jax.Array | None
-    n_warmup: Any
-    n_sweeps: Any
-    n_sites: int = static()
 
 
 def simulate(
@@ -115,69 +84,118 @@ def simulate(
     >>> round(float(run.estimates["energy"].value), 2), run.estimates["energy"].flags
     (-1.38, ())
     """
-    checked, system = read_options(options), read_system(shape)
+    run_options = read_options(options)
+    system = read_system(shape)
     n_chains = checks.count("n_chains", n_chains, maximum=2**31)
-    checks.count("n_sweeps", n_sweeps, minimum=checks.count("measure_every", measure_every))
-    parameters = inputs.read_parameters(temperature, coupling, field)
-    points, batch = inputs.to_ladders(parameters, tempering), parameters.temperature.shape
+    measure_every = checks.count("measure_every", measure_every)
+    checks.count("n_sweeps", n_sweeps, minimum=measure_every)
+    checks.choice("update", update, UPDATES)
     inputs.check_disorder(disorder, n_chains)
-    kernel = choose_kernel(system, checks.choice("update", update, UPDATES), disorder, n_chains)
-    model, n_bonds = inputs.read_model(system, kernel, disorder, correlations), len(system.bonds) if disorder else 0
-    returned_bytes = n_chains * (math.prod((*batch, *model.chain_shape)) + 4 * n_bonds)
-    require_memory("n_chains", f"{n_chains:,}", returned_bytes)
-    given = inputs.read_start(start, model, batch, points.temperature.shape[1], n_chains, kernel.lanes)
+    parameters = inputs.read_parameters(temperature, coupling, field)
+    batch = parameters.temperature.shape
+    points = inputs.to_ladders(parameters, tempering)
     stream = open_stream(key)
+
+    updater = choose_updater(system, update, disorder, n_chains)
+    blueprint = inputs.read_blueprint(system, updater, disorder, tempering, correlations)
+    _require_room_for_result(system, blueprint, batch, n_chains)
+    given_spins = inputs.read_start(start, blueprint, batch, n_chains, updater.lanes)
+    n_lattices = n_chains * len(points.field)
+    traced = is_traced(stream, points, given_spins) or under_jit()
+
     job = IsingJob(
-        _spread_if_few(kernel, n_chains * len(points.field), checked, is_traced(stream, points, given)),
-        np.asarray(given is None and start == "hot"),
-        (points.field[:, None] == 0) & (getattr(kernel, "fields", None) is None),
-        _quenched(stream if disorder_key is None else open_stream(disorder_key)) if disorder else None,
-        inputs.read_observable(observe, model),
-        model,
-        inputs.describe(system, model),
+        updater=_split_if_few(updater, n_lattices, run_options, traced),
+        hot=np.asarray(given_spins is None and start == "hot"),
+        symmetric=_is_free_of_fields(updater, points),
+        quenched=_disorder_stream(stream, disorder_key) if disorder else None,
+        observable=inputs.read_observable(observe, blueprint),
+        blueprint=blueprint,
+        description=inputs.describe(system, blueprint),
     )
     chains = run_chains(
         job,
         point_streams(stream, points.temperature[:, 0], points.coupling, points.field),
         points,
-        given,
+        given_spins,
         n_chains=n_chains,
         n_steps=n_sweeps,
         n_warmup=n_warmup,
-        options=checked,
+        options=run_options,
         measure_every=measure_every,
         thin=thin,
     )
-    estimates, swap_rates = conclude(job, parameters, points, chains.summary, checked)
-    state, samples, factors = _unpack(job, chains.state, chains.samples, batch, n_chains, n_bonds)
-    temperature, coupling, field = jax.device_put(parameters)
-    lengths = chains.n_warmup, chains.n_steps, model.n_sites
-    return Run(estimates, state, samples, temperature, coupling, field, swap_rates, factors, *lengths)
+    return _to_run(job, system, parameters, points, chains, n_chains, run_options)
 
 
-def _spread_if_few(kernel: Kernel, n_lattices: int, options: Options, traced: bool) -> Kernel:
+def _to_run(
+    job: IsingJob, system: System, parameters: Point, points: Point, chains: Chains, n_chains: int, options: Options
+) -> Run:
+    batch = parameters.temperature.shape
+    estimates, swap_rates = conclude(job, parameters, points, chains.summary, options.tolerance)
+    state, samples = _unpack(job, chains.state, chains.samples, batch, n_chains)
+    disorder = job.blueprint.disorder
+    factors = _disorder_factors(job.quenched, disorder, n_chains, len(system.bonds)) if disorder else None
+    parameters = jax.device_put(parameters)
+    return Run(
+        estimates=estimates,
+        state=state,
+        samples=samples,
+        temperature=parameters.temperature,
+        coupling=parameters.coupling,
+        field=parameters.field,
+        swap_rates=swap_rates,
+        disorder=factors,
+        n_warmup=chains.n_warmup,
+        n_sweeps=chains.n_steps,
+        n_sites=system.n_sites,
+        _readout=Readout(chains.summary.influences, Presenter(jax.device_put(points), job.blueprint, batch)),
+    )
+
+
+def _require_room_for_result(system: System, blueprint: Blueprint, batch: tuple[int, ...], n_chains: int) -> None:
+    spin_bytes = math.prod(batch) * math.prod(blueprint.chain_shape)
+    factor_bytes = 4 * len(system.bonds) if blueprint.disorder else 0
+    require_memory("n_chains", f"{n_chains:,}", n_chains * (spin_bytes + factor_bytes))
+
+
+def _is_free_of_fields(updater: Updater, points: Point) -> jax.Array:
+    has_own_fields = isinstance(updater, Plain) and updater.interactions.own_fields is not None
+    return (points.field[:, None] == 0) & (not has_own_fields)
+
+
+def _split_if_few(updater: Updater, n_lattices: int, options: Options, traced: bool) -> Updater:
     """Split each lattice over the devices if there are too few lattices to go round."""
-    devices = Workers.find(options.devices, traced=traced or under_jit()).devices
-    if isinstance(kernel, Slabs) and n_lattices < len(devices):
-        return dataclasses.replace(kernel, devices=devices)
-    return kernel
+    devices = Workers.find(options.devices, traced=traced).devices
+    if isinstance(updater, Slabs) and n_lattices < len(devices):
+        return dataclasses.replace(updater, devices=devices)
+    return updater
+
+
+def _disorder_stream(stream: Stream, disorder_key: jax.Array | None) -> Stream:
+    return _branch_for_disorder(stream if disorder_key is None else open_stream(disorder_key))
 
 
 @jax.jit
-def _quenched(stream: Stream) -> Stream:
+def _branch_for_disorder(stream: Stream) -> Stream:
     return stream.branch(*_DISORDER_ADDRESS)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
-def _unpack(
-    job: IsingJob, state: Any, samples: Any, batch: tuple[int, ...], n_chains: int, n_bonds: int
-) -> tuple[jax.Array, Any, jax.Array | None]:
-    def by_point(leaf: jax.Array) -> jax.Array:
-        return leaf.reshape(*batch, *leaf.shape[2:])
+@functools.partial(jax.jit, static_argnames=("disorder", "n_chains", "n_bonds"))
+def _disorder_factors(quenched: Stream, disorder: str, n_chains: int, n_bonds: int) -> jax.Array:
+    chains = jnp.arange(n_chains, dtype=np.uint32)
+    bonds = jnp.arange(n_bonds, dtype=np.uint32)
+    return draw_couplings(disorder, quenched, chains, bonds)
 
-    samples = jax.tree.map(lambda leaf: by_point(jnp.moveaxis(leaf, 3, 1)), samples)
-    couplings = None
-    if job.model.disorder and job.quenched:
-        chains, bonds = jnp.arange(n_chains, dtype=np.uint32), jnp.arange(n_bonds, dtype=np.uint32)
-        couplings = draw_couplings(job.model.disorder, job.quenched, chains, bonds)
-    return by_point(jax.vmap(job.decode)(state)[:, :, :n_chains]), samples, couplings
+
+@functools.partial(jax.jit, static_argnames=("batch", "n_chains"))
+def _unpack(
+    job: IsingJob, state: Ladders, samples: PyTree, batch: tuple[int, ...], n_chains: int
+) -> tuple[jax.Array, PyTree]:
+    """The spins and the samples, in the shape of the parameters."""
+
+    def unpack_samples(kept: jax.Array) -> jax.Array:
+        rungs_before_chains = jnp.moveaxis(kept, 3, 1)
+        return to_batch(rungs_before_chains, batch)
+
+    spins = jax.vmap(job.decode)(state)[:, :, :n_chains]
+    return to_batch(spins, batch), jax.tree.map(unpack_samples, samples)

@@ -15,10 +15,11 @@ import numpy as np
 
 from jaxmc._core.tree import PyTree, align, namespace
 from jaxmc.engine.chains.record import Summary
-from jaxmc.ising.model import Model
+from jaxmc.ising.blueprint import Blueprint
 from jaxmc.stats.chain_errors import estimate_mean
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.stats.stuck import has_varied, stuck_flag
 from jaxmc.stats.tally import Memory
 
 Estimates = dict[str, Any]
@@ -26,7 +27,7 @@ Estimates = dict[str, Any]
 ADVICE = {
     Flag.NOT_EQUILIBRATED: "the lattices still depend on their start; lengthen the warm-up, or make it auto",
     Flag.CHAINS_DISAGREE: "the lattices keep to their own states; run longer, start cold, or use wolff or tempering",
-    Flag.FEW_SAMPLES: "there are too few independent samples for an error bar; use more sweeps or chains",
+    Flag.FEW_SAMPLES: "too few independent samples or events were seen for an error bar; use more sweeps or chains",
     Flag.STUCK: "no spin was seen to flip, so there is no error bar; use more sweeps or a higher temperature",
 }
 _UNSETTLED = Flag.NOT_EQUILIBRATED | Flag.CHAINS_DISAGREE
@@ -35,34 +36,37 @@ _SIGNED = ("magnetization", "susceptibility", "overlap")
 _SYMMETRY_ERRORS = 5
 
 
-def must_settle(model: Model, scalars: Estimates, symmetric: Any) -> list[Estimate]:
+def must_settle(blueprint: Blueprint, scalars: Estimates, symmetric: Any) -> list[Estimate]:
     """Estimates that carry the flags which concern every observable."""
-    gap = "_gap" if model.disorder else ""
-    even = [scalars[name + gap] for name in _EVEN if name + gap in scalars]
-    signed = _keep(scalars["magnetization" + gap], flag_if(~symmetric, _UNSETTLED))
-    averages = [_keep(scalars[name], Flag.NOT_EQUILIBRATED) for name in ("energy", "overlap_squared") if gap]
-    return [*even, signed, *averages]
+    thermal = [blueprint.thermal(name) for name in _EVEN]
+    even = [scalars[name] for name in thermal if name in scalars]
+    signed = _keep(scalars[blueprint.thermal("magnetization")], flag_if(~symmetric, _UNSETTLED))
+    if not blueprint.disorder:
+        return [*even, signed]
+    drifting = [_keep(scalars[name], Flag.NOT_EQUILIBRATED) for name in ("energy", "overlap_squared")]
+    return [*even, signed, *drifting]
 
 
-def must_be_precise(model: Model, scalars: Estimates) -> Estimate:
-    return _keep(scalars["energy"], ~_UNSETTLED) if model.disorder else scalars["energy"]
+def must_be_precise(blueprint: Blueprint, scalars: Estimates) -> Estimate:
+    return _keep(scalars["energy"], ~_UNSETTLED) if blueprint.disorder else scalars["energy"]
 
 
-def review(model: Model, summary: Summary, symmetric: Any) -> tuple[Estimates, Estimates]:
+def review(blueprint: Blueprint, summary: Summary, symmetric: Any) -> tuple[Estimates, Estimates]:
     """The estimates with their flags shared out: the scalars by name, and the other observables."""
     others = {name: each for name, each in summary.estimates.items() if name not in ("scalars", "swapped")}
-    scalars = model.by_name(_bounded(summary.estimates["scalars"]))
-    if model.disorder:
-        drifts = model.by_name(_keep(_without_comparing_chains(summary), Flag.NOT_EQUILIBRATED))
-        for name in (name for name in scalars if not name.endswith("_gap")):
-            scalars[name] = with_flags(_keep(scalars[name], ~_UNSETTLED), drifts[name].flag_bits)
+    scalars = blueprint.by_name(_bounded(summary.estimates["scalars"]))
+    if blueprint.disorder:
+        scalars = _allow_for_disorder(blueprint, summary, scalars)
         others = _keep(others, ~_UNSETTLED)
-    flags = functools.reduce(operator.or_, (each.flag_bits for each in must_settle(model, scalars, symmetric)))
-    shared = flags & np.uint32(_UNSETTLED) | flag_if(_never_moved(model, summary), Flag.STUCK)
-    for name in ("magnetization", "overlap")[: model.n_replicas]:
-        one_sided = symmetric & (abs(scalars[name].value) > _SYMMETRY_ERRORS * scalars[name].error)
-        scalars[name] = with_flags(scalars[name], flag_if(one_sided, Flag.NOT_EQUILIBRATED))
-    return with_flags((scalars, others), shared)
+
+    settling_flags = [each.flag_bits for each in must_settle(blueprint, scalars, symmetric)]
+    unsettled = functools.reduce(operator.or_, settling_flags) & np.uint32(_UNSETTLED)
+    stuck = stuck_flag(varied=_has_moved(blueprint, summary))
+
+    for name in ("magnetization", "overlap"):
+        if name in scalars:
+            scalars[name] = _flag_if_one_sided(scalars[name], symmetric)
+    return with_flags((scalars, others), unsettled | stuck)
 
 
 def worth_a_warning(estimates: Estimates, symmetric: Any) -> Estimates:
@@ -87,13 +91,29 @@ def _bounded(estimate: Estimate) -> Estimate:
     return with_flags(_keep(estimate, ~Flag.HEAVY_TAIL), flag_if(rare, Flag.FEW_SAMPLES))
 
 
-def _never_moved(model: Model, summary: Summary) -> Any:
-    even = np.array([model.scalars.index(name) for name in ("energy", "abs_magnetization")])
-    return (summary.tallies["scalars"].second.high[..., even] == 0).all((0, 1, -1))
+def _has_moved(blueprint: Blueprint, summary: Summary) -> Any:
+    """At each rung. M is no witness: it also varies between lattices that are frozen with different signs."""
+    varied = blueprint.by_name(has_varied(summary.tallies["scalars"]))
+    return varied["energy"] | varied["abs_magnetization"]
+
+
+def _flag_if_one_sided(estimate: Estimate, symmetric: Any) -> Estimate:
+    """For an observable that averages to 0 where there is no field."""
+    is_one_sided = symmetric & (abs(estimate.value) > _SYMMETRY_ERRORS * estimate.error)
+    return with_flags(estimate, flag_if(is_one_sided, Flag.NOT_EQUILIBRATED))
+
+
+def _allow_for_disorder(blueprint: Blueprint, summary: Summary, scalars: Estimates) -> Estimates:
+    """The scalars, of which all but the gaps may differ between chains, but must not drift."""
+    drifts = blueprint.by_name(_keep(_without_comparing_chains(summary), Flag.NOT_EQUILIBRATED))
+    averages = [name for name in scalars if not name.endswith("_gap")]
+    return scalars | {name: with_flags(_keep(scalars[name], ~_UNSETTLED), drifts[name].flag_bits) for name in averages}
 
 
 def _without_comparing_chains(summary: Summary) -> Estimate:
     """The scalars, judged only on whether they drift in time."""
-    xp, tally = namespace(summary), summary.tallies["scalars"]
+    xp = namespace(summary)
+    tally = summary.tallies["scalars"]
     grid = dataclasses.replace(summary.grid, short_warmup=xp.asarray(False))
-    return estimate_mean(grid, tally, Memory(*[xp.zeros_like(tally.reference)] * 5))
+    no_memory = Memory(*(xp.zeros_like(tally.reference) for _ in dataclasses.fields(Memory)))
+    return estimate_mean(grid, tally, no_memory)

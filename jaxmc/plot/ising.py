@@ -1,5 +1,6 @@
 """Ising results: observables against temperature, and pictures of a lattice."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -35,15 +36,26 @@ def ising_scan(
     for name in names:
         checks.choice("names", name, estimates)
     n_rows = 2 if len(names) > 3 else 1
-    panels = np.ravel(new_axes(n_rows, -(-len(names) // n_rows)) if axes is None else axes)
+    n_columns = math.ceil(len(names) / n_rows)
+    panels = np.ravel(new_axes(n_rows, n_columns) if axes is None else axes)
     if len(panels) < len(names):
         raise ValueError(f"axes has {len(panels)} panels; give one for each of the {len(names)} names")
     known = exact(np.ravel(temperature)[:1]) if exact else {}
+
+    def exact_curve(name: str) -> Callable[[np.ndarray], Any] | None:
+        if exact is None or name not in known:
+            return None
+        return lambda temperatures: exact(temperatures)[name]
+
     for name, panel in zip(names, panels, strict=False):
-        curve = (lambda grid, name=name: exact(grid)[name]) if exact and name in known else None
-        words = name.replace("_", " ")
         draw_estimates(
-            temperature, estimates[name], exact=curve, label=label, xlabel="temperature", ylabel=words, axes=panel
+            temperature,
+            estimates[name],
+            exact=exact_curve(name),
+            label=label,
+            xlabel="temperature",
+            ylabel=name.replace("_", " "),
+            axes=panel,
         )
     return panels
 
@@ -56,7 +68,7 @@ def spins(lattice: Any, *, axes: Axes | None = None) -> Axes:
     """
     picture = np.atleast_2d(lattice)
     picture = picture.reshape(*picture.shape[:2], -1)[:, :, 0]
-    stride = -(-max(picture.shape) // _MOST_PIXELS)
+    stride = math.ceil(max(picture.shape) / _MOST_PIXELS)
     picture = picture[::stride, ::stride]
     checks.require("lattice", picture, lambda values: abs(values) == 1, "spins of +1 and -1")
     axes = axes_or_new(axes)

@@ -22,15 +22,17 @@ def simulate(key, side, temperature, n_sweeps, n_warmup=200):
 
 def rough_critical_temperature(key):
     """From two small lattices over a wide range, so that nothing about the answer is assumed."""
-    keys, scan = jax.random.split(key), np.linspace(1.8, 3.0, 7)
-    return mc.ising.binder_crossing(
-        *(simulate(key, side, scan, 1000, 500) for key, side in zip(keys, (8, 16), strict=True))
-    )
+    small_key, large_key = jax.random.split(key)
+    scan = np.linspace(1.8, 3.0, 7)
+    small = simulate(small_key, 8, scan, n_sweeps=1000, n_warmup=500)
+    large = simulate(large_key, 16, scan, n_sweeps=1000, n_warmup=500)
+    return mc.ising.binder_crossing(small, large)
 
 
 def exponent(sides, values):
     """The weighted slope of log(value) against log(side)."""
-    value, error = np.array([(each.value, each.error) for each in values]).T
+    value = np.array([each.value for each in values])
+    error = np.array([each.error for each in values])
     (slope, _), covariance = np.polyfit(np.log(sides), np.log(value), 1, w=value / error, cov="unscaled")
     return mc.Estimate(slope, np.sqrt(covariance[0, 0]))
 
@@ -58,7 +60,8 @@ def main(path="critical_point.png"):
     first, *keys = jax.random.split(jax.random.key(0), 1 + len(CLUSTERS))
     critical = rough_critical_temperature(first)
     print(f"L = 8 and 16 cross at {critical}")
-    runs, curves = {}, {}
+    runs = {}
+    curves = {}
     for key, (side, n_sweeps) in zip(keys, CLUSTERS.items(), strict=True):
         # The critical region narrows as 1 / L, and the susceptibility peaks on its warm side.
         temperatures = float(critical) * (1 + np.linspace(-0.2, 1.2, 29) / side)
@@ -68,6 +71,7 @@ def main(path="critical_point.png"):
             critical = mc.ising.binder_crossing(runs[side // 2], runs[side])
             print(f"L = {side // 2} and {side} cross at {critical}")
     peaks = [peak(temperatures, estimates["abs_susceptibility"]) for temperatures, estimates in curves.values()]
+    # The smallest lattice is furthest from scaling, and is left out.
     ratio = exponent(list(curves)[1:], peaks[1:])
     for name, found, exact in [("T_c", critical, mc.ising.exact.CRITICAL_TEMPERATURE), ("gamma / nu", ratio, 1.75)]:
         miss = abs(float(found) - exact)

@@ -1,3 +1,5 @@
+import jax.numpy as jnp
+
 import jaxmc as mc
 
 SHORT = {"n_sweeps": 4, "n_warmup": 2}
@@ -8,7 +10,17 @@ def simulate(shape, temperature=2.5, **options):
     return lambda key: mc.ising.simulate(key, shape, temperature, **{"n_chains": 16, **SHORT, **options})
 
 
+def sweep(shape, lattice=None):
+    def call(key):
+        spins = mc.ising.sweep(key, jnp.ones(shape, jnp.int8), 2.5, lattice=lattice)
+        return spins, mc.ising.energy(spins, lattice=lattice)
+
+    return call
+
+
 CALLS = {
+    "sweep": sweep((4, 4)),
+    "sweep_of_a_graph": sweep(4, GRAPH),
     "packed": simulate((4, 4), thin=1, correlations=True, observe=lambda spins: spins[0, 0]),
     "slabs": simulate((64, 4), n_chains=1, update="heat-bath"),
     "packed_wolff": simulate((4, 4), update="wolff"),

@@ -24,3 +24,8 @@ def known(shape):
     """The parameters of a shape's rows, and their values by name."""
     columns = np.array(TABLE[shape]).T
     return columns[:3], dict(zip(NAMES, columns[3:], strict=False))
+
+
+def most_error(name, truth):
+    """3% of the truth. A magnetization may vanish, and has 3% of one spin's."""
+    return 0.03 if name == "magnetization" else 0.03 * np.abs(truth)

@@ -30,8 +30,8 @@ def assert_errors_come_from_the_disorder(estimates, factors, temperature):
     for name, per_sample in enumerate_samples(factors, temperature).items():
         scatter = per_sample.std(ddof=1) / np.sqrt(len(per_sample))
         # For these very samples only thermal noise is left, which is a fraction of the error.
-        assert_within(estimates[name], per_sample.mean(), 1.0 if name == "energy" else 2.0)
-        assert 0.9 * scatter < estimates[name].error < 1.4 * scatter, name
+        assert_within(estimates[name], per_sample.mean(), 1.0 if name == "energy" else 2.0, most_error=1.4 * scatter)
+        assert 0.9 * scatter < estimates[name].error, name
 
 
 def tempered(key, ladder, **options):
@@ -53,6 +53,16 @@ def test_a_tempered_bimodal_glass_matches_enumeration_at_every_rung():
     rate = np.mean([a @ chances @ b for a, chances, b in zip(cold, odds, warm, strict=True)])
     assert_within(run.swap_rates[2], rate)
     assert_beyond(run.swap_rates[2], 1.0)
+
+    # The rungs share their disorder, so a difference between two scatters less than either.
+    derived = run.derive(lambda mean, _: (mean["energy"][1] - mean["energy"][0], mean["specific_heat"].sum()))
+    rungs = [enumerate_samples(run.disorder, temperature) for temperature in LADDER]
+    per_sample = rungs[1]["energy"] - rungs[0]["energy"], sum(rung["specific_heat"] for rung in rungs)
+    for estimate, truths in zip(derived, per_sample, strict=True):
+        scatter = truths.std(ddof=1) / np.sqrt(len(truths))
+        assert_within(estimate, truths.mean(), 2.0, most_error=1.4 * scatter)
+        assert estimate.error > 0.9 * scatter
+    assert "swap_rates" in repr(run)
 
 
 def test_a_glass_warms_up_by_itself_stops_at_a_target_and_keeps_its_disorder():

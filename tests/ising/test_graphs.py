@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmc.graphs.geometry import make_tables
+from jaxmc.graphs.tables import tables_of
 from jaxmc.ising import Graph, Lattice
 
 pairs = st.tuples(st.integers(0, 40), st.integers(0, 40)).filter(lambda pair: pair[0] != pair[1])
@@ -12,9 +12,9 @@ pairs = st.tuples(st.integers(0, 40), st.integers(0, 40)).filter(lambda pair: pa
 @given(st.lists(pairs, min_size=1, max_size=120))
 def test_tables_hold_every_site_and_bond_and_no_bond_within_a_colour(bonds):
     graph = Graph(bonds)
-    tables = make_tables(graph.bonds, graph.n_sites, len(bonds))
+    tables = tables_of(graph)
     np.testing.assert_array_equal(tables.sites.ravel()[tables.places], np.arange(graph.n_sites))
-    colours = tables.places // tables.layout[1]
+    colours = tables.places // tables.n_slots
     assert (colours[graph.bonds[:, 0]] != colours[graph.bonds[:, 1]]).all()
     colour, _, slot = present = np.nonzero(tables.bonds >= 0)
     ends = np.stack([tables.sites[colour, slot], tables.sites.ravel()[tables.adjacent[present]]], 1)

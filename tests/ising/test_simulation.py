@@ -9,7 +9,7 @@ import pytest
 import jaxmc as mc
 from jaxmc.ising import Graph, Lattice, exact, simulate
 from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags, keys
-from tests.ising.known import T_C, TABLE, known
+from tests.ising.known import T_C, TABLE, known, most_error
 
 KEY = jax.random.key(0)
 DOUBTFUL = mc.stats.DoubtfulResultWarning
@@ -26,7 +26,7 @@ def test_the_known_values_from_both_starts(shape, start):
     else:
         run = simulate(KEY, shape, *parameters, start=start, n_warmup=200, n_sweeps=8000)
     for name, truth in (exact.solve(shape, *parameters) | values).items():
-        assert_within(run.estimates[name], truth)
+        assert_within(run.estimates[name], truth, most_error=most_error(name, truth))
     assert_beyond(run.estimates["energy"], exact.solve(shape, 1.01 * parameters[0], *parameters[1:])["energy"])
 
 
@@ -49,7 +49,7 @@ def test_intervals_cover_under_jit_and_vmap_and_bad_traced_input_is_flagged():
 
 def test_a_short_run_at_the_critical_point_is_flagged_throughout():
     with pytest.warns(DOUBTFUL) as caught:
-        run = simulate(KEY, (64, 64), T_C, n_sweeps=20, n_warmup=0)
+        run = square([T_C] * 3, n_sweeps=40, n_warmup=0)
     assert any("lengthen the warm-up" in str(warning.message) for warning in caught)
     assert all("not_equilibrated" in estimate.flags for estimate in run.estimates.values())
 
@@ -113,24 +113,74 @@ def test_a_given_state_is_where_each_chain_starts():
     np.testing.assert_array_equal(run.state, stripes)
 
 
+def test_derive_matches_enumeration_for_built_in_estimates_in_any_batch_shape():
+    temperatures = np.array([[2.0], [2.5], [3.2]])
+    run = small(temperatures, field=0.1)
+
+    def combine(mean, variance):
+        return {
+            "ratio": mean["specific_heat"] * mean["binder"] / mean["energy"],
+            "rise": mean["energy"][1:] - mean["energy"][:-1],
+            "heat": 16 * variance["energy"] / temperatures**2,
+            "nothing": mean["specific_heat"] - 16 * variance["energy"] / temperatures**2,
+        }
+
+    truth = exact.enumeration((4, 4), temperatures, field=0.1)
+    truth = combine(truth, {"energy": truth["specific_heat"] * temperatures**2 / 16})
+    derived = run.derive(combine)
+    for name in ("ratio", "rise", "heat"):
+        assert_within(derived[name], truth[name])
+        assert_beyond(derived[name], 1.1 * truth[name])
+    np.testing.assert_allclose(derived["heat"].error, run.estimates["specific_heat"].error, rtol=1e-4)
+    # Errors that ignored the correlation would add up, where these cancel.
+    assert np.all(derived["nothing"].error < 1e-3 * np.asarray(derived["heat"].error))
+
+
+def test_a_run_prints_as_a_short_table_with_its_temperatures():
+    run = small([2.5, 3.0, 3.5], field=0.25, n_sweeps=1500)
+    title, temperatures, fields, energies, *others = repr(run).splitlines()
+    assert title == "ising.Run: 1,500 steps after 2,000 of warm-up"
+    assert (temperatures.split(), fields.split()[:2]) == (["temperature", "2.5", "3", "3.5"], ["field", "0.25"])
+    assert energies.split() == ["energy", *(str(run.estimates["energy"][index]) for index in range(3))]
+    assert len(others) == len(run.estimates) - 1
+    assert run.n_steps == run.n_sweeps == 1500
+
+
+OPEN = Lattice((4, 3), boundary="open", second_coupling=-0.2)
+
+
+def open_lattice(temperature, coupling, field):
+    def observe(spins):
+        return {
+            "corner": spins[0, 0],
+            "edge": spins[0] * spins[1],
+            "corner_down": spins[0, 0] < 0,
+            "broken": 1 - spins[1, 1] * spins[2, 1],
+        }
+
+    lengths = {"n_chains": 64, "n_sweeps": 3000, "n_warmup": 100, "thin": 300}
+    options = {"update": "swendsen-wang", "correlations": True, "observe": observe}
+    return simulate(KEY, OPEN, temperature, coupling, field, **lengths, **options)
+
+
+def test_an_event_that_is_never_seen_is_flagged_and_has_an_error():
+    # The corners, which have the fewest bonds, turn over at this temperature, and the inner spins do not.
+    with pytest.warns(DOUBTFUL) as caught:
+        estimates = open_lattice(0.55, 1.0, 0.6).estimates
+    assert any("broken" in str(each.message) and "few_samples" in str(each.message) for each in caught)
+    assert (estimates["broken"].value, estimates["broken"].flags) == (0, ("few_samples",))
+    assert estimates["broken"].error == pytest.approx(1.53 / (64 * 3000))
+    assert estimates["corner_down"].value > 0
+    with ignoring_flags():
+        frozen = open_lattice(0.1, 1.0, 0.6).estimates
+    assert (frozen["corner_down"].value, frozen["corner_down"].flags) == (0, ("few_samples", "stuck"))
+    assert frozen["corner_down"].error > 0
+
+
 def test_open_boundaries_second_neighbours_correlations_and_own_observables():
-    lattice, temperature = Lattice((4, 3), boundary="open", second_coupling=-0.2), 2.0
-    observe = lambda spins: {"corner": spins[0, 0], "edge": spins[0] * spins[1]}  # noqa: E731
-    run = simulate(
-        KEY,
-        lattice,
-        temperature,
-        1.2,
-        0.1,
-        update="swendsen-wang",
-        correlations=True,
-        observe=observe,
-        n_chains=64,
-        n_sweeps=1000,
-        n_warmup=100,
-        thin=100,
-    )
-    for name, truth in exact.enumeration(lattice, temperature, 1.2, 0.1).items():
+    temperature = 2.0
+    run = open_lattice(temperature, 1.2, 0.1)
+    for name, truth in exact.enumeration(OPEN, temperature, 1.2, 0.1).items():
         assert_within(run.estimates[name], truth)
     s = (1 - 2 * (np.arange(2**12)[:, None] >> np.arange(12) & 1)).reshape(-1, 4, 3)
     nearest = (s[:, 1:] * s[:, :-1]).sum((1, 2)) + (s[:, :, 1:] * s[:, :, :-1]).sum((1, 2))
@@ -142,7 +192,10 @@ def test_open_boundaries_second_neighbours_correlations_and_own_observables():
     assert_within(run.estimates["correlation"][1:], [mean((s[:, r:] * s[:, :-r]).mean((1, 2))) for r in (1, 2)])
     waves = np.fft.fft(s.sum(2))
     uniform, longest = mean(abs(waves[:, :2] - mean(waves)[:2]) ** 2)
-    assert_within(run.estimates["correlation_length"], np.sqrt(uniform / longest - 1) / np.sqrt(2))
+    length = np.sqrt(uniform / longest - 1) / np.sqrt(2)
+    assert_within(run.estimates["correlation_length"], length)
+    derived = run.derive(lambda mean, variance: mean["correlation_length"] * variance["corner"] * mean["edge"])
+    assert_within(derived, length * (1 - mean(s[:, 0, 0]) ** 2) * mean(s[:, 0] * s[:, 1]))
     assert run.samples["edge"].shape == (64, 10, 3)
     np.testing.assert_array_equal(run.samples["corner"][:, -1], run.state[:, 0, 0])
 

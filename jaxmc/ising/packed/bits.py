@@ -10,18 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 
 ALL = np.uint32(2**32 - 1)
-# The lane of each chain. Bit reversal spreads any first few chains evenly round the word, which `draw_stratified`
+# The lane of each chain. Bit reversal spaces any first few chains evenly round the word, which `draw_stratified`
 # needs to keep them from moving together.
 CHAIN_LANES = np.array([int(f"{chain:05b}"[::-1], 2) for chain in range(32)], np.uint32)
-STRATIFIED_WORDS, SEPARATE_WORDS = 6, 12
-_STRATIFIED_PLANES, _SEPARATE_PLANES = 5, 9
-_NIBBLE_TERMS, _BYTE_TERMS = 8, 16
+STRATIFIED_WORDS = 6
+SEPARATE_WORDS = 12
+_STRATIFIED_PLANES = 5
+_SEPARATE_PLANES = 9
+_NIBBLE_TERMS = 8
+_BYTE_TERMS = 16
+_LANE_SHIFTS = np.arange(4, dtype=np.uint32)
+_NIBBLE_SHIFTS = np.array([0, 4], np.uint32)
+_OCTET_SHIFTS = np.arange(0, 32, 8, dtype=np.uint32)
+# The top five bits of a word name a lane, and these are the others.
+_REST_BITS = 27
+_REST = np.uint32(2**_REST_BITS - 1)
 
 # Given a word for each class of site, the word in which every lane has the bit of its own class.
 Pick = Callable[[Sequence[Any]], Any]
 
 
-def spread(condition: Any) -> jax.Array:
+def mask(condition: Any) -> jax.Array:
     """All lanes or none."""
     return jnp.where(condition, ALL, np.uint32(0))
 
@@ -32,12 +41,14 @@ def choose(mask: Any, if_set: Any, if_clear: Any) -> Any:
 
 def pack(flags: jax.Array, lanes: np.ndarray) -> jax.Array:
     """Booleans of shape (units, lanes, ...) as words of shape (units, ...)."""
-    return functools.reduce(operator.or_, (flags[:, i].astype(np.uint32) << lane for i, lane in enumerate(lanes)))
+    in_lanes = (flags[:, index].astype(np.uint32) << lane for index, lane in enumerate(lanes))
+    return functools.reduce(operator.or_, in_lanes)
 
 
 def unpack(words: jax.Array, lanes: np.ndarray) -> jax.Array:
     """Words of shape (units, sites) as spins of shape (units, lanes, sites)."""
-    return jnp.where((words[:, None] >> lanes[None, :, None]) & 1 == 1, np.int8(-1), np.int8(1))
+    is_down = (words[:, None] >> lanes[None, :, None]) & 1 == 1
+    return jnp.where(is_down, np.int8(-1), np.int8(1))
 
 
 def at_least(words: Sequence[jax.Array], most: int) -> list[jax.Array]:
@@ -45,7 +56,8 @@ def at_least(words: Sequence[jax.Array], most: int) -> list[jax.Array]:
     levels: list[jax.Array] = []
     for word in words:
         raised = [word, *(level & word for level in levels)]
-        levels = [*(old | new for old, new in zip(levels, raised, strict=False)), raised[-1]][:most]
+        merged = [old | new for old, new in zip(levels, raised, strict=False)]
+        levels = [*merged, raised[-1]][:most]
     return levels
 
 
@@ -54,27 +66,30 @@ def count_lanes(words: jax.Array) -> jax.Array:
 
     Counters start four bits wide, eight to a word, and widen only when they could overflow.
     """
-    nibbles = _add_fields(words, np.arange(4), 0x11111111, _NIBBLE_TERMS)
-    octets = _add_fields(nibbles, np.array([0, 4]), 0x0F0F0F0F, _BYTE_TERMS)
-    shifts = np.arange(0, 32, 8, dtype=np.uint32).reshape(*[1] * (octets.ndim - 1), 4, 1)
+    nibbles = _add_fields(words, _LANE_SHIFTS, 0x11111111, _NIBBLE_TERMS)
+    octets = _add_fields(nibbles, _NIBBLE_SHIFTS, 0x0F0F0F0F, _BYTE_TERMS)
+    shifts = np.expand_dims(_OCTET_SHIFTS[:, None], tuple(range(octets.ndim - 1)))
     counts = ((octets[..., None, :] >> shifts) & 0xFF).sum(-1, dtype=np.uint32)
-    lanes = np.arange(4)[:, None, None] + np.array([0, 4])[:, None] + np.arange(0, 32, 8)
-    return counts.reshape(*words.shape[:-1], 32)[..., np.argsort(lanes, axis=None)[CHAIN_LANES]]
+    lane_of_count = _LANE_SHIFTS[:, None, None] + _NIBBLE_SHIFTS[:, None] + _OCTET_SHIFTS
+    count_of_chain = np.argsort(lane_of_count, axis=None)[CHAIN_LANES]
+    return counts.reshape(*words.shape[:-1], 32)[..., count_of_chain]
 
 
-def _add_fields(words: jax.Array, shifts: np.ndarray, mask: int, n_terms: int) -> jax.Array:
+def _add_fields(words: jax.Array, shifts: np.ndarray, field_bits: int, n_terms: int) -> jax.Array:
     """(..., n) becomes (..., shifts, n / n_terms)."""
-    words = jnp.pad(words, [(0, 0)] * (words.ndim - 1) + [(0, -words.shape[-1] % n_terms)])
-    terms = words.reshape(*words.shape[:-1], 1, n_terms, -1)
-    by = shifts.astype(np.uint32).reshape(*[1] * (words.ndim - 1), -1, 1, 1)
-    return ((terms >> by) & np.uint32(mask)).sum(-2, dtype=np.uint32)
+    *leading, length = words.shape
+    padding = [(0, 0) for _ in leading] + [(0, -length % n_terms)]
+    terms = jnp.pad(words, padding).reshape(*leading, 1, n_terms, -1)
+    shifts = np.expand_dims(shifts[:, None, None], tuple(range(len(leading))))
+    return ((terms >> shifts) & np.uint32(field_bits)).sum(-2, dtype=np.uint32)
 
 
 def spell_stratified(probabilities: jax.Array) -> jax.Array:
     """What `draw_stratified` needs for each probability below 1, along a new last axis."""
     planes, tail = _spell(probabilities, _STRATIFIED_PLANES)
-    sure = (np.uint32(1) << (tail >> 27)) - np.uint32(1)
-    return jnp.stack([*planes, tail & np.uint32(2**27 - 1), sure, 2 * sure + 1], -1)
+    short_run = (np.uint32(1) << (tail >> _REST_BITS)) - np.uint32(1)
+    long_run = 2 * short_run + 1
+    return jnp.stack([*planes, tail & _REST, short_run, long_run], -1)
 
 
 def draw_stratified(words: Sequence[jax.Array], spelt: Sequence[jax.Array], pick: Pick) -> jax.Array:
@@ -85,10 +100,17 @@ def draw_stratified(words: Sequence[jax.Array], spelt: Sequence[jax.Array], pick
     at most 1/32 off the variance of their mean, where a plainly shared word would add a quarter.
     """
     *planes, shared = words
-    turn, rest = shared >> 27, shared & np.uint32(2**27 - 1)
-    runs = [jnp.where(rest < each[-3], each[-1], each[-2]) for each in spelt]
-    below = pick([(run << turn) | (run >> (-turn & 31)) for run in runs])
-    return _compare(planes, spelt, pick, below)[0]
+    turn = shared >> _REST_BITS
+    rest = shared & _REST
+
+    def lanes_below(spelling: jax.Array) -> jax.Array:
+        """A run of lanes, turned round the word."""
+        threshold, short_run, long_run = (spelling[_STRATIFIED_PLANES + index] for index in range(3))
+        run = jnp.where(rest < threshold, long_run, short_run)
+        return (run << turn) | (run >> (-turn & 31))
+
+    below, _ = _compare(planes, spelt, pick, pick([lanes_below(each) for each in spelt]))
+    return below
 
 
 def spell_separate(probabilities: jax.Array) -> jax.Array:
@@ -104,19 +126,26 @@ def draw_separate(words: Sequence[jax.Array], spelt: Sequence[jax.Array], pick: 
     fourth tie in one word, which a lane meets once in 2^26 draws, shares the word of the third.
     """
     below, tied = _compare(words[:_SEPARATE_PLANES], spelt, pick, np.uint32(0))
-    *firsts, last = (pick([spread(word < each[-1]) for each in spelt]) for word in words[_SEPARATE_PLANES:])
+
+    def is_below_tail(word: jax.Array) -> jax.Array:
+        return pick([mask(word < spelling[_SEPARATE_PLANES]) for spelling in spelt])
+
+    *firsts, last = map(is_below_tail, words[_SEPARATE_PLANES:])
     for outcome in firsts:
         later = tied & (tied - 1)
-        below, tied = below | (outcome & (tied ^ later)), later
+        lowest = tied ^ later
+        below = below | (outcome & lowest)
+        tied = later
     return below | (last & tied)
 
 
 def _spell(probabilities: jax.Array, n_planes: int) -> tuple[list[jax.Array], jax.Array]:
-    """The first binary digits, lowest first and spread over all lanes, and the next 32. Every step is exact."""
+    """The first binary digits, lowest first and each as a mask, and the next 32. Every step is exact."""
     scaled = probabilities * 2**n_planes
     head = jnp.floor(scaled)
-    planes = [spread((head.astype(np.uint32) >> digit) & 1 == 1) for digit in range(n_planes)]
-    return planes, ((scaled - head) * 2.0**32).astype(np.uint32)
+    planes = [mask((head.astype(np.uint32) >> digit) & 1 == 1) for digit in range(n_planes)]
+    tail = ((scaled - head) * 2.0**32).astype(np.uint32)
+    return planes, tail
 
 
 def _compare(planes: Sequence[jax.Array], spelt: Sequence[jax.Array], pick: Pick, below: Any) -> tuple[Any, Any]:
@@ -124,5 +153,6 @@ def _compare(planes: Sequence[jax.Array], spelt: Sequence[jax.Array], pick: Pick
     tied = ALL
     for digit, plane in enumerate(planes):
         wanted = pick([each[digit] for each in spelt])
-        below, tied = (wanted & plane) | ((wanted | plane) & below), tied & (wanted ^ plane)
+        below = (wanted & plane) | ((wanted | plane) & below)
+        tied = tied & (wanted ^ plane)
     return below, tied

@@ -12,9 +12,10 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc._core.tree import static, struct
 from jaxmc.graphs.checkerboard import ROWS, Checkerboard
+from jaxmc.ising.interactions import Point
 from jaxmc.ising.packed import bits
 from jaxmc.ising.packed.chains import Packed
-from jaxmc.ising.updates.kernel import Point, Totals
+from jaxmc.ising.updates.updater import LatticeSums
 from jaxmc.rng.stream import Stream
 
 _BY_ROWS = PartitionSpec(None, None, ROWS)
@@ -40,13 +41,14 @@ class Slabs(Packed):
         return words & self._used
 
     def encode(self, down: jax.Array) -> jax.Array:
-        return self.geometry.arrange(bits.pack(down.reshape(len(down), len(self._slabs), -1), self._slabs))
+        by_slab = down.reshape(len(down), self.geometry.n_slabs, -1)
+        return self.geometry.arrange(bits.pack(by_slab, self._slabs))
 
     def decode(self, spins: jax.Array) -> jax.Array:
         return bits.unpack(self.geometry.restore(spins), self._slabs).reshape(-1, self.n_sites)
 
     def masks(self, chosen: jax.Array) -> jax.Array:
-        return bits.spread(chosen[:, 0])
+        return bits.mask(chosen[:, 0])
 
     def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
         def step(part: Packed, spins: jax.Array, point: Point, stream: Stream, units: jax.Array) -> jax.Array:
@@ -54,11 +56,11 @@ class Slabs(Packed):
 
         return self._over_devices(step, _BY_ROWS, spins, point, stream, units)
 
-    def totals(self, point: Point, spins: jax.Array, bonds: Any) -> Totals:
-        def totals(part: Packed, spins: jax.Array, point: Point) -> Totals:
-            return Packed.totals(part, point, spins, None)
+    def sums(self, point: Point, spins: jax.Array, bonds: Any) -> LatticeSums:
+        def sums(part: Packed, spins: jax.Array, point: Point) -> LatticeSums:
+            return Packed.sums(part, point, spins, None)
 
-        return self._over_devices(totals, PartitionSpec(), spins, point)
+        return self._over_devices(sums, PartitionSpec(), spins, point)
 
     def count(self, words: jax.Array) -> jax.Array:
         counts = lax.population_count(words & self._used).sum(-1, dtype=np.uint32)
@@ -68,7 +70,8 @@ class Slabs(Packed):
         return bits.spell_separate(probabilities)
 
     def draw(self, stream: Stream, units: jax.Array, colour: Any, spelt: Sequence[Any], pick: bits.Pick) -> jax.Array:
-        return bits.draw_separate(self.words(stream, units, colour, bits.SEPARATE_WORDS), spelt, pick) & self._used
+        words = self.words(stream, units, colour, bits.SEPARATE_WORDS)
+        return bits.draw_separate(words, spelt, pick) & self._used
 
     @property
     def _slabs(self) -> np.ndarray:
@@ -79,7 +82,7 @@ class Slabs(Packed):
         return np.uint32(2**self.geometry.n_slabs - 1)
 
     def _over_devices(self, function: Callable[..., Any], result: PartitionSpec, spins: jax.Array, *others: Any) -> Any:
-        """``function(kernel, spins, *others)`` on equal parts. Devices that do not divide the rows hold copies."""
+        """``function(updater, spins, *others)`` on equal parts. Devices that do not divide the rows hold copies."""
         n_parts = math.gcd(max(len(self.devices), 1), self.geometry.halved[0])
         if n_parts == 1:
             return function(self, spins, *others)

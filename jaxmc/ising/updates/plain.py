@@ -1,7 +1,5 @@
 """One spin an element: every update on any graph, written as the formulas read."""
 
-import functools
-import operator
 from typing import Any
 
 import jax
@@ -11,34 +9,28 @@ from jax import lax
 
 from jaxmc._core.tree import static, struct
 from jaxmc.graphs.clusters import grow_cluster, label_clusters
-from jaxmc.graphs.geometry import Tables, look_up
+from jaxmc.graphs.geometry import look_up
+from jaxmc.graphs.tables import Tables
 from jaxmc.ising.disorder import draw_couplings
-from jaxmc.ising.updates.kernel import Kernel, Point, Totals, bond_probability, flip_probability, happens
+from jaxmc.ising.interactions import Interactions, Point, total_energy, weigh_neighbours
+from jaxmc.ising.updates.probabilities import bond_probability, flip_probability, happens
+from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.rng.stream import Stream
 
-_MOST_UNROLLED = 18
+_BOND_NANOSECONDS = {"metropolis": 1, "heat-bath": 1, "random-site": 5, "swendsen-wang": 20, "wolff": 20}
 
 
 @struct
-class Plain(Kernel):
-    """Spins are kept as int8, with 0 in padding, and updated as floats.
-
-    Attributes:
-        geometry: The graph.
-        scaled: The part of each coupling that J multiplies, shaped like `geometry.adjacent`; 0 where there is no bond.
-        fixed: The rest, or None.
-        fields: What each slot adds to B, or None.
-    """
+class Plain(Updater):
+    """Spins are kept as int8, with 0 in padding, and updated as floats."""
 
     geometry: Tables
-    scaled: Any
-    fixed: Any
-    fields: Any
+    interactions: Interactions
     update: str = static()
 
     @property
     def slot_nanoseconds(self) -> float:
-        return self.geometry.degree * {"metropolis": 1, "heat-bath": 1, "random-site": 5}.get(self.update, 20)
+        return self.geometry.degree * _BOND_NANOSECONDS[self.update]
 
     def from_words(self, words: jax.Array) -> jax.Array:
         return self._signs(words & 1 == 1)
@@ -59,94 +51,100 @@ class Plain(Kernel):
         return a * b
 
     def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
-        method = {"random-site": self._random_sites, "swendsen-wang": self._swendsen_wang, "wolff": self._wolff}
+        methods = {"random-site": self._random_sites, "swendsen-wang": self._swendsen_wang, "wolff": self._wolff}
+        method = methods.get(self.update, self._sweep)
         floats = spins.astype(point.field.dtype)
-        return method.get(self.update, self._sweep)(point, stream, units[:, None], floats, bonds).astype(np.int8)
+        return method(point, stream, units[:, None], floats, bonds).astype(np.int8)
 
-    def totals(self, point: Point, spins: jax.Array, bonds: Any) -> Totals:
-        couplings, fields = self._hamiltonian(point, bonds)
-        s, halves = spins.astype(fields.dtype), self.geometry.sublattice
-        pull = _weigh(jnp.moveaxis(couplings, 2, 0), _flat(s), self.geometry.adjacent.swapaxes(0, 1))
-        staggered = None if halves is None else _flat(jnp.where(halves[None], -s, s)).sum(1)
-        return Totals(-_flat(s * (pull / 2 + fields[None])).sum(1), _flat(s).sum(1), staggered)
+    def sums(self, point: Point, spins: jax.Array, bonds: Any) -> LatticeSums:
+        spins = spins.astype(point.field.dtype)
+        energy = total_energy(self.geometry, spins, self._couplings(point, bonds), self.interactions.fields(point))
+        halves = self.geometry.sublattice
+        staggered = None if halves is None else _total(jnp.where(halves[None], -spins, spins))
+        return LatticeSums(energy, _total(spins), staggered)
 
     def _sweep(self, point: Point, stream: Stream, chains: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
         def flip(colour: jax.Array, own: jax.Array, view: Any, rows: Any) -> jax.Array:
-            (spins, adjacent), (couplings, fields) = view, rows
-            cost = 2 * own * (_weigh(couplings, spins, adjacent) + fields[None]) / point.temperature
-            words = stream.pair(chains, self.geometry.addresses(colour))[0]
-            return jnp.where(happens(words, flip_probability(self.update, cost)), -own, own)
+            couplings, fields = rows
+            local_field = weigh_neighbours(couplings, *view) + fields[None]
+            cost = 2 * own * local_field / point.temperature
+            words, _ = stream.pair(chains, self.geometry.addresses(colour))
+            return jnp.where(self._flips(words, cost), -own, own)
 
-        couplings, fields = self._hamiltonian(point, bonds)
-        return self.geometry.sweep(flip, spins, (jnp.moveaxis(couplings, 0, 2), fields))
+        couplings = jnp.moveaxis(self._couplings(point, bonds), 0, 2)
+        return self.geometry.sweep(flip, spins, (couplings, self.interactions.fields(point)))
 
     def _random_sites(self, point: Point, stream: Stream, chains: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
-        couplings, fields = self._hamiltonian(point, bonds)
-        n_sites, size = len(self.geometry.places), self.geometry.layout[1]
+        geometry = self.geometry
+        n_sites = len(geometry.places)
+        couplings = self._couplings(point, bonds)
+        fields = self.interactions.fields(point)
 
         def attempt(count: jax.Array, chain: jax.Array, spins: jax.Array, couplings: jax.Array) -> jax.Array:
             # One choice in N + 1 is to rest. Where every flip is taken, N flips would else conserve a parity.
             choice, word = stream.pair(chain, count)
             site = choice % np.uint32(n_sites + 1)
-            place = self.geometry.place(jnp.minimum(site, n_sites - 1))
-            colour, slot = jnp.divmod(place, size)
-            pull = couplings[colour, :, slot] @ spins[jnp.asarray(self.geometry.adjacent)[colour, :, slot]]
-            cost = 2 * spins[place] * (pull + fields[colour, slot]) / point.temperature
-            flips = happens(word, flip_probability(self.update, cost)) & (site < n_sites)
+            place = geometry.place(jnp.minimum(site, n_sites - 1))
+            colour, slot = jnp.divmod(place, geometry.n_slots)
+            neighbours = spins[jnp.asarray(geometry.adjacent)[colour, :, slot]]
+            local_field = couplings[colour, :, slot] @ neighbours + fields[colour, slot]
+            cost = 2 * spins[place] * local_field / point.temperature
+            flips = self._flips(word, cost) & (site < n_sites)
             return spins.at[place].multiply(jnp.where(flips, -1, 1).astype(spins.dtype))
 
-        each_chain = jax.vmap(attempt, (None, 0, 0, None if bonds is None else 0))
-        couplings = couplings[0] if bonds is None else couplings
-        return lax.fori_loop(
-            np.uint32(0),
-            np.uint32(n_sites),
-            lambda count, s: each_chain(count, chains[:, 0], s, couplings),
-            _flat(spins),
-        ).reshape(spins.shape)
+        def attempt_in_each_chain(count: jax.Array, spins: jax.Array) -> jax.Array:
+            if bonds is None:
+                return jax.vmap(attempt, (None, 0, 0, None))(count, chains[:, 0], spins, couplings[0])
+            return jax.vmap(attempt, (None, 0, 0, 0))(count, chains[:, 0], spins, couplings)
+
+        return lax.fori_loop(np.uint32(0), np.uint32(n_sites), attempt_in_each_chain, _flat(spins)).reshape(spins.shape)
 
     def _swendsen_wang(
         self, point: Point, stream: Stream, chains: jax.Array, spins: jax.Array, bonds: Any
     ) -> jax.Array:
-        open_bonds, zeeman = self._open_bonds(point, stream, chains, spins, bonds)
-        labels = label_clusters(self.geometry, open_bonds)
-        costs = jax.ops.segment_sum(zeeman.ravel(), labels, len(labels))
-        words = stream.pair(chains, jnp.arange(spins[0].size, dtype=np.uint32)[None])[1].ravel()
-        flips = look_up(happens(words, flip_probability(self.update, costs)), labels)
+        labels = label_clusters(self.geometry, self._open_bonds(point, stream, chains, spins, bonds))
+        costs = jax.ops.segment_sum(self._field_costs(point, spins).ravel(), labels, len(labels))
+        places = jnp.arange(spins[0].size, dtype=np.uint32)
+        _, words = stream.pair(chains, places[None])
+        flips = look_up(self._flips(words.ravel(), costs), labels)
         return jnp.where(flips.reshape(spins.shape), -spins, spins)
 
     def _wolff(self, point: Point, stream: Stream, chains: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
-        open_bonds, zeeman = self._open_bonds(point, stream, chains, spins, bonds)
+        open_bonds = self._open_bonds(point, stream, chains, spins, bonds)
         choice, word = stream.branch(0, 1).pair(chains[..., None], 0)
-        seeds = self.geometry.sites[None] == (choice % np.uint32(len(self.geometry.places))).astype(np.int32)
+        seed_site = (choice % np.uint32(len(self.geometry.places))).astype(np.int32)
+        seeds = self.geometry.sites[None] == seed_site
         cluster = grow_cluster(self.geometry, seeds, jnp.moveaxis(open_bonds, 0, 2))
-        cost = jnp.where(cluster, zeeman, 0).sum((1, 2), keepdims=True)
-        return jnp.where(cluster & happens(word, flip_probability(self.update, cost)), -spins, spins)
+        cost = jnp.where(cluster, self._field_costs(point, spins), 0).sum((1, 2), keepdims=True)
+        return jnp.where(cluster & self._flips(word, cost), -spins, spins)
 
-    def _open_bonds(
-        self, point: Point, stream: Stream, chains: jax.Array, spins: jax.Array, bonds: Any
-    ) -> tuple[jax.Array, jax.Array]:
-        """The satisfied bonds that join a cluster, and what the field charges for flipping each spin, over T."""
-        couplings, fields = self._hamiltonian(point, bonds)
-        strength = couplings * spins[:, :, None] * look_up(_flat(spins), self.geometry.adjacent) / point.temperature
-        words = stream.pair(chains[..., None, None], self.geometry.bonds[None])[0]
-        return happens(words, bond_probability(strength)), 2 * fields[None] * spins / point.temperature
+    def _open_bonds(self, point: Point, stream: Stream, chains: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
+        """The satisfied bonds that join a cluster."""
+        neighbours = look_up(_flat(spins), self.geometry.adjacent)
+        strength = self._couplings(point, bonds) * spins[:, :, None] * neighbours / point.temperature
+        words, _ = stream.pair(chains[..., None, None], self.geometry.bonds[None])
+        return happens(words, bond_probability(strength))
 
-    def _hamiltonian(self, point: Point, bonds: Any) -> tuple[jax.Array, jax.Array]:
-        """The couplings, of shape (chains or 1, colours, degree, slots), and the fields, of shape (colours, slots)."""
-        couplings = (point.coupling * self.scaled + (0 if self.fixed is None else self.fixed))[None]
-        fields = jnp.broadcast_to(point.field + (0 if self.fields is None else self.fields), self.geometry.layout)
-        return couplings if bonds is None else couplings * bonds, fields
+    def _field_costs(self, point: Point, spins: jax.Array) -> jax.Array:
+        """What the field charges for flipping each spin, over T."""
+        return 2 * self.interactions.fields(point)[None] * spins / point.temperature
+
+    def _flips(self, words: jax.Array, cost: jax.Array) -> jax.Array:
+        return happens(words, flip_probability(self.update, cost))
+
+    def _couplings(self, point: Point, bonds: Any) -> jax.Array:
+        """Of shape (chains or 1, colours, degree, slots)."""
+        couplings = self.interactions.couplings(point)[None]
+        return couplings if bonds is None else couplings * bonds
 
     def _signs(self, down: jax.Array) -> jax.Array:
-        return jnp.where(down, np.int8(-1), np.int8(1)) * self.geometry.is_site[None].astype(np.int8)
+        signs = jnp.where(down, np.int8(-1), np.int8(1))
+        return signs * self.geometry.is_site[None].astype(np.int8)
 
 
-def _flat(spins: jax.Array) -> jax.Array:
-    return spins.reshape(len(spins), -1)
+def _flat(values: jax.Array) -> jax.Array:
+    return values.reshape(len(values), -1)
 
 
-def _weigh(couplings: jax.Array, spins: jax.Array, adjacent: jax.Array) -> jax.Array:
-    """Σ_j J_ij s_j for spins of shape (chains, places). The first axis of the others runs over the neighbours j."""
-    if len(adjacent) > _MOST_UNROLLED:
-        return (couplings * look_up(spins, adjacent).swapaxes(0, 1)).sum(0)
-    return functools.reduce(operator.add, (j * look_up(spins, at) for j, at in zip(couplings, adjacent, strict=True)))
+def _total(values: jax.Array) -> jax.Array:
+    return _flat(values).sum(1)

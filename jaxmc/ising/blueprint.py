@@ -2,11 +2,10 @@
 
 import dataclasses
 import math
+from typing import Any
 
-import jax
-
+from jaxmc._core.tree import PyTree, take
 from jaxmc.graphs.lattices import Lattice
-from jaxmc.stats.estimate import Estimate
 
 # The built-in estimates, in the order in which they are reported.
 NAMES = (
@@ -28,20 +27,27 @@ _ALWAYS = ("energy", "magnetization", "abs_magnetization", "magnetization_square
 _IN_A_GLASS = ("energy_gap", "magnetization_gap", "abs_magnetization_gap", "overlap", "overlap_squared")
 
 
+def in_reported_order(estimates: dict[str, Any]) -> dict[str, Any]:
+    """The built-in estimates, then the user's."""
+    return {name: estimates[name] for name in (*NAMES, *estimates) if name in estimates}
+
+
 @dataclasses.dataclass(frozen=True)
-class Model:
+class Blueprint:
     """The part of a job that decides its program.
 
     Attributes:
         spin_shape: The shape of one configuration.
         bipartite: Whether there are two sublattices.
         disorder: The law of a glass's couplings, or None.
+        tempered: Whether a chain is a ladder of several temperatures.
         correlated: The lattice on which to measure correlations, or None.
     """
 
     spin_shape: tuple[int, ...]
     bipartite: bool
     disorder: str | None
+    tempered: bool
     correlated: Lattice | None
 
     @property
@@ -60,8 +66,14 @@ class Model:
     @property
     def scalars(self) -> tuple[str, ...]:
         """The numbers measured on each chain. The driver gets them as one array, which compiles faster."""
-        return (*_ALWAYS, *["staggered_magnetization"] * self.bipartite, *(_IN_A_GLASS if self.disorder else ()))
+        staggered = ("staggered_magnetization",) if self.bipartite else ()
+        glassy = _IN_A_GLASS if self.disorder else ()
+        return (*_ALWAYS, *staggered, *glassy)
 
-    def by_name(self, stacked: Estimate) -> dict[str, Estimate]:
-        """Split an estimate of shape (points, rungs, scalars)."""
-        return {name: jax.tree.map(lambda leaf, i=i: leaf[..., i], stacked) for i, name in enumerate(self.scalars)}
+    def thermal(self, name: str) -> str:
+        """The scalar that holds the thermal fluctuations of `name`: in a glass, the gap between its two replicas."""
+        return f"{name}_gap" if self.disorder else name
+
+    def by_name(self, stacked: PyTree) -> dict[str, Any]:
+        """Split an estimate or an array of shape (points, rungs, scalars)."""
+        return {name: take(stacked, (..., index)) for index, name in enumerate(self.scalars)}

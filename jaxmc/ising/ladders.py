@@ -1,0 +1,80 @@
+"""The state of a block of chains. A chain holds one lattice for each rung of its ladder and each replica."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._core.tree import PyTree, align, take
+from jaxmc.graphs.geometry import Geometry
+from jaxmc.ising.interactions import Point
+from jaxmc.ising.packed import bits
+from jaxmc.ising.updates.updater import LatticeSums, Updater
+from jaxmc.mcmc.swaps import apply_swaps, choose_swaps
+from jaxmc.rng.stream import Stream, word_shape
+
+
+class Ladders(NamedTuple):
+    """Spins of shape (units, rungs, replicas, colours, slots), a glass's couplings, and the last step's swaps."""
+
+    spins: jax.Array
+    bonds: jax.Array | None
+    swapped: jax.Array | None
+
+    @property
+    def by_copy(self) -> jax.Array:
+        """The spins, with the rungs and replicas first."""
+        return jnp.moveaxis(self.spins, 0, 2)
+
+
+def for_each_copy(function: Callable[..., PyTree], point: Point, *arguments: PyTree) -> PyTree:
+    """Map ``function(point at one temperature, ...)`` over arguments that begin with axes of rungs and replicas."""
+
+    def at_rung(temperature: jax.Array, *arguments: PyTree) -> PyTree:
+        rung = point._replace(temperature=temperature)
+        return _map(lambda *replica: function(rung, *replica), *arguments)
+
+    return _map(at_rung, point.temperature, *arguments)
+
+
+def _map(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    length = len(jax.tree.leaves(arguments)[0])
+    if length == 1:
+        return take(function(*take(arguments, 0)), None)
+    return jax.lax.map(lambda each: function(*each), arguments)
+
+
+def lattice_sums(updater: Updater, point: Point, state: Ladders) -> LatticeSums:
+    """Each of shape (rungs, replicas, chains)."""
+    return for_each_copy(lambda rung, spins: updater.sums(rung, spins, state.bonds), point, state.by_copy)
+
+
+def overlaps(updater: Updater, state: Ladders) -> Ladders:
+    """One replica, whose spins are the products of a glass's two."""
+    first, second = jnp.split(state.spins, 2, axis=2)
+    return state._replace(spins=updater.product(first, second))
+
+
+def staggering(geometry: Geometry, point: Point) -> jax.Array:
+    """The slots that point the other way in the ordered state."""
+    halves = np.zeros((1, 1), bool) if geometry.sublattice is None else geometry.sublattice
+    return (point.coupling < 0) & halves
+
+
+def swap_rungs(updater: Updater, point: Point, stream: Stream, units: jax.Array, state: Ladders) -> Ladders:
+    """The exchange step of parallel tempering."""
+    energies = lattice_sums(updater, point, state).energy
+    n_rungs, n_replicas, _ = energies.shape
+    chains = units[:, None] * np.uint32(updater.lanes) + np.arange(updater.lanes, dtype=np.uint32)[None]
+    words = stream.fill(chains.ravel(), word_shape(n_rungs - 1, n_replicas))
+    swaps = choose_swaps(words, 1 / point.temperature, energies)
+    by_lane = jnp.moveaxis(swaps, 2, 0).reshape(*chains.shape, n_rungs - 1, n_replicas)
+
+    def choose(masks: jax.Array, swapped: jax.Array, kept: jax.Array) -> jax.Array:
+        return bits.choose(align(masks, kept), swapped, kept)
+
+    masks_by_rung = updater.masks(by_lane).swapaxes(0, 1)
+    spins_by_rung = apply_swaps(masks_by_rung, state.spins.swapaxes(0, 1), choose)
+    return Ladders(spins_by_rung.swapaxes(0, 1), state.bonds, swapped=by_lane[..., 0])

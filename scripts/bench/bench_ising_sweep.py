@@ -1,0 +1,69 @@
+"""`ising.sweep` under a user's own jit, vmap and scan: its speed against textbook JAX, and its memory."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from bench_ising import EVERY, T_C, UNIT, textbook_entry
+from harness import Entry, compare, note, peak_gigabytes
+
+import jaxmc as mc
+
+SIDE = 32
+N_LATTICES = 2048
+MANY_SMALL = """
+import jax, jax.numpy as jnp, jaxmc as mc
+
+def chain(key, spins):
+    step = lambda spins, key: (mc.ising.sweep(key, spins, 2.5), None)
+    return jax.lax.scan(step, spins, jax.random.split(key, 10))[0]
+
+keys = jax.random.split(jax.random.key(0), 2**20)
+spins = jax.jit(jax.vmap(chain))(keys, jnp.ones((2**20, 8, 8), jnp.int8))
+assert spins.block_until_ready().shape == (2**20, 8, 8)
+"""
+
+
+def repeat(sweep, key, spins, temperature):
+    def step(spins, key):
+        return sweep(key, spins, temperature), None
+
+    return jax.lax.scan(step, spins, jax.random.split(key, EVERY))[0]
+
+
+def vmap_of_scan(key, spins, temperature):
+    """`temperature` is one number, or one a lattice."""
+    chain = functools.partial(repeat, mc.ising.sweep)
+    temperature_axis = 0 if temperature.ndim else None
+    return jax.vmap(chain, (0, 0, temperature_axis))(jax.random.split(key, len(spins)), spins, temperature)
+
+
+def scan_of_vmap(key, spins, temperature):
+    def sweep_all(key, spins, temperature):
+        return jax.vmap(mc.ising.sweep, (0, 0, None))(jax.random.split(key, len(spins)), spins, temperature)
+
+    return repeat(sweep_all, key, spins, temperature)
+
+
+def entry(program, temperature) -> Entry:
+    spins = jnp.ones((N_LATTICES, SIDE, SIDE), jnp.int8)
+    run = functools.partial(jax.jit(program), jax.random.key(0), spins, jnp.asarray(temperature))
+    return Entry(run, spins.size * EVERY / 1e9)
+
+
+def main() -> None:
+    textbook = textbook_entry(SIDE, N_LATTICES)
+    textbook.target = 10
+    for name, ours in [
+        ("vmap of scan", entry(vmap_of_scan, T_C)),
+        ("a temperature each", entry(vmap_of_scan, jnp.linspace(1.5, 3.5, N_LATTICES))),
+        ("scan of vmap", entry(scan_of_vmap, T_C)),
+    ]:
+        compare(
+            f"ising.sweep, {N_LATTICES:,} lattices of {SIDE}x{SIDE}, {name}", UNIT, ours, {"textbook JAX": textbook}
+        )
+    note("ising.sweep, 2^20 lattices of 8x8: peak memory", peak_gigabytes(MANY_SMALL), "GB", at_most=1)
+
+
+if __name__ == "__main__":
+    main()

@@ -119,13 +119,14 @@ def one_number(name: str, returned: Any) -> jax.Array:
     return value.reshape(())
 
 
+def is_number_list(node: Any) -> bool:
+    """Whether this part of a pytree is meant as one array."""
+    return isinstance(node, list) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
+
+
 def stacked(name: str, tree: PyTree, row: str) -> PyTree:
     """Arrays that share a leading axis, each entry of which is a `row`. A list of numbers is one array."""
-
-    def is_numbers(node: Any) -> bool:
-        return isinstance(node, list) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
-
-    arrays = jax.tree.map(jnp.asarray, tree, is_leaf=is_numbers)
+    arrays = jax.tree.map(jnp.asarray, tree, is_leaf=is_number_list)
     shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
     lengths = {shape[0] if shape else 0 for shape in shapes}
     if len(lengths) != 1 or lengths == {0}:

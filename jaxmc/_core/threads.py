@@ -34,13 +34,15 @@ def in_threads(function: Callable[[Any], PyTree], items: Sequence[Any]) -> list[
 
 
 @functools.cache
-def compiler_options(platform: str, *, threaded: bool) -> dict[str, Any]:
+def compiler_options(platform: str, *, threaded: bool, optimised: bool = True) -> dict[str, Any]:
     """Options for an outermost `jit`; a nested one refuses them."""
     if platform != "cpu":
         return {}
     # Beside our own threads, XLA's only add hand-overs.
     own_threads = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if threaded else {}
     speed = {"xla_cpu_prefer_vector_width": 512, **own_threads}
+    if not optimised:
+        speed["xla_backend_optimization_level"] = 0
     try:
         jax.jit(lambda: (), compiler_options=speed).lower().compile()
     except jax.errors.JaxRuntimeError:

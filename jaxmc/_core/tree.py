@@ -91,6 +91,11 @@ def same_shapes(one: PyTree, other: PyTree) -> bool:
     return flatten(shapes_of(one)) == flatten(shapes_of(other))
 
 
+def count_elements(tree: PyTree) -> int:
+    """The numbers in a pytree of arrays or shapes."""
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
 def count_bytes(tree: PyTree) -> int:
     """The size of a pytree of arrays or shapes."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -38,7 +38,10 @@ def sweep_kernel(potential: Potential, box: jax.Array, temperature: jax.Array, s
         particles, info = jax.lax.scan(move, state.position, (numbers, words))
         return state._replace(position=particles), over_a_sweep(info)
 
-    return from_words(init, lambda state: word_shape(state.position.shape[1], len(box) + 1), transition, 0.5)
+    def noise(state: State) -> jax.ShapeDtypeStruct:
+        return word_shape(state.position.shape[1], len(box) + 1)
+
+    return from_words(init, noise, transition, 0.5, largest_step=box.max() / 2)
 
 
 def bin_edges(box: jax.Array, n_bins: int) -> jax.Array:

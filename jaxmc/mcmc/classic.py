@@ -61,4 +61,5 @@ def carry_generators(
     generator._check_capacity("n_steps", n_chains, length)
     # The capacity is part of the compiled program, which must not change with the number of steps.
     pieces = dataclasses.replace(generator.split(n_chains, length=length), capacity=generator.modulus)
-    return from_words(init, lambda chain: (), transition, kernel.target_acceptance), Carrying(positions, pieces)
+    carrying = from_words(init, lambda chain: (), transition, kernel.target_acceptance, density=kernel.density)
+    return carrying, Carrying(positions, pieces)

@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc._core import checks
 from jaxmc._core.jaxprs.kinds import kinds_like_output
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, default_float, same_shapes, shapes_of, static, struct
 from jaxmc.engine.chains.job import Job, Move, position_of
-from jaxmc.mcmc.kernel import Kernel, NoiseKernel, step_from_words, target_of, words_for
+from jaxmc.engine.chains.tuning import has_scales
+from jaxmc.mcmc import scales
+from jaxmc.mcmc.kernel import Kernel, NoiseKernel, density_of, evaluate, step_from_words, target_of, words_for
 from jaxmc.rng.stream import Stream
 
 
@@ -22,9 +25,10 @@ class KernelJob(Job):
     The driver holds one step size for all chains, so the states that it carries have None in that field.
 
     Attributes:
-        start: Returns the first state, and the kernel's own step size or None.
+        start: Returns the first state, and the kernel's own step size and scales or None.
         transition: One step, from its random words.
         observables: What is averaged.
+        log_density: That to which the steps are fitted, or None.
         word_shapes: The leaves and the structure of a step's random words.
         name: The job's label.
         watched: The observables that hold up an automatic warm-up or a tolerance; all of them if None.
@@ -34,6 +38,7 @@ class KernelJob(Job):
     start: Staged
     transition: Staged
     observables: Staged
+    log_density: Staged | None
     word_shapes: tuple[Any, Any] = static()
     name: str = static(default="mcmc")
     watched: tuple[str, ...] | None = static(default=None)
@@ -47,6 +52,13 @@ class KernelJob(Job):
     def has_step_size(self) -> bool:
         return self.start.output[1] is not None
 
+    @property
+    def density(self) -> Staged | None:
+        return self.log_density
+
+    def step_position(self, state: PyTree) -> PyTree:
+        return _step_position(state)
+
     def kinds(self) -> PyTree:
         return "analytic" if self.zero_is_exact else kinds_like_output(self.observables)
 
@@ -59,7 +71,7 @@ class KernelJob(Job):
         return stream.fill(units, structure.unflatten(leaves))
 
     def step(
-        self, point: PyTree, noise: PyTree, units: jax.Array, state: PyTree, step_size: jax.Array
+        self, point: PyTree, noise: PyTree, units: jax.Array, state: PyTree, step_size: PyTree
     ) -> tuple[PyTree, Move]:
         return jax.vmap(self.transition, (None, -1, -1, None), -1)(point, noise, state, step_size)
 
@@ -90,30 +102,61 @@ def stage_job(
         kernel = make_kernel(point)
         state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), kernel.init(position))
         word_shapes.append(words_for(kernel, state))
-        if shares_step_size(kernel, state):
-            return state._replace(step_size=None), state.step_size
-        return state, None
+        if not shares_step_size(kernel, state):
+            return state, None
+        return state._replace(step_size=None), _size_and_scales(kernel, state)
 
     staged_start = stage(start, point, position)
-    state, own_step_size = staged_start.output
+    state, own_steps = staged_start.output
     (words,) = word_shapes
 
-    def transition(point: PyTree, noise: PyTree, state: Any, step_size: jax.Array) -> tuple[Any, Move]:
+    def transition(point: PyTree, noise: PyTree, state: Any, step_size: PyTree) -> tuple[Any, Move]:
         kernel = make_kernel(point)
-        whole = state if own_step_size is None else state._replace(step_size=step_size.astype(own_step_size.dtype))
+        whole = state
+        if own_steps is not None:
+            whole = state._replace(step_size=jax.tree.map(lambda step: step.astype(own_steps[0].dtype), step_size))
         moved, info = _read_step(step_from_words(kernel, noise, whole), whole)
         move = read_info(info)
         if move.accepted is None and target_of(kernel) is not None:
             raise ValueError("kernel has a target_acceptance, but its info has no field 'accepted'; add one")
-        return moved if own_step_size is None else moved._replace(step_size=None), move
+        return moved if own_steps is None else moved._replace(step_size=None), move
 
     def observables(point: PyTree, state: Any) -> PyTree:
         return jax.tree.map(jnp.asarray, observe(point, position_of(state)))
 
-    staged_transition = stage(transition, point, words, state, jax.ShapeDtypeStruct((), default_float()))
+    def log_density(point: PyTree, position: PyTree) -> jax.Array | None:
+        density = density_of(make_kernel(point))
+        return None if density is None else evaluate(density, position)
+
+    one_step = jax.ShapeDtypeStruct((), default_float())
+    step_shapes = one_step if own_steps is None or own_steps[1] is None else own_steps[1]
+    staged_density = stage(log_density, point, jax.eval_shape(_step_position, state))
     leaves, structure = jax.tree.flatten(words)
-    staged_observables = stage(observables, point, state)
-    return KernelJob(staged_start, staged_transition, staged_observables, (tuple(leaves), structure), **fields)
+    return KernelJob(
+        start=staged_start,
+        transition=stage(transition, point, words, state, step_shapes),
+        observables=stage(observables, point, state),
+        log_density=None if staged_density.output is None else staged_density,
+        word_shapes=(tuple(leaves), structure),
+        **fields,
+    )
+
+
+def _step_position(state: Any) -> PyTree:
+    return getattr(state, "step_position", position_of(state))
+
+
+def _size_and_scales(kernel: Kernel, state: Any) -> tuple[jax.Array, PyTree]:
+    if density_of(kernel) is None:
+        checks.scalar("step_size", state.step_size)
+        return state.step_size, None
+    position = _step_position(state)
+    if scales.is_one_number(state.step_size):
+        size = state.step_size
+        each = scales.like(position, 1.0)
+    else:
+        size, each = scales.split(state.step_size)
+    return size, each if has_scales(position) else None
 
 
 def _read_step(returned: Any, before: Any) -> tuple[Any, Any]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmc._core import checks
 from jaxmc._core.tree import PyTree, select
+from jaxmc.mcmc.scales import Scaled, with_scales, without_scales
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.stream import open_stream, word_shape
 
@@ -48,11 +49,15 @@ class NoiseKernel(Kernel):
         noise: ``noise(state)``, a pytree of `word_shape`s.
         transition: ``transition(words, state) -> (state, info)``.
         owns_step_size: Whether the driver leaves the state's step size alone unless it is asked to tune it.
+        density: If the step size is a shift of the position, the log-density to which it should be fitted.
+        largest_step: Without a density, what tuning may raise the step size to.
     """
 
     noise: Callable[[Any], PyTree]
     transition: Transition
     owns_step_size: bool = False
+    density: LogDensity | None = None
+    largest_step: Any = np.inf
 
 
 def from_words(
@@ -60,12 +65,17 @@ def from_words(
     noise: Callable[[Any], PyTree],
     transition: Transition,
     target_acceptance: float | None,
+    **fields: Any,
 ) -> NoiseKernel:
     def step(key: jax.Array, state: Any) -> tuple[Any, Any]:
         words = open_stream(key).fill(jnp.zeros((), np.uint32), noise(state))
-        return transition(words, state)
+        if not isinstance(state, Scaled):
+            return transition(words, state)
+        each_step = jax.tree.map(lambda scale: state.step_size * scale, state.scales)
+        moved, info = transition(words, without_scales(state)._replace(step_size=each_step))
+        return with_scales(moved._replace(step_size=state.step_size), state.scales), info
 
-    return NoiseKernel(init, step, target_acceptance, noise=noise, transition=transition)
+    return NoiseKernel(init, step, target_acceptance, noise=noise, transition=transition, **fields)
 
 
 def words_for(kernel: Kernel, state: Any) -> PyTree:
@@ -84,8 +94,15 @@ def target_of(kernel: Kernel) -> float | None:
     return getattr(kernel, "target_acceptance", None)
 
 
+def density_of(kernel: Kernel) -> LogDensity | None:
+    return kernel.density if isinstance(kernel, NoiseKernel) else None
+
+
 class State(NamedTuple):
     """The state of a Metropolis chain.
+
+    After a run with several coordinates it also has `scales`, shaped like `position`: the step of each coordinate
+    is its scale times `step_size`.
 
     >>> state = mc.mcmc.random_walk(lambda x: -(x**2) / 2).init(2.0)
     >>> float(state.position), float(state.log_density), float(state.step_size)

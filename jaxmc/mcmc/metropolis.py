@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._core import checks
-from jaxmc._core.tree import PyTree, as_inexact, default_float
+from jaxmc._core.tree import PyTree, as_inexact
+from jaxmc.mcmc import scales
 from jaxmc.mcmc.kernel import (
     Info,
     Kernel,
     LogDensity,
     State,
     accept_or_reject,
-    check_tuning,
+    check_target,
     evaluate,
     from_words,
     over_a_sweep,
@@ -38,7 +39,8 @@ def random_walk(
 
     Args:
         log_density: The log of the unnormalised density at one position; -inf outside its support.
-        step_size: The half-width of a uniform step, or the standard deviation of a normal one.
+        step_size: The half-width of a uniform step, or the standard deviation of a normal one: one number, or
+            a pytree like the position. Warm-up fits it to each coordinate.
         proposal: The law of a step.
         one_at_a_time: Make a step a sweep that moves and tests each coordinate in turn.
         target_acceptance: What `run` tunes the step size towards during warm-up; None keeps it as given.
@@ -48,28 +50,31 @@ def random_walk(
     >>> state.position.shape
     (3,)
     """
-    check_tuning(step_size, target_acceptance)
+    step_size = scales.read_step_size(step_size)
+    check_target(target_acceptance)
     to_step = _STEP_LAWS[checks.choice("proposal", proposal, _STEP_LAWS)]
 
     def init(position: PyTree) -> State:
         position = jax.tree.map(_as_real, position)
-        return State(position, evaluate(log_density, position), jnp.asarray(step_size, default_float()))
+        first_step = scales.first_step_size(step_size, position)
+        return State(position, evaluate(log_density, position), first_step)
 
-    def shift(x: jax.Array, word: jax.Array, state: State) -> jax.Array:
-        return x + state.step_size.astype(x.dtype) * to_step(word, x.dtype)
+    def shift(x: jax.Array, step: jax.Array, word: jax.Array) -> jax.Array:
+        return x + step.astype(x.dtype) * to_step(word, x.dtype)
 
     def move_all(words: PyTree, state: State) -> tuple[State, Info]:
         step_words, accept_word = words
-        position = jax.tree.map(lambda x, word: shift(x, word, state), state.position, step_words)
+        position = jax.tree.map(shift, state.position, scales.like(state.position, state.step_size), step_words)
         proposed = State(position, evaluate(log_density, position), state.step_size)
         return accept_or_reject(accept_word, state, proposed)
 
     def move_each(words: jax.Array, state: State) -> tuple[State, Info]:
         flat, unravel = ravel_pytree(state.position)
+        steps, _ = ravel_pytree(scales.like(state.position, state.step_size))
 
         def move_one(state: State, item: tuple[jax.Array, jax.Array]) -> tuple[State, Info]:
             index, (step_word, accept_word) = item
-            position = state.position.at[index].set(shift(state.position[index], step_word, state))
+            position = state.position.at[index].set(shift(state.position[index], steps[index], step_word))
             proposed = State(position, evaluate(log_density, unravel(position)), state.step_size)
             return accept_or_reject(accept_word, state, proposed)
 
@@ -81,7 +86,7 @@ def random_walk(
             return word_shape(sum(x.size for x in jax.tree.leaves(state.position)), 2)
         return jax.tree.map(lambda x: word_shape(*x.shape), state.position), word_shape()
 
-    return from_words(init, noise, move_each if one_at_a_time else move_all, target_acceptance)
+    return from_words(init, noise, move_each if one_at_a_time else move_all, target_acceptance, density=log_density)
 
 
 def _as_real(leaf: Any) -> jax.Array:

@@ -1,6 +1,5 @@
 """A user's own kernel on the fast path."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -60,8 +59,7 @@ def from_noise(
         normals = jax.tree.map(lambda word: to_normal(word, default_float()), words.normal)
         return step(Noise(uniforms, normals), state)
 
-    kernel = from_words(init, lambda state: shapes, transition, target_acceptance)
-    return dataclasses.replace(kernel, owns_step_size=True)
+    return from_words(init, lambda state: shapes, transition, target_acceptance, owns_step_size=True)
 
 
 def _read_shape(name: str, shape: Any) -> jax.ShapeDtypeStruct | None:

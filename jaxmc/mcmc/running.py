@@ -7,10 +7,13 @@ from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmc._core import checks
+from jaxmc._core.text import warn
 from jaxmc._core.tree import PyTree, shapes_of, take
 from jaxmc.engine.chains.driver import Chains, run_chains
+from jaxmc.engine.chains.job import position_of
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.points import point_streams
 from jaxmc.engine.chains.result import Readout, every_point, first_point
@@ -19,6 +22,7 @@ from jaxmc.mcmc.classic import Carrying, carry_generators
 from jaxmc.mcmc.job import KernelJob, stage_job
 from jaxmc.mcmc.kernel import Kernel, target_of
 from jaxmc.mcmc.result import Run
+from jaxmc.mcmc.scales import with_scales
 from jaxmc.mcmc.starts import read_start
 from jaxmc.rng.congruential import Lcg
 from jaxmc.rng.stream import open_stream
@@ -27,13 +31,14 @@ from jaxmc.stats.estimate import warn_if_flagged
 
 @dataclasses.dataclass(frozen=True)
 class Lengths:
-    """The arguments of `run` that say how long to run, and how."""
+    """The arguments of `run` that say how long to run and how, and the `prepare` of `run_chains`."""
 
     n_steps: int
     n_warmup: Warmup
     measure_every: int
     thin: int | None
     options: Options
+    prepare: Callable[[PyTree], PyTree] = lambda start: start
 
 
 def run(
@@ -126,8 +131,7 @@ def scan(
         shapes_of(starts, skip_axes=2),
         name="mcmc.scan",
     )
-    step_size = None if start.step_sizes is None else start.step_sizes[:, 0]
-    chains = _run_job(key, job, params, starts, step_size, target_of(first_kernel), lengths)
+    chains = _run_job(key, job, params, starts, start.earlier_steps(np.s_[:, 0]), first_kernel, lengths)
     result = _as_run(job, chains, every_point)
     warn_if_flagged(result.estimates)
     return result
@@ -156,10 +160,8 @@ def run_quietly(
         shapes_of(positions, skip_axes=1),
         **job_fields,
     )
-    step_size = None if start.step_sizes is None else start.step_sizes[0]
-    chains = _run_job(key, job, None, take(positions, None), step_size, target_of(kernel), lengths)
-    result = _as_run(job, chains, first_point)
-    return dataclasses.replace(result, state=result.state.unwrap()) if isinstance(result.state, Carrying) else result
+    chains = _run_job(key, job, None, take(positions, None), start.earlier_steps(np.s_[:1]), kernel, lengths)
+    return _as_run(job, chains, first_point)
 
 
 def _check_kernel(kernel: Kernel) -> Kernel:
@@ -169,11 +171,15 @@ def _check_kernel(kernel: Kernel) -> Kernel:
 
 
 def _run_job(
-    key: jax.Array, job: KernelJob, params: PyTree, starts: PyTree, step_size: Any, target: Any, lengths: Lengths
+    key: jax.Array, job: KernelJob, params: PyTree, starts: PyTree, earlier: Any, kernel: Kernel, lengths: Lengths
 ) -> Chains:
-    if step_size is None:
-        step_size = _own_step_sizes(job.start, params, starts) if job.has_step_size else 1.0
-        checks.positive("step_size", step_size)
+    """`earlier` holds the step sizes and the scales of the run that this one continues, or is None."""
+    _warn_of_integers(job, starts)
+    step_size, scales = _own_steps(job.start, params, starts) if job.has_step_size else (1.0, None)
+    checks.positive("step_size", step_size)
+    if earlier is not None:
+        step_size, earlier_scales = earlier
+        scales = scales if scales is None or earlier_scales is None else earlier_scales
     return run_chains(
         job,
         point_streams(open_stream(key), params),
@@ -186,34 +192,57 @@ def _run_job(
         measure_every=lengths.measure_every,
         thin=lengths.thin,
         step_size=step_size,
-        target_acceptance=target,
+        scales=scales,
+        largest_step=getattr(kernel, "largest_step", np.inf),
+        target_acceptance=target_of(kernel),
+        prepare=lengths.prepare,
     )
 
 
-@jax.jit
-def _own_step_sizes(start: Callable[..., Any], params: PyTree, starts: PyTree) -> jax.Array:
-    def at_point(point: PyTree) -> jax.Array:
-        _, step_size = start(point, take(starts, (0, 0)))
-        return step_size
+def _warn_of_integers(job: KernelJob, starts: PyTree) -> None:
+    given = [leaf.dtype for leaf in jax.tree.leaves(position_of(starts))]
+    if job.density is not None and not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in given):
+        warn(
+            "positions holds integers, but this kernel takes continuous steps and turns them into floats; "
+            "for discrete values use mcmc.metropolis_hastings, or else give floats"
+        )
 
-    return at_point(None) if params is None else jax.vmap(at_point)(params)
+
+@jax.jit
+def _own_steps(start: Callable[..., Any], params: PyTree, starts: PyTree) -> tuple[jax.Array, PyTree]:
+    """The kernel's step size and scales at each point."""
+
+    def at_point(point: PyTree) -> PyTree:
+        _, steps = start(point, take(starts, (0, 0)))
+        return steps
+
+    return take(at_point(None), None) if params is None else jax.vmap(at_point)(params)
 
 
 def _as_run(job: KernelJob, chains: Chains, present: Callable[..., PyTree]) -> Run:
     summary = chains.summary
     found = summary.estimates, summary.acceptance, chains.state, chains.samples
-    step_size = chains.step_size if job.has_step_size else None
-    estimates, acceptance, state, samples = _shape_up(found, step_size, present is first_point)
+    steps = chains.step_size if job.has_step_size else None, chains.scales
+    estimates, acceptance, state, samples = _shape_up(found, steps, present is first_point)
     readout = Readout(summary.influences, jax.tree_util.Partial(present))
     return Run(estimates, acceptance, state, samples, chains.n_warmup, chains.n_steps, readout)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _shape_up(found: tuple[Any, ...], step_size: jax.Array | None, one_point: bool) -> tuple[Any, ...]:
-    """Gives every chain its point's step size, and drops the axis of points if there is only one."""
+def _shape_up(found: tuple[Any, ...], steps: PyTree, one_point: bool) -> tuple[Any, ...]:
+    """Gives every chain its point's steps, and drops the axis of points if there is only one."""
     estimates, acceptance, state, samples = found
+    n_points, n_chains = jax.tree.leaves(state)[0].shape[:2]
+
+    def for_each_chain(leaf: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(leaf[:, None], (n_points, n_chains, *leaf.shape[1:]))
+
+    step_size, scales = jax.tree.map(for_each_chain, steps)
     if step_size is not None:
-        n_points, n_chains = jax.tree.leaves(state)[0].shape[:2]
-        state = state._replace(step_size=jnp.broadcast_to(step_size[:, None], (n_points, n_chains)))
+        state = state._replace(step_size=step_size)
+    if isinstance(state, Carrying):
+        state = state.unwrap()
+    if scales is not None:
+        state = with_scales(state, scales)
     shaped = estimates, acceptance, state, samples
     return take(shaped, 0) if one_point else shaped

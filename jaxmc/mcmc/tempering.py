@@ -13,7 +13,16 @@ from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.result import ChainResult, Readout
 from jaxmc.engine.runtime.options import ChainOptions, read_options
 from jaxmc.mcmc.job import read_info, shares_step_size
-from jaxmc.mcmc.kernel import Kernel, LogDensity, evaluate, from_words, step_from_words, target_of, words_for
+from jaxmc.mcmc.kernel import (
+    Kernel,
+    LogDensity,
+    density_of,
+    evaluate,
+    from_words,
+    step_from_words,
+    target_of,
+    words_for,
+)
 from jaxmc.mcmc.running import Lengths, run_quietly
 from jaxmc.mcmc.swaps import apply_swaps, choose_swaps
 from jaxmc.rng.stream import word_shape
@@ -93,7 +102,7 @@ def temper(
     step_size = None
     if continues := isinstance(given, _Ladder):
         _require_rungs(given, len(ladder))
-        step_size = None if given.step_size is None else given.step_size[0]
+        step_size = _earlier_step_size(given)
         given = given.position.positions
     kernel = _ladder_kernel(make_kernel, log_density, ladder, continues, step_size)
     lengths = Lengths(n_steps, n_warmup, measure_every, None, read_options(options))
@@ -124,6 +133,16 @@ class _Ladder(NamedTuple):
     position: _Rungs
     step_size: Any
 
+    @property
+    def step_position(self) -> PyTree:
+        """Steps are fitted to the first rung."""
+        return take(self.position.positions, 0)
+
+
+def _earlier_step_size(state: _Ladder) -> PyTree:
+    size, scales = take((state.step_size, getattr(state, "scales", None)), 0)
+    return size if scales is None else jax.tree.map(lambda scale: size * scale, scales)
+
 
 def _require_rungs(state: _Ladder, n_rungs: int) -> None:
     n_given = state.position.swapped.shape[-1] + 1
@@ -136,7 +155,7 @@ def _ladder_kernel(
     log_density: LogDensity,
     temperatures: jax.Array,
     continues: bool,
-    step_size: jax.Array | None,
+    step_size: PyTree,
 ) -> Kernel:
     """If it `continues`, a start is a position for every rung, and `step_size` is the one that was tuned."""
     n_rungs = len(temperatures)
@@ -156,7 +175,8 @@ def _ladder_kernel(
             kernel = make_kernel(lambda x: evaluate(log_density, x) / temperature)
             state = kernel.init(position)
             if ladder.step_size is not None:
-                state = state._replace(step_size=ladder.step_size * jnp.sqrt(temperature / temperatures[0]))
+                widening = jnp.sqrt(temperature / temperatures[0])
+                state = state._replace(step_size=jax.tree.map(lambda step: step * widening, ladder.step_size))
             state, info = step_from_words(kernel, words, state)
             return position_of(state), read_info(info)
 
@@ -172,4 +192,7 @@ def _ladder_kernel(
         all_rungs = jax.tree.map(lambda words: word_shape(n_rungs, *words.shape), one_rung)
         return all_rungs, word_shape(n_rungs - 1)
 
-    return from_words(init, noise, transition, target_of(plain))
+    def first_density(position: PyTree) -> jax.Array:
+        return evaluate(log_density, position) / temperatures[0]
+
+    return from_words(init, noise, transition, target_of(plain), density=density_of(plain) and first_density)

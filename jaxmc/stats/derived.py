@@ -36,7 +36,7 @@ class Influences:
 
     @staticmethod
     def of(counts: jax.Array, tallies: PyTree, estimates: PyTree) -> "Influences":
-        """From the sums of a run, and the estimates of their means."""
+        """From the sums of a run without their units, and the estimates of their means."""
         n_batches = count_batches(counts)
         batch_counts = rebin(counts, counts, n_batches)[0]
 
@@ -45,9 +45,15 @@ class Influences:
             sizes = batch_counts.astype(mean.value.dtype)
             residuals, squares = (rebin(own_counts, sums, n_batches)[1] for sums in tally.residuals(own_counts))
             variance = squares.sum((0, 1)) / sizes.sum()
+            square_pulls = squares - align(sizes, squares) * variance[None, None]
+            xp = namespace(variance)
+            unit = tally.unit
             # The squared error is what deviations from the sample mean miss of the true variance.
-            unbiased = variance + namespace(variance).where(variance > 0, mean.error**2, 0)
-            return mean.value, unbiased, residuals, squares - align(sizes, squares) * variance[None, None]
+            unbiased = (variance + xp.where(variance > 0, variance / mean.ess, 0)) * unit * unit
+            # The variance of values near 1e-25 is beyond float32, and must not pass for 0.
+            underflows = (variance > 0) & (unbiased < np.finfo(unit.dtype).tiny)
+            units = unit[None, None]
+            return mean.value, xp.where(underflows, np.nan, unbiased), residuals * units, square_pulls * units * units
 
         leaves, structure = flatten(tallies, is_leaf=is_tally)
         columns = zip(*map(of_one, leaves, structure.flatten_up_to(estimates)), strict=True)
@@ -66,8 +72,10 @@ class Influences:
         sources = jax.tree.leaves(estimates, is_leaf=is_estimate)
 
         def finish(value: jax.Array, pull: jax.Array, flag_bits: jax.Array) -> Estimate:
-            found = scatter(self.counts.astype(value.dtype), pull)
-            return make_estimate(value, jnp.sqrt(found.variance), _least_ess(sources, value), found.dof, flag_bits)
+            unit = jnp.maximum(jnp.abs(pull).max((0, 1)), jnp.finfo(pull.dtype).tiny)
+            found = scatter(self.counts.astype(value.dtype), pull / unit[None, None])
+            error = unit * jnp.sqrt(found.variance)
+            return make_estimate(value, error, _least_ess(sources, value), found.dof, flag_bits)
 
         return jax.tree.map(finish, values, pulls, _inherited_flags(linear, estimates))
 

@@ -2,9 +2,6 @@
 
 import dataclasses
 import math
-import os
-import sys
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,11 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
+from jaxmc._core.text import warn
 from jaxmc._core.tree import PyTree, as_inexact, holds_numbers, is_traced, namespace, path_name, struct
 from jaxmc.stats.flags import ADVICE, Flag, flag_if
 from jaxmc.stats.student import student_quantile
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# They would take an array of estimates for one object, and return it whole or its index 0.
+_REFUSED_FUNCTIONS = {
+    *("mean", "average", "median", "sum", "prod", "cumsum", "std", "var", "min", "max", "amin", "amax"),
+    *("argmin", "argmax", "argsort", "sort", "diff", "dot", "quantile", "percentile", "ptp"),
+}
 
 
 class DoubtfulResultWarning(UserWarning):
@@ -102,6 +104,14 @@ class Estimate:
     __rmul__ = __mul__
     __radd__ = __add__
     __array_ufunc__ = None  # Makes a NumPy array on the left defer to the methods above.
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
+        if np.ndim(self.value) and function.__name__.removeprefix("nan") in _REFUSED_FUNCTIONS:
+            raise TypeError(
+                f"numpy.{function.__name__} got an array of estimates, whose errors may be correlated; apply it to "
+                "their .value, or within the run's derive to get an error too"
+            )
+        return np.empty(0).__array_function__(function, (np.ndarray,), arguments, keywords)
 
     def _changed(self, value: Any, error: Any) -> "Estimate":
         return make_estimate(namespace(value).asarray(value), error, self.ess, self.dof, self.flag_bits)
@@ -194,18 +204,9 @@ def warn_if_flagged(estimates: PyTree, name: str = "", advice: Mapping[Flag, str
                 affected.setdefault(flag, []).append(label or "result")
     for flag, labels in affected.items():
         message = f"{', '.join(labels)}: {str(flag.name).lower()}: {({**ADVICE, **(advice or {})})[flag]}"
-        warnings.warn(message, DoubtfulResultWarning, stacklevel=_caller_level())
+        warn(message, DoubtfulResultWarning)
 
 
 def _raised(estimate: Estimate) -> list[Flag]:
     bits = int(np.bitwise_or.reduce(np.asarray(estimate.flag_bits, np.uint32), axis=None))
     return [flag for flag in Flag if bits & flag]
-
-
-def _caller_level() -> int:
-    level = 1
-    frame = sys._getframe(1)
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        level += 1
-        frame = frame.f_back
-    return level

@@ -1,5 +1,7 @@
 """What the driver remembers of a run: sums over a fixed grid of time bins and groups of chains."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -36,30 +38,103 @@ def add_to_bin(sums: Sum, time_bin: jax.Array, terms: jax.Array) -> Sum:
 
 
 @struct
-class Tally:
-    """Sums of one observable's deviations from a typical value, which keeps them accurate under a large offset.
+class Gauge:
+    """What an observable's deviations are taken from, and the unit in which they are squared.
+
+    The first keeps sums accurate under a large offset. The second keeps squares of 1e-25 or 1e25 within float32.
 
     Attributes:
-        reference: The typical value.
+        reference: A typical value.
+        unit: A power of two, or 0 if every value seen was 0.
+    """
+
+    reference: jax.Array
+    unit: jax.Array
+
+    @staticmethod
+    def of(typical: jax.Array, largest: jax.Array) -> "Gauge":
+        """The unit is as near to 1 as the sizes allow, since either of them may be an outlier."""
+        xp = namespace(typical, largest)
+        smallest = xp.where(typical == 0, largest, xp.abs(typical))
+        size = xp.minimum(xp.maximum(smallest, 1), largest)
+        return Gauge(typical, xp.where(size > 0, _power_of_two(size), 0))
+
+    def deviations(self, values: jax.Array) -> jax.Array:
+        """Of values that have a last axis of chains."""
+        reference = self.reference[..., None]
+        if values.dtype not in (np.int32, np.uint32):
+            return values.astype(reference.dtype) - reference
+        # A large count has more digits than a float, but its two parts have not.
+        low = values & values.dtype.type(255)
+        return ((values - low).astype(reference.dtype) - reference) + low.astype(reference.dtype)
+
+    def in_units(self, deviations: jax.Array) -> jax.Array:
+        inverse = 1 / namespace(self).where(self.unit > 0, self.unit, 1)
+        return deviations * inverse[..., None]
+
+
+def is_gauge(node: object) -> bool:
+    return isinstance(node, Gauge)
+
+
+def _power_of_two(size: jax.Array) -> jax.Array:
+    """One near `size` whose inverse is a normal float too."""
+    xp = namespace(size)
+    limit = np.finfo(size.dtype).maxexp - 4
+    return xp.ldexp(xp.ones_like(size), xp.clip(xp.frexp(size)[1], -limit, limit))
+
+
+@struct
+class Tally:
+    """Sums of one observable's deviations.
+
+    Attributes:
+        reference: That of its `Gauge`.
         first: Sums of deviations, of shape (bins, groups, ...).
-        second: Sums of their squares.
+        second: Sums of their squares, in the unit.
+        unit: That of its `Gauge`.
     """
 
     reference: jax.Array
     first: Sum
     second: Sum
+    unit: jax.Array
 
     @staticmethod
-    def empty(reference: jax.Array, n_bins: int, n_groups: int) -> "Tally":
-        zeros = [namespace(reference).zeros((n_bins, n_groups, *reference.shape), reference.dtype) for _ in range(4)]
-        return Tally(reference, Sum(*zeros[:2]), Sum(*zeros[2:]))
+    def empty(gauge: Gauge, n_bins: int, n_groups: int) -> "Tally":
+        reference = gauge.reference
+
+        def empty_sum() -> Sum:
+            return Sum(
+                *(namespace(gauge).zeros((n_bins, n_groups, *reference.shape), reference.dtype) for _ in range(2))
+            )
+
+        return Tally(reference, empty_sum(), empty_sum(), gauge.unit)
 
     def add(self, time_bin: jax.Array, first: jax.Array, second: jax.Array) -> "Tally":
         """Add sums of shape (groups, ...) to one bin."""
-        return Tally(self.reference, add_to_bin(self.first, time_bin, first), add_to_bin(self.second, time_bin, second))
+        first_sums = add_to_bin(self.first, time_bin, first)
+        return dataclasses.replace(self, first=first_sums, second=add_to_bin(self.second, time_bin, second))
 
     def coarsen(self) -> "Tally":
-        return Tally(self.reference, *jax.tree.map(merge_bins, (self.first, self.second)))
+        first, second = jax.tree.map(merge_bins, (self.first, self.second))
+        return dataclasses.replace(self, first=first, second=second)
+
+    def without_units(self) -> "Tally":
+        """All in one unit, which is kept in `unit`. `residuals` needs a tally in this form."""
+        xp = namespace(self)
+        first = self.first.total
+        sizes = xp.abs(first).max((0, 1))
+        is_known = self.unit > 0
+        unit = xp.where(is_known, self.unit, _power_of_two(xp.where(xp.isfinite(sizes), sizes, 1)))
+        change = xp.where(is_known, 1, 1 / unit)[None, None]
+        first = first / unit[None, None]
+        second = self.second.total * change * change
+        # Squares that were summed with no unit may have left the range of floats. A cell's are about its sum's square.
+        is_lost = ~is_known[None, None] & ((second == 0) | (second == np.inf))
+        second = xp.where(is_lost, first**2, second)
+        zero = xp.zeros_like(self.reference)[None, None]
+        return Tally(self.reference / unit, Sum(first, zero), Sum(second, zero), unit)
 
     def offset(self, counts: jax.Array) -> jax.Array:
         """The mean, less the reference. `counts` holds the number of samples in each cell."""

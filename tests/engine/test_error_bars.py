@@ -56,7 +56,7 @@ def test_a_start_outside_the_support_recovers_or_is_flagged():
 @pytest.mark.parametrize("n_chains", [4, 1001])
 def test_chains_in_different_modes_flag_only_what_tells_the_modes_apart(n_chains):
     kernel = mc.mcmc.random_walk(lambda x: -((jnp.abs(x) - 20) ** 2) / 2)
-    start = np.where(np.arange(n_chains) < n_chains / 2, -20, 20)
+    start = np.where(np.arange(n_chains) < n_chains / 2, -20.0, 20.0)
     with pytest.warns(mc.stats.DoubtfulResultWarning):
         run = mc.mcmc.run(KEY, kernel, start, n_steps=2000, observe=lambda x: jnp.stack([x, jnp.abs(x)]))
     assert "chains_disagree" in run.estimates[0].flags

@@ -30,7 +30,7 @@ def skewed_pair(x):
 )
 def test_kernels_sample_a_pytree_and_reach_their_acceptance(make):
     kernel = make(skewed_pair, 1e-3)
-    start = {"a": np.zeros(N_CHAINS, int), "b": np.full((N_CHAINS, 2), 1e-4, np.float32)}
+    start = {"a": np.zeros(N_CHAINS, np.float32), "b": np.full((N_CHAINS, 2), 1e-4, np.float32)}
     run = mc.mcmc.run(
         KEY, kernel, start, n_steps=2000, n_warmup=1000, observe=lambda x: jnp.append(x["b"], x["a"]) ** 2
     )

@@ -26,7 +26,7 @@ def barker(balance=1.0, **tuning):
         accepted = noise.uniform < jax.nn.sigmoid(balance * (state.position**2 - proposal**2) / 2)
         return state._replace(position=jnp.where(accepted, proposal, state.position)), {"accepted": accepted}
 
-    return mc.mcmc.from_noise(lambda x: Particle(x, 0.5), step, uniform=(), normal=(), **tuning)
+    return mc.mcmc.from_noise(lambda x: Particle(x, 0.01), step, uniform=(), normal=(), **tuning)
 
 
 def test_a_kernel_of_declared_noise_is_tuned_and_samples_its_law():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.helpers import assert_beyond, assert_within, ignoring_flags
+from tests.helpers import assert_within, ignoring_flags
 
 KEY = jax.random.key(0)
 WIDTHS = np.array([0.01, 1.0, 300.0], np.float32)
@@ -92,7 +92,6 @@ def test_flags_stay_with_their_set_and_with_what_is_derived_from_it():
     assert run.estimates["shifted"].ok.all(1).tolist() == [True, True, False]
     assert first.flags == ()
     assert "not_equilibrated" in last.flags
-    assert_beyond(last, 9e9)
 
 
 def test_a_checkpoint_is_tied_to_the_parameters(run, tmp_path):

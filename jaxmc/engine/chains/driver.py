@@ -1,29 +1,32 @@
 """The entry to the driver for Markov chains: sizes the work, then runs it on the host or under `jit`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
 from jaxmc._core.derivatives import refuse_derivatives
 from jaxmc._core.tree import PyTree, default_float, is_traced, under_jit
-from jaxmc.engine.chains import verdict
+from jaxmc.engine.chains import resolution, verdict
 from jaxmc.engine.chains.job import Job
 from jaxmc.engine.chains.layout import Layout, from_blocks
 from jaxmc.engine.chains.plan import Warmup, fit, make_plan
 from jaxmc.engine.chains.record import Summary
 from jaxmc.engine.chains.resume import ResumableChains
-from jaxmc.engine.chains.rounds import Shared
+from jaxmc.engine.chains.rounds import Shared, Surveyed
 from jaxmc.engine.chains.schedule import Carry, Schedule
+from jaxmc.engine.chains.tuning import first_steps
 from jaxmc.engine.runtime.loop import run_resumably
 from jaxmc.engine.runtime.options import Options, refuse_host_options
 from jaxmc.engine.runtime.sizing import stop_if_sizing
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.derived import Influences
+from jaxmc.stats.estimate import with_flags
+from jaxmc.stats.flags import Flag, flag_if
 
 _NO_DERIVATIVE = (
     "a Markov chain cannot be differentiated through its accept steps; use mc.vmc.energy, whose gradient is "
@@ -39,6 +42,7 @@ class Chains(NamedTuple):
         state: The final state, of shape (points, units, ...).
         samples: The kept samples, of shape (points, chains, kept, ...), or None.
         step_size: The step size after tuning.
+        scales: What multiplies it for each coordinate, or None.
         n_warmup: The steps before measuring began.
         n_steps: The measured steps.
     """
@@ -47,6 +51,7 @@ class Chains(NamedTuple):
     state: PyTree
     samples: PyTree
     step_size: jax.Array
+    scales: PyTree
     n_warmup: Any
     n_steps: Any
 
@@ -64,7 +69,10 @@ def run_chains(
     measure_every: int = 1,
     thin: int | None = None,
     step_size: Any = 1.0,
+    scales: PyTree = None,
+    largest_step: Any = np.inf,
     target_acceptance: Any = None,
+    prepare: Callable[[PyTree], PyTree] = lambda start: start,
 ) -> Chains:
     """Warm up and measure `n_chains` chains at every parameter point. It raises no warnings.
 
@@ -80,7 +88,11 @@ def run_chains(
         measure_every: Steps between measurements.
         thin: Keep the sample of every `thin`-th measurement.
         step_size: Passed to `job.step`: one value, or one a point.
+        scales: What multiplies it for each coordinate, of shape (points or 1, ...). A job with a `density` must
+            give them if its position `has_scales`; warm-up then fits them to that density.
+        largest_step: What tuning may raise the step size to.
         target_acceptance: If given, the step size is tuned towards it during warm-up.
+        prepare: Costly work on `start`, which a resumed run skips and a checkpoint does not compare.
     """
     n_chains = checks.count("n_chains", n_chains, maximum=2**31)
     measure_every = checks.count("measure_every", measure_every, maximum=2**19)
@@ -89,7 +101,8 @@ def run_chains(
     n_points = len(streams.words)
     n_kept = n_measurements // thin + 1 if thin else 0
 
-    traced = under_jit() or is_traced(job, streams, points, start, step_size, target_acceptance, options.tolerance)
+    tuning = step_size, scales, largest_step, target_acceptance
+    traced = under_jit() or is_traced(job, streams, points, start, tuning, options.tolerance)
     workers = Workers.find(options.devices, traced=traced, whole=job.spans_devices)
     layout = Layout(n_points, n_chains, job.lanes, job.unit_axis)
     shared = Shared(job, points, streams, layout, thin, n_kept)
@@ -98,27 +111,27 @@ def run_chains(
     steps_each = plan.n_warmup + n_measurements * measure_every
     stop_if_sizing(fitted.n_bytes, n_points * n_chains * steps_each)
 
-    schedule = Schedule(fitted.shared, target_acceptance, options.tolerance, plan, fitted.workers)
-    step_sizes = (jnp if traced else np).full(n_points, step_size, default_float())
+    steps = first_steps(step_size, scales, largest_step, n_points, traced=traced)
+    schedule = Schedule(fitted.shared, steps, target_acceptance, options.tolerance, plan, fitted.workers)
     if not traced:
-        return _run_on_host(schedule, start, step_sizes, options)
+        return _run_on_host(schedule, start, prepare, options)
     refuse_host_options(options)
     if thin and options.tolerance is not None:
         raise ValueError(f"thin is {thin}, but under jit a tolerance leaves the number of samples unknown; drop one")
     checks.count("n_steps under jit", max(plan.n_warmup, 2 * plan.warmup_cap) + n_steps, maximum=2**30)
-    return _run_traced(*refuse_derivatives((schedule, start, step_sizes), _NO_DERIVATIVE))
+    return _run_traced(*refuse_derivatives((schedule, prepare(start)), _NO_DERIVATIVE))
 
 
 @jax.jit
-def _run_traced(schedule: Schedule, start: PyTree, step_size: jax.Array) -> Chains:
-    carry = schedule.finish_traced(schedule.begin(start, step_size))
+def _run_traced(schedule: Schedule, start: PyTree) -> Chains:
+    carry = schedule.finish_traced(schedule.begin(start))
     return _conclude(schedule, carry, start)
 
 
-def _run_on_host(schedule: Schedule, start: PyTree, step_size: jax.Array, options: Options) -> Chains:
+def _run_on_host(schedule: Schedule, start: PyTree, prepare: Callable[[PyTree], PyTree], options: Options) -> Chains:
     # NaN and overflow in the bookkeeping become flags, so NumPy need not speak of them.
     with np.errstate(all="ignore"):
-        carry = run_resumably(ResumableChains(schedule, start, step_size), options)
+        carry = run_resumably(ResumableChains(schedule, start, prepare), options)
         chains = _conclude(schedule, carry, start)
     return jax.device_put(chains)._replace(n_warmup=int(chains.n_warmup), n_steps=int(chains.n_steps))
 
@@ -126,6 +139,7 @@ def _run_on_host(schedule: Schedule, start: PyTree, step_size: jax.Array, option
 def _conclude(schedule: Schedule, carry: Carry, start: PyTree) -> Chains:
     shared = schedule.shared
     carry, summary = schedule.summarise(carry)
+    carry, surveyed = (carry, None) if shared.job.density is None else schedule.survey(carry)
     cursor = carry.cursor
 
     state, samples = schedule.workers.join([(part.state, part.samples) for part in carry.parts])
@@ -135,7 +149,27 @@ def _conclude(schedule: Schedule, carry: Carry, start: PyTree) -> Chains:
         n_kept = int(schedule.n_measured(cursor)) // shared.thin
     samples = jax.tree.map(lambda kept: kept[:, :, :n_kept], from_blocks(shared.layout, samples, True))
 
-    estimates = verdict.judge(shared.job, summary, start, state, cursor.unsettled != 0, schedule.tolerance)
+    estimates = _judge(schedule, carry, summary, surveyed, start, state)
     influences = Influences.of(summary.grid.counts, summary.tallies, summary.estimates)
     summary = dataclasses.replace(summary, estimates=estimates, influences=influences)
-    return Chains(summary, state, samples, carry.step_size, cursor.start, cursor.step - cursor.start)
+    n_steps = cursor.step - cursor.start
+    return Chains(summary, state, samples, carry.steps.size, carry.steps.scales, cursor.start, n_steps)
+
+
+def _judge(
+    schedule: Schedule, carry: Carry, summary: Summary, surveyed: Surveyed | None, start: PyTree, end: PyTree
+) -> PyTree:
+    """The estimates, with the flags that need more than one observable's sums."""
+    job = schedule.shared.job
+    estimates = verdict.doubt_constants(job, summary)
+    estimates = verdict.flag_stuck(estimates, job, summary, start, end)
+    estimates = with_flags(estimates, flag_if(carry.cursor.unsettled != 0, Flag.NOT_EQUILIBRATED))
+    if surveyed is not None:
+        estimates = resolution.flag_lost_steps(estimates, surveyed, carry.steps)
+        estimates = resolution.flag_coarse_density(estimates, surveyed)
+    if schedule.target_acceptance is not None:
+        excess = summary.acceptance.astype(default_float()) - schedule.target_acceptance
+        estimates = resolution.flag_runaway(estimates, schedule.given_steps, carry.steps, excess)
+    if schedule.tolerance is not None:
+        estimates = verdict.flag_imprecise(estimates, job, schedule.tolerance)
+    return estimates

@@ -67,6 +67,18 @@ class Job:
         """Whether an observable that varies proves that the chains are not stuck."""
         return True
 
+    @property
+    def density(self) -> Any:
+        """For a job whose steps shift its positions, a pytree whose ``density(point, position)`` is their log-density.
+
+        The driver then fits a step to each coordinate of the `step_position`, and checks that the floats resolve it.
+        """
+        return None
+
+    def step_position(self, state: PyTree) -> PyTree:
+        """Each chain's argument of `density`, with the chain axis last."""
+        return position_of(state)
+
     def kinds(self) -> PyTree:
         """What it means if an observable never varies: a `Kind` for each leaf or subtree of `observe`'s result."""
         return "analytic"
@@ -87,8 +99,9 @@ class Job:
         return stream
 
     def step(
-        self, point: PyTree, noise: PyTree, units: jax.Array, state: PyTree, step_size: jax.Array
+        self, point: PyTree, noise: PyTree, units: jax.Array, state: PyTree, step_size: PyTree
     ) -> tuple[PyTree, Move]:
+        """`step_size` is one number or, if the run has scales, a pytree shaped like one position."""
         raise NotImplementedError
 
     def observe(self, point: PyTree, state: PyTree) -> PyTree:

@@ -61,6 +61,11 @@ class Layout:
         real = outputs[: self.n_points * self.blocks_per_point]
         return real.reshape(self.n_points, self.blocks_per_point, *outputs.shape[1:])
 
+    def first_chains(self, outputs: jax.Array, n_chains: int) -> jax.Array:
+        """Outputs of shape (blocks, ..., the block's first chains) as (points, ..., the point's first chains)."""
+        by_point = namespace(outputs).moveaxis(self.per_point(outputs)[:, :n_chains], 1, -2)
+        return by_point.reshape(*by_point.shape[:-2], -1)[..., :n_chains]
+
     def fold(self, values: jax.Array) -> jax.Array:
         """Sum a block's last axis by group, if the block lines up with the groups."""
         if self.block_chains % self.n_groups:

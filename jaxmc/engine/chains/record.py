@@ -1,5 +1,6 @@
 """The statistics of a run, for all its points. The same code runs in NumPy on the host and in JAX under `jit`."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from jaxmc.stats.derived import Influences
 from jaxmc.stats.estimate import Estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.moments import Sum
-from jaxmc.stats.tally import Memory, Tally, add_to_bin, count_bins, is_tally, merge_bins
+from jaxmc.stats.tally import Gauge, Memory, Tally, add_to_bin, count_bins, is_tally, merge_bins
 
 
 @struct
@@ -34,8 +35,8 @@ class Record:
     bin_counts: Sum
 
     @property
-    def references(self) -> PyTree:
-        return jax.tree.map(lambda tally: tally.reference, self.tallies, is_leaf=is_tally)
+    def gauges(self) -> PyTree:
+        return jax.tree.map(lambda tally: Gauge(tally.reference, tally.unit), self.tallies, is_leaf=is_tally)
 
 
 @struct
@@ -45,7 +46,7 @@ class Summary:
     Attributes:
         estimates: The mean of each observable, with a leading axis of parameter points.
         acceptance: The fraction of proposals taken at each point, or NaN if the job does not report it.
-        tallies: The sums behind the estimates.
+        tallies: The sums behind the estimates, without their units.
         grid: The samples behind those.
         influences: Once the run has ended, its `Influences`.
     """
@@ -74,19 +75,20 @@ class Summary:
         return jax.vmap(at_point, (0, 0, 2, 0))(points, values, pulls, chosen(self.estimates))
 
 
-def open_record(layout: Layout, typical: PyTree) -> Record:
-    """An empty record about the typical values that each point's first block reported."""
+def open_record(layout: Layout, typical: PyTree, largest: PyTree) -> Record:
+    """An empty record about the values that the blocks reported; see `Seen`."""
     xp = namespace(typical)
     n_bins = count_bins(layout.n_chains)
 
-    def empty_tally(values: jax.Array) -> Tally:
-        return Tally.empty(layout.per_point(values)[:, 0], n_bins, layout.n_groups)
+    def empty_tally(typical: jax.Array, largest: jax.Array) -> Tally:
+        gauge = Gauge.of(layout.per_point(typical)[:, 0], layout.per_point(largest).max(1))
+        return Tally.empty(gauge, n_bins, layout.n_groups)
 
     def empty_sum(shape: tuple[int, ...], dtype: Any) -> Sum:
         return Sum(xp.zeros(shape, dtype), xp.zeros(shape, dtype))
 
     moves = empty_sum((layout.n_points, 3), np.float32)
-    return Record(jax.tree.map(empty_tally, typical), moves, empty_sum((n_bins,), default_float()))
+    return Record(jax.tree.map(empty_tally, typical, largest), moves, empty_sum((n_bins,), default_float()))
 
 
 def add_round(layout: Layout, record: Record, measured: Measured, time_bin: jax.Array, length: jax.Array) -> Record:
@@ -106,24 +108,44 @@ def coarsen(record: Record) -> Record:
     return Record(tallies, record.moves, jax.tree.map(merge_bins, record.bin_counts))
 
 
-def means(layout: Layout, record: Record) -> PyTree:
+def gauges_at_means(layout: Layout, record: Record) -> PyTree:
     counts = _cell_counts(layout, record)
-    return jax.tree.map(lambda tally: tally.reference + tally.offset(counts), record.tallies, is_leaf=is_tally)
+
+    def at_mean(tally: Tally) -> Gauge:
+        return Gauge(tally.reference + tally.offset(counts), tally.unit)
+
+    return jax.tree.map(at_mean, record.tallies, is_leaf=is_tally)
 
 
 def summarise(layout: Layout, record: Record, memories: PyTree, short_warmup: jax.Array) -> Summary:
     xp = namespace(record)
     grid = Grid(_cell_counts(layout, record), xp.asarray(layout.n_chains, default_float()), xp.asarray(short_warmup))
-    tallies, structure = flatten(record.tallies, is_leaf=is_tally)
-    memory = structure.flatten_up_to(jax.tree.map(lambda sums: layout.per_point(sums).sum(1), memories))
+    summed, structure = flatten(record.tallies, is_leaf=is_tally)
+    tallies = [tally.without_units() for tally in summed]
+    of_points = structure.flatten_up_to(jax.tree.map(lambda sums: layout.per_point(sums).sum(1), memories))
+    memory = list(map(_in_unit_of, of_points, summed, tallies))
     if len({tally.reference.dtype for tally in tallies}) == 1:
         estimates = _estimate_together(grid, tallies, memory)
     else:
         estimates = [estimate_mean(grid, *pair) for pair in zip(tallies, memory, strict=True)]
+    estimates = list(map(_with_unit, estimates, tallies))
     accepted, rejected, invalid = record.moves.total.T
     acceptance = accepted / (accepted + rejected)
     flags = flag_if(invalid > 0, Flag.NON_FINITE)
-    return Summary(with_flags(structure.unflatten(estimates), flags), acceptance, record.tallies, grid)
+    return Summary(with_flags(structure.unflatten(estimates), flags), acceptance, structure.unflatten(tallies), grid)
+
+
+def _in_unit_of(memory: Memory, summed: Tally, wanted: Tally) -> Memory:
+    ratio = namespace(summed).where(summed.unit > 0, 1, 1 / wanted.unit)
+
+    def squared(sums: jax.Array) -> jax.Array:
+        return sums * ratio * ratio
+
+    return Memory(memory.a * ratio, *map(squared, (memory.aa, memory.bb, memory.ab, squared(memory.aabb))))
+
+
+def _with_unit(estimate: Estimate, tally: Tally) -> Estimate:
+    return dataclasses.replace(estimate, value=estimate.value * tally.unit, error=estimate.error * tally.unit)
 
 
 def _cell_counts(layout: Layout, record: Record) -> jax.Array:

@@ -12,7 +12,13 @@ from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, as_inexact, holds_numbers, shapes_of, struct, take
 from jaxmc.stats.derived import Influences
 from jaxmc.stats.estimate import is_estimate, warn_if_flagged
+from jaxmc.stats.flags import Flag
 from jaxmc.stats.table import tabulate
+
+_ADVICE = {
+    Flag.NON_FINITE: "it is NaN or infinite; a derived quantity has no variance, and that of values beyond 1e-19 or "
+    "1e19 needs other units"
+}
 
 
 @struct
@@ -57,7 +63,7 @@ class ChainResult:
 
         shapes = shapes_of(_values(self.estimates))
         derived = _derive(self._readout, self.estimates, stage(in_floats, shapes, shapes))
-        warn_if_flagged(derived)
+        warn_if_flagged(derived, advice=_ADVICE)
         return derived
 
     def _rows(self: Any) -> PyTree:

@@ -1,6 +1,7 @@
 """A chain run on the host, and its checkpoint, which knows nothing of blocks or devices."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,9 +14,11 @@ from jaxmc.engine.chains import rounds
 from jaxmc.engine.chains.layout import from_blocks, to_blocks
 from jaxmc.engine.chains.rounds import Block, Shared
 from jaxmc.engine.chains.schedule import Carry, Cursor, Schedule
+from jaxmc.engine.chains.tuning import Steps
 from jaxmc.engine.runtime.checkpoint import Saved, Snapshot, digest
 from jaxmc.engine.runtime.identity import Identity
 
+_NEW_ENTRIES = ("scales", "largest_step")
 _PROBE_UNITS = 4
 _PROBE_STEPS = 8
 _MOST_WRITTEN_OUT = 32
@@ -26,11 +29,11 @@ class ResumableChains:
 
     unit = "steps"
 
-    def __init__(self, schedule: Schedule, start: PyTree, step_size: jax.Array) -> None:
+    def __init__(self, schedule: Schedule, start: PyTree, prepare: Callable[[PyTree], PyTree]) -> None:
         self._schedule = schedule
         self._shared = schedule.shared
         self._start = start
-        self._step_size = step_size
+        self._prepare = prepare
         self.label = self._shared.job.label
         self.identity = Identity(self._shared.job, self._probe)
 
@@ -40,6 +43,8 @@ class ResumableChains:
         plan = self._schedule.plan
         target = self._schedule.target_acceptance
         points = jax.tree.leaves_with_path(shared.points)
+        given = self._schedule.given_steps
+        are_alike = all((np.asarray(scale) == 1).all() for scale in jax.tree.leaves(given.scales))
         return {
             **shared.job.settings(),
             **{path_name(path) or "parameters": _in_short(values) for path, values in points},
@@ -49,12 +54,13 @@ class ResumableChains:
             "thin": shared.thin,
             "key": digest(shared.streams),
             "start": digest(self._start),
-            "step_size": _in_short(self._step_size),
+            "step_size": _in_short(given.size),
+            "scales": None if are_alike else digest(given.scales),
             "target_acceptance": None if target is None else float(target),
         }
 
     def begin(self) -> Carry:
-        return self._schedule.begin(self._start, self._step_size)
+        return self._schedule.begin(self._prepare(self._start))
 
     def is_finished(self, carry: Carry) -> Any:
         return self._schedule.is_finished(carry)
@@ -76,7 +82,7 @@ class ResumableChains:
             "state": from_blocks(layout, blocks.state),
             "anchor": from_blocks(layout, blocks.anchor, True),
             "samples": from_blocks(layout, blocks.samples, True),
-            "step_size": carry.step_size,
+            **_named(carry.steps),
             "record": carry.record,
         }
         return Snapshot(position, arrays)
@@ -84,9 +90,9 @@ class ResumableChains:
     def restore(self, saved: Saved) -> Carry:
         layout = self._shared.layout
         cursor = self._read_cursor(saved)
-        fresh = self.begin()  # It supplies the structure of the arrays.
-        template = {**shapes_of(fresh.parts[0])._asdict(), "step_size": fresh.step_size, "record": fresh.record}
-        arrays = saved.arrays(template)
+        fresh = self._schedule.begin(self._start)  # It supplies the structure of the arrays.
+        template = {**shapes_of(fresh.parts[0])._asdict(), **_named(fresh.steps), "record": fresh.record}
+        arrays = _fill_gaps(saved, fresh).arrays(template)
         blocks = Block(
             to_blocks(layout, arrays["state"]),
             to_blocks(layout, arrays["anchor"], True),
@@ -95,7 +101,8 @@ class ResumableChains:
         # The rounds keep their length, so that the sums are added up as in an unbroken run.
         plan = dataclasses.replace(self._schedule.plan, longest_round=saved.position["longest_round"])
         self._schedule = dataclasses.replace(self._schedule, plan=plan)
-        carry = Carry(cursor, self._schedule.workers.split(blocks), arrays["step_size"], arrays["record"])
+        steps = Steps(arrays["step_size"], arrays["scales"], arrays["largest_step"])
+        carry = Carry(cursor, self._schedule.workers.split(blocks), steps, arrays["record"])
         return self._schedule.decide_if_due(carry)
 
     def _read_cursor(self, saved: Saved) -> Cursor:
@@ -125,7 +132,22 @@ class ResumableChains:
             return None
         n_units = min(self._shared.layout.n_units, _PROBE_UNITS)
         start = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[0, :n_units], 0, job.unit_axis), self._start)
-        return _take_a_few_steps(self._shared, jnp.arange(n_units, dtype=np.uint32), start, self._step_size[0])
+        step_size = take(self._schedule.given_steps.each_coordinate(), 0)
+        return _take_a_few_steps(self._shared, np.arange(n_units, dtype=np.uint32), start, step_size)
+
+
+def _named(steps: Steps) -> dict[str, PyTree]:
+    return {"step_size": steps.size, "scales": steps.scales, "largest_step": steps.largest}
+
+
+def _fill_gaps(saved: Saved, fresh: Carry) -> Saved:
+    """Version 1 has no scales, no largest step and no units. Its runs carry on without them."""
+    if saved.header["version"] > 1:
+        return saved
+    gaps = {**_named(fresh.steps), "record": jax.tree.map(np.zeros_like, fresh.record)}
+    named = {path_name(path, "/"): leaf for path, leaf in jax.tree.leaves_with_path(gaps)}
+    defaults = {name: leaf for name, leaf in named.items() if name.startswith(_NEW_ENTRIES) or name.endswith("/unit")}
+    return dataclasses.replace(saved, entries=defaults | saved.entries)
 
 
 @jax.jit

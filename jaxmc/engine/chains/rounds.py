@@ -1,4 +1,4 @@
-"""The compiled work of one block of chains: `begin`, `advance` and `look` are block functions of `Workers`."""
+"""The compiled work of one block of chains, as block functions of `Workers`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._core.tree import PyTree, default_float, static, struct, take
+from jaxmc._core.tree import PyTree, count_elements, default_float, static, struct, take
 from jaxmc.engine.chains.job import Job, Move
 from jaxmc.engine.chains.layout import Layout
+from jaxmc.engine.chains.tuning import TUNING_CHAINS, TUNING_GRAIN, count_surveyed
 from jaxmc.rng.stream import Stream
-from jaxmc.stats.tally import Memory
+from jaxmc.stats.tally import Gauge, Memory, is_gauge
 
 _INIT_ADDRESS = 2**32 - 1  # The high word of a step number never gets this far.
-TUNING_CHAINS = 2**16
-TUNING_GRAIN = 2**14
 
 
 @struct
@@ -47,8 +46,8 @@ class Round(NamedTuple):
         n_strides: Each stride ends in a measurement.
         stride: The steps in each.
         n_measured: The measurements before this round.
-        step_size: One for each point.
-        references: The typical values from which deviations are summed.
+        step_size: For each point, one number or one for each coordinate.
+        gauges: A `Gauge` for each observable.
     """
 
     first_step: Any
@@ -56,7 +55,7 @@ class Round(NamedTuple):
     stride: Any
     n_measured: Any
     step_size: Any
-    references: PyTree
+    gauges: PyTree
 
 
 class Measured(NamedTuple):
@@ -76,10 +75,18 @@ class Measured(NamedTuple):
 
 
 class Seen(NamedTuple):
-    """For each observable of one block: a typical value, and its `Memory`."""
+    """For each observable of one block: a typical value, the largest finite size, and its `Memory`."""
 
     typical: PyTree
+    largest: PyTree
     memories: PyTree
+
+
+class Surveyed(NamedTuple):
+    """The first few chains, along the last axis: their `step_position`, and their log-density if the state has one."""
+
+    positions: PyTree
+    log_densities: Any
 
 
 def observe(job: Job, point: PyTree, state: PyTree) -> PyTree:
@@ -115,16 +122,15 @@ def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> 
     layout = shared.layout
     place = layout.locate(index)
     point = take(shared.points, place.point)
-    reference = take(this.references, place.point)
+    gauges = take(this.gauges, place.point)
     walk, take_step = _start_walk(shared, this, index, block.state)
 
     def take_stride(count: jax.Array, carry: PyTree) -> PyTree:
         walk, first, second, samples = carry
         walk = lax.fori_loop(count * this.stride, (count + 1) * this.stride, take_step, walk)
-        observed = observe(job, point, walk.state)
-        deviations = jax.tree.map(lambda value, typical: value - typical[..., None], observed, reference)
+        deviations = jax.tree.map(Gauge.deviations, gauges, job.observe(point, walk.state), is_leaf=is_gauge)
         first = jax.tree.map(jnp.add, first, deviations)
-        second = jax.tree.map(lambda total, x: total + x * x, second, deviations)
+        second = jax.tree.map(_add_square, gauges, second, deviations, is_leaf=is_gauge)
         if shared.thin:
             samples = _keep(samples, job.sample(point, walk.state), this.n_measured + count, shared.thin)
         return walk, first, second, samples
@@ -142,25 +148,36 @@ def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> 
 
 
 def look(arguments: tuple[Shared, jax.Array, PyTree], index: jax.Array, block: Block) -> tuple[Block, Seen]:
-    """Observe once, about `centres`, and move the anchor here if asked."""
-    shared, move_anchor, centres = arguments
+    """Observe once, about the references of `gauges`, and move the anchor here if asked."""
+    shared, move_anchor, gauges = arguments
     n_chains = shared.layout.n_chains
     place = shared.layout.locate(index)
     is_real = place.chains < n_chains
     now = observe(shared.job, take(shared.points, place.point), block.state)
 
-    def remember(then: jax.Array, now: jax.Array, centre: jax.Array) -> Memory:
-        a = _only(is_real, then - centre[..., None])
-        b = _only(is_real, now - centre[..., None])
+    def remember(gauge: Gauge, then: jax.Array, now: jax.Array) -> Memory:
+        a = _only(is_real, gauge.in_units(gauge.deviations(then)))
+        b = _only(is_real, gauge.in_units(gauge.deviations(now)))
         return Memory(*(term.sum(-1) for term in (a, a * a, b * b, a * b, (a * b) ** 2)))
 
     def typical(values: jax.Array) -> jax.Array:
         last = min(n_chains, values.shape[-1]) - 1
         return median_of_three(*(values[..., min(i, last)] for i in range(3)))
 
-    memories = jax.tree.map(remember, block.anchor, now, take(centres, place.point))
+    def largest(values: jax.Array) -> jax.Array:
+        return jnp.where(jnp.isfinite(values), jnp.abs(_only(is_real, values)), 0).max(-1)
+
+    memories = jax.tree.map(remember, take(gauges, place.point), block.anchor, now, is_leaf=is_gauge)
     anchor = jax.tree.map(lambda then, now: jnp.where(move_anchor, now, then), block.anchor, now)
-    return block._replace(anchor=anchor), Seen(jax.tree.map(typical, now), memories)
+    return block._replace(anchor=anchor), Seen(jax.tree.map(typical, now), jax.tree.map(largest, now), memories)
+
+
+def survey(shared: Shared, index: jax.Array, block: Block) -> tuple[Block, Surveyed]:
+    positions = shared.job.step_position(block.state)
+    n_coordinates = count_elements(positions) // shared.layout.block_chains
+    n_chains = count_surveyed(shared.layout.n_chains, n_coordinates)
+    found = Surveyed(positions, getattr(block.state, "log_density", None))
+    return block, take(found, np.s_[..., :n_chains])
 
 
 def median_of_three(a: jax.Array, b: jax.Array, c: jax.Array) -> jax.Array:
@@ -202,6 +219,10 @@ def _start_walk(shared: Shared, this: Round, index: jax.Array, state: PyTree) ->
         jax.tree.map(lambda shape: jnp.zeros(shape.shape, bool), move.invalid),
     )
     return _Walk(state, noise, no_moves), take_step
+
+
+def _add_square(gauge: Gauge, total: jax.Array, deviations: jax.Array) -> jax.Array:
+    return total + gauge.in_units(deviations) ** 2
 
 
 def _count_moves(moves: Move, n_steps: jax.Array, is_real: jax.Array) -> jax.Array:

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._core.tree import PyTree, static, struct
+from jaxmc._core.tree import PyTree, count_elements, static, struct
 from jaxmc.engine.chains import record as records
-from jaxmc.engine.chains import rounds, verdict
+from jaxmc.engine.chains import rounds, tuning, verdict, warmup
 from jaxmc.engine.chains.layout import to_blocks
 from jaxmc.engine.chains.plan import Plan
 from jaxmc.engine.chains.record import Record, Summary
-from jaxmc.engine.chains.rounds import Measured, Round, Shared
-from jaxmc.engine.chains.tuning import retune
+from jaxmc.engine.chains.rounds import Measured, Round, Shared, Surveyed
+from jaxmc.engine.chains.tuning import Steps
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.stats.estimate import any_flag
 from jaxmc.stats.flags import Flag
@@ -54,7 +54,7 @@ class Cursor(NamedTuple):
 class Carry(NamedTuple):
     cursor: Cursor
     parts: list[PyTree]
-    step_size: jax.Array
+    steps: Steps
     record: Record
 
 
@@ -63,12 +63,13 @@ class Schedule:
     """One run's inputs, and the methods that take it from its start to its end."""
 
     shared: Shared
+    given_steps: Steps
     target_acceptance: Any
     tolerance: Tolerance | None
     plan: Plan = static()
     workers: Workers = static()
 
-    def begin(self, start: PyTree, step_size: jax.Array) -> Carry:
+    def begin(self, start: PyTree) -> Carry:
         plan = self.plan
         layout = self.shared.layout
         starts = self.workers.split(to_blocks(layout, start))
@@ -82,8 +83,9 @@ class Schedule:
         def zeros(anchor: jax.Array) -> jax.Array:
             return self._xp.zeros((layout.n_blocks, *anchor.shape[1:-1]), anchor.dtype)
 
-        record = records.open_record(layout, jax.tree.map(zeros, parts[0].anchor))
-        return self._restart(Carry(cursor, parts, step_size, record), move_anchor=True)
+        unseen = jax.tree.map(zeros, parts[0].anchor)
+        record = records.open_record(layout, unseen, unseen)
+        return self._restart(Carry(cursor, parts, self.given_steps, record), move_anchor=True)
 
     def is_finished(self, carry: Carry) -> Any:
         return ~self._short_of_goal(carry)
@@ -98,10 +100,10 @@ class Schedule:
         """All the rounds, in nested loops: under `vmap` a branch would run both its sides at every round."""
 
         def reach_goal(carry: Carry) -> Carry:
+            if self.plan.n_warmup:
+                carry = lax.while_loop(self._in_warmup, self._warm, carry)
             return lax.while_loop(self._short_of_goal, self._measure, self._make_room(carry))
 
-        if self.plan.n_warmup:
-            carry = lax.while_loop(self._in_warmup, self._warm, carry)
         if not self._has_decisions:
             return reach_goal(carry)
         return lax.while_loop(self._short_of_goal, lambda carry: self._decide(reach_goal(carry)), carry)
@@ -112,34 +114,50 @@ class Schedule:
 
     def summarise(self, carry: Carry) -> tuple[Carry, Summary]:
         layout = self.shared.layout
-        parts, seen = self._look(carry, records.means(layout, carry.record), move_anchor=False)
+        parts, seen = self._look(carry, records.gauges_at_means(layout, carry.record), move_anchor=False)
         short_warmup = 2 * carry.cursor.start < carry.cursor.step
         summary = records.summarise(layout, carry.record, seen.memories, short_warmup)
         return carry._replace(parts=parts), summary
+
+    def survey(self, carry: Carry) -> tuple[Carry, Surveyed]:
+        """The first few chains of each point, whatever blocks they are in."""
+        layout = self.shared.layout
+        parts, of_blocks = self.workers.map(rounds.survey, self.shared, carry.parts, layout.n_blocks)
+        n_coordinates = max(count_elements(carry.steps.scales) // layout.n_points, 1)
+        n_chains = tuning.count_surveyed(layout.n_chains, n_coordinates)
+        return carry._replace(parts=parts), jax.tree.map(lambda leaf: layout.first_chains(leaf, n_chains), of_blocks)
 
     def n_measured(self, cursor: Cursor) -> Any:
         return (cursor.step - cursor.start) // self.plan.measure_every
 
     def _warm(self, carry: Carry) -> Carry:
-        xp = self._xp
         n_warmup = self.plan.n_warmup
-        middle = n_warmup // 2
-        n_rounds = 16 if self.shared.layout.n_chains >= 256 else 32
-        longest = min(-(-n_warmup // n_rounds), self.plan.longest_round)
-        next_stop = xp.where(carry.cursor.step < middle, middle, n_warmup)
-        length = xp.minimum(longest, next_stop - carry.cursor.step)
+        layout = self.shared.layout
+        done = carry.cursor.step - (carry.cursor.start - n_warmup)
+        length = warmup.round_length(self.plan, layout.n_chains, done)
+        if self._is_tuned and self.shared.job.density is not None and tuning.can_fit(carry.steps):
+            carry = self._when(warmup.is_time_to_fit(n_warmup, done), self._fit_steps, carry)
 
         parts, measured = self._run_round(carry, n_strides=1, stride=length, n_measured=0)
-        step = carry.cursor.step + length
-        step_size = carry.step_size
-        if self.target_acceptance is not None:
-            fraction_done = step.astype(np.float32) / np.float32(n_warmup)
-            scores = measured.score
-            step_size = retune(self.shared.layout, step_size, scores, self.target_acceptance, length, fraction_done)
+        done = done + length
+        steps = carry.steps
+        if self._is_tuned:
+            fraction_done = done.astype(np.float32) / np.float32(n_warmup)
+            scores = layout.per_point(measured.score)
+            steps = tuning.retune(steps, scores, layout.n_chains, self.target_acceptance, length, fraction_done)
+            steps = steps if self.workers.traced else jax.device_get(steps)
 
-        carry = Carry(carry.cursor._replace(step=step), parts, step_size, carry.record)
-        at_stop = (step == middle) | (step == n_warmup)
-        return self._when(at_stop, lambda carry: self._restart(carry, move_anchor=step == middle), carry)
+        carry = Carry(carry.cursor._replace(step=carry.cursor.step + length), parts, steps, carry.record)
+        at_middle = done == n_warmup // 2
+        at_stop = at_middle | (done == n_warmup)
+        return self._when(at_stop, lambda carry: self._restart(carry, move_anchor=at_middle), carry)
+
+    def _fit_steps(self, carry: Carry) -> Carry:
+        carry, surveyed = self.survey(carry)
+        arguments = self.shared.job.density, self.shared.points, surveyed.positions, self.given_steps, carry.steps
+        is_quick = tuning.is_quick_to_fit(self.shared.job.density, surveyed.positions)
+        steps = self.workers.once(tuning.fit_steps, *arguments, self.target_acceptance, is_quick=is_quick)
+        return carry._replace(steps=steps)
 
     def _measure(self, carry: Carry) -> Carry:
         xp = self._xp
@@ -153,7 +171,7 @@ class Schedule:
 
         parts, measured = self._run_round(carry, n_strides=length, stride=every, n_measured=done)
         record = records.add_round(self.shared.layout, carry.record, measured, done // cursor.bin_width, length)
-        return Carry(cursor._replace(step=cursor.step + length * every), parts, carry.step_size, record)
+        return Carry(cursor._replace(step=cursor.step + length * every), parts, carry.steps, record)
 
     def _decide(self, carry: Carry) -> Carry:
         """At a goal: end the trial or repeat it for longer, or else go on if the error is still too large."""
@@ -169,9 +187,11 @@ class Schedule:
         step = carry.cursor.step
         unsettled = any_flag(self.shared.job.must_settle(summary.estimates), _UNSETTLED)
         again = unsettled & (2 * step <= self.plan.warmup_cap)
-        goal = self._xp.where(again, step // self.plan.measure_every, self._first_goal)
+        # Chains that have not settled may need other steps where they are now.
+        start = self._xp.where(again & self._is_tuned, step + self.plan.n_warmup, step)
+        goal = self._xp.where(again, start // self.plan.measure_every, self._first_goal)
         # A passed trial is thrown away too: data that were selected for looking calm would be biased.
-        cursor = self._cursor(step=step, start=step, goal=goal, on_trial=again, unsettled=unsettled & ~again)
+        cursor = self._cursor(step=step, start=start, goal=goal, on_trial=again, unsettled=unsettled & ~again)
         return self._restart(carry._replace(cursor=cursor), move_anchor=again)
 
     def _check_precision(self, carry: Carry, summary: Summary) -> Carry:
@@ -187,12 +207,12 @@ class Schedule:
 
     def _restart(self, carry: Carry, *, move_anchor: Any) -> Carry:
         """Empty the record, and centre it on where the chains are now."""
-        parts, seen = self._look(carry, carry.record.references, move_anchor=move_anchor)
-        return carry._replace(parts=parts, record=records.open_record(self.shared.layout, seen.typical))
+        parts, seen = self._look(carry, carry.record.gauges, move_anchor=move_anchor)
+        return carry._replace(parts=parts, record=records.open_record(self.shared.layout, seen.typical, seen.largest))
 
-    def _look(self, carry: Carry, centres: PyTree, *, move_anchor: Any) -> tuple[list[PyTree], rounds.Seen]:
+    def _look(self, carry: Carry, gauges: PyTree, *, move_anchor: Any) -> tuple[list[PyTree], rounds.Seen]:
         # In place, XLA would copy every block for each one, as the old anchor is read beside its update.
-        arguments = self.shared, self._xp.asarray(move_anchor), centres
+        arguments = self.shared, self._xp.asarray(move_anchor), gauges
         return self.workers.map(rounds.look, arguments, carry.parts, self.shared.layout.n_blocks, in_place=False)
 
     def _make_room(self, carry: Carry) -> Carry:
@@ -211,10 +231,14 @@ class Schedule:
         return self._while(is_too_narrow, widen, carry)
 
     def _in_warmup(self, carry: Carry) -> Any:
-        return carry.cursor.step < self.plan.n_warmup
+        return carry.cursor.step < carry.cursor.start
 
     def _short_of_goal(self, carry: Carry) -> Any:
         return self.n_measured(carry.cursor) < carry.cursor.goal
+
+    @property
+    def _is_tuned(self) -> bool:
+        return self.target_acceptance is not None
 
     @property
     def _has_decisions(self) -> bool:
@@ -234,8 +258,8 @@ class Schedule:
         words = [step, 0 * step] if self.workers.traced else [step % 2**32, step // 2**32]
         this = Round(
             first_step=xp.stack(words).astype(np.uint32),
-            step_size=carry.step_size,
-            references=carry.record.references,
+            step_size=carry.steps.each_coordinate(),
+            gauges=carry.record.gauges,
             **{name: xp.asarray(count).astype(np.uint32) for name, count in counts.items()},
         )
         return self.workers.map(rounds.advance, (self.shared, this), carry.parts, self.shared.layout.n_blocks)

@@ -1,37 +1,138 @@
-"""Tunes one step size for all the chains of a point.
+"""Tunes the steps that all the chains of a point share.
 
-A size of its own would depend on where each chain had been, and a million chains would show that as a bias.
+Steps of its own would depend on where each chain had been, and a million chains would show that as a bias.
 """
 
-import functools
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logit
 
-from jaxmc.engine.chains.layout import Layout
-from jaxmc.engine.chains.rounds import TUNING_CHAINS, TUNING_GRAIN
+from jaxmc._core.staging import staged_in
+from jaxmc._core.tree import PyTree, align, count_elements, default_float
+from jaxmc.engine.chains.widths import find_widths, geometric_mean
 
+TUNING_CHAINS = 2**16
+TUNING_GRAIN = 2**14
 # The log-odds of acceptance fall by 1 to 3 for each e-fold of the step, so this gain never overshoots for long.
 _GAIN = 0.6
 _LARGEST_CHANGE = 2.0
+# Widths within this factor of the usual one differ mostly by noise, and like coordinates should get like steps.
+_ALIKE = 2.5
+_LARGEST_SCALE = 1e36
+_MOST_MEASURED_COORDINATES = 4096
+_MOST_SURVEYED_CHAINS = 32
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def retune(
-    layout: Layout, step_size: jax.Array, scores: jax.Array, target: float, length: int, done: float
+class Steps(NamedTuple):
+    """How far proposals reach. Every array has a leading axis of points.
+
+    Attributes:
+        size: The step of a usual coordinate.
+        scales: What multiplies it for each coordinate, shaped like one position; None if they share one step.
+        largest: What tuning may raise the size to.
+    """
+
+    size: Any
+    scales: PyTree
+    largest: Any
+
+    def each_coordinate(self) -> PyTree:
+        if self.scales is None:
+            return self.size
+        return jax.tree.map(lambda scale: align(self.size, scale) * scale, self.scales)
+
+
+def has_scales(position: PyTree) -> bool:
+    """Whether a job that knows its density gives each coordinate of such a position its own step."""
+    return count_elements(position) > 1
+
+
+def first_steps(size: Any, scales: PyTree, largest: Any, n_points: int, *, traced: bool) -> Steps:
+    """`scales` has a leading axis of points or of length 1. The others are numbers, or one a point."""
+    xp: Any = jnp if traced else np
+
+    def for_each_point(values: Any, shape: tuple[int, ...] = ()) -> Any:
+        return xp.array(xp.broadcast_to(xp.asarray(values, default_float()), (n_points, *shape)))
+
+    scales = jax.tree.map(lambda leaf: for_each_point(leaf, leaf.shape[1:]), scales)
+    return Steps(for_each_point(size), scales, for_each_point(largest))
+
+
+def retune(steps: Steps, scores: Any, n_chains: int, target: Any, length: Any, fraction_done: Any) -> Steps:
+    """The steps after a round of warm-up of that `length`, whose blocks' `scores` have the shape (points, blocks)."""
+    n_counted = min(n_chains, TUNING_CHAINS)
+    total_scores = scores.sum(1, dtype=np.int32)
+    size = _retuned_size(steps.size, total_scores, n_counted, target, length, fraction_done, steps.largest)
+    return steps._replace(size=size)
+
+
+@jax.jit
+def _retuned_size(
+    size: jax.Array, scores: jax.Array, n_chains: Any, target: Any, length: Any, done: Any, largest: jax.Array
 ) -> jax.Array:
-    """The step size after a round of `length` steps, which ended the fraction `done` of the warm-up."""
-    dtype = step_size.dtype
-    n_chains = min(layout.n_chains, TUNING_CHAINS)
-    total_scores = layout.per_point(scores).sum(1, dtype=np.int32)
-    acceptance = total_scores.astype(dtype) / (n_chains * TUNING_GRAIN)
-    n_moves = jnp.asarray(length).astype(dtype) * n_chains
-    target_acceptance = jnp.asarray(target).astype(dtype)
-    progress = jnp.asarray(done).astype(dtype)
-    smoothed = (acceptance * n_moves + target_acceptance) / (n_moves + 1)
+    n_chains, target, length, done = (jnp.asarray(x).astype(size.dtype) for x in (n_chains, target, length, done))
+    acceptance = scores.astype(size.dtype) / (n_chains * TUNING_GRAIN)
+    n_moves = length * n_chains
+    smoothed = (acceptance * n_moves + target) / (n_moves + 1)
     # Later rounds average out the noise, and the last tenth lets the chains settle at the final size.
-    gain = jnp.where(progress > 0.9, 0, _GAIN / jnp.maximum(1, 1 + 10 * (progress - 0.6)))
-    miss = logit(jnp.clip(smoothed, 1e-6, 1 - 1e-6)) - logit(target_acceptance)
-    return step_size * jnp.exp(jnp.clip(gain * miss, -_LARGEST_CHANGE, _LARGEST_CHANGE))
+    gain = jnp.where(done > 0.9, 0, _GAIN / jnp.maximum(1, 1 + 10 * (done - 0.6)))
+    miss = logit(jnp.clip(smoothed, 1e-6, 1 - 1e-6)) - logit(target)
+    return jnp.minimum(size * jnp.exp(jnp.clip(gain * miss, -_LARGEST_CHANGE, _LARGEST_CHANGE)), largest)
+
+
+def count_surveyed(n_chains: int, n_coordinates: int) -> int:
+    """From how many chains widths are measured. Each costs dozens of densities for every coordinate."""
+    return min(n_chains, _MOST_SURVEYED_CHAINS, max(1024 // n_coordinates, 2))
+
+
+def can_fit(steps: Steps) -> bool:
+    return count_elements(steps.scales) <= _MOST_MEASURED_COORDINATES * len(steps.size)
+
+
+def is_quick_to_fit(density: Any, positions: PyTree) -> bool:
+    """Whether optimising the program would take longer than running it."""
+    return count_elements(positions) * sum(function.operations for function in staged_in(density)) < 10**5
+
+
+def fit_steps(density: Any, points: PyTree, positions: PyTree, given: Steps, steps: Steps, target: Any) -> Steps:
+    """Steps that suit the widths of ``density(point, position)``. `given` are those that the run began with.
+
+    `positions` has the shape (points, ..., chains).
+    """
+
+    def at_point(point: PyTree, positions: PyTree, given: Steps, steps: Steps) -> Steps:
+        _, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[..., 0], positions))
+        columns = jax.vmap(lambda position: ravel_pytree(position)[0], -1, -1)(positions)
+        widths = find_widths(lambda x: density(point, unravel(x)).astype(x.dtype), columns)
+        return _fit_to_widths(widths.astype(steps.size.dtype), given, steps, jnp.asarray(target, steps.size.dtype))
+
+    arguments = points, positions, given, steps
+    if len(steps.size) == 1:
+        first = jax.tree.map(lambda leaf: leaf[0], arguments)
+        return jax.tree.map(lambda leaf: leaf[None], at_point(*first))
+    return jax.lax.map(lambda each: at_point(*each), arguments)
+
+
+def _fit_to_widths(widths: jax.Array, given: Steps, steps: Steps, target: jax.Array) -> Steps:
+    given_scales, unravel = ravel_pytree(jnp.ones_like(given.size) if given.scales is None else given.scales)
+    # Where the density does not depend on a coordinate, only the user knows its scale.
+    ratios = jnp.where(jnp.isnan(widths), given.size, widths / given_scales)
+    usual = _middle(ratios)
+    is_alike = (ratios < _ALIKE * usual) & (ratios > usual / _ALIKE)
+    usual = geometric_mean(ratios, is_alike)
+    scales = jnp.where(is_alike, given_scales, jnp.minimum(given_scales * (ratios / usual), _LARGEST_SCALE))
+
+    # On a periodic density the acceptance may never fall to the target, and steps would grow until no digit was left.
+    largest = jnp.minimum(2 * usual / target, given.largest)
+    smallest = 0.1 * usual / math.sqrt(len(widths))
+    size = jnp.minimum(jnp.maximum(steps.size, smallest), largest)
+    return Steps(size, None if given.scales is None else unravel(scales), largest)
+
+
+def _middle(values: jax.Array) -> jax.Array:
+    return values[0] if len(values) == 1 else jnp.sort(values)[(len(values) - 1) // 2]

@@ -12,25 +12,22 @@ from jaxmc._core.tree import PyTree, is_traced
 from jaxmc.engine.chains.job import Job, position_of
 from jaxmc.engine.chains.record import Summary
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
-from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.stuck import are_displaced, has_varied, stuck_flag
 from jaxmc.stats.tally import is_tally
 from jaxmc.stats.tolerance import Tolerance
 from jaxmc.stats.unseen import doubt_unseen
 
 
-def judge(
-    job: Job, summary: Summary, start: PyTree, end: PyTree, unsettled: Any, tolerance: Tolerance | None
-) -> PyTree:
-    """The final estimates. `unsettled` says that an automatic warm-up gave up."""
+def flag_stuck(estimates: PyTree, job: Job, summary: Summary, start: PyTree, end: PyTree) -> PyTree:
     stuck = stuck_flag(
         acceptance=summary.acceptance,
         displaced=_are_displaced(start, end),
         varied=job.observables_show_motion and _any_varied(summary.tallies),
     )
-    estimates = with_flags(doubt_constants(job, summary), stuck | flag_if(unsettled, Flag.NOT_EQUILIBRATED))
-    if tolerance is None:
-        return estimates
+    return with_flags(estimates, stuck)
+
+
+def flag_imprecise(estimates: PyTree, job: Job, tolerance: Tolerance) -> PyTree:
     asked = {id(each) for each in jax.tree.leaves(job.must_be_precise(estimates), is_leaf=is_estimate)}
     return jax.tree.map(lambda e: tolerance.flag(e) if id(e) in asked else e, estimates, is_leaf=is_estimate)
 

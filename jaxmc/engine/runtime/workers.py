@@ -98,6 +98,12 @@ class Workers:
         new_parts, outputs = zip(*results, strict=True)
         return list(new_parts), concatenate(list(map(_to_host, outputs)))
 
+    def once(self, function: Callable[..., PyTree], *arguments: PyTree, is_quick: bool) -> PyTree:
+        """Call a module-level function, unoptimised if it `is_quick`. Unless traced, it returns NumPy arrays."""
+        if self.traced:
+            return jax.jit(function)(*arguments)
+        return _to_host(_compile_alone(function, is_quick)(*jax.tree.map(_free, arguments)))
+
     @property
     def _mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), (_AXIS,))
@@ -181,6 +187,12 @@ def _compile(
             return program(*arguments)
 
     return program if several else run_on_device
+
+
+@functools.cache
+def _compile_alone(function: Callable[..., PyTree], is_quick: bool) -> Callable[..., PyTree]:
+    options = compiler_options(jax.default_backend(), threaded=True, optimised=not is_quick)
+    return jax.jit(function, compiler_options=options)
 
 
 def _harden(leaf: jax.Array) -> jax.Array:

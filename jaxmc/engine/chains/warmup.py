@@ -1,0 +1,25 @@
+"""The rounds of a tuned warm-up: how long each is, and before which of them the steps are fitted afresh."""
+
+from typing import Any
+
+from jaxmc._core.tree import namespace
+from jaxmc.engine.chains.plan import Plan
+
+
+def round_length(plan: Plan, n_chains: int, done: Any) -> Any:
+    """The length of the round that follows `done` steps of the warm-up."""
+    xp = namespace(done)
+    n_rounds = 16 if n_chains >= 256 and plan.n_warmup < 256 else 32
+    longest = min(-(-plan.n_warmup // n_rounds), plan.longest_round)
+    stops = xp.asarray([*_fitting_times(plan.n_warmup), plan.n_warmup], done.dtype)
+    next_stop = xp.where(stops > done, stops, plan.n_warmup).min()
+    return xp.minimum(longest, next_stop - done)
+
+
+def is_time_to_fit(n_warmup: int, done: Any) -> Any:
+    return (namespace(done).asarray(_fitting_times(n_warmup), done.dtype) == done).any()
+
+
+def _fitting_times(n_warmup: int) -> list[int]:
+    """Often at first, while the chains are far from home. The second half only tunes the size."""
+    return [0, *(n_warmup // part for part in (16, 8, 4, 2))]

@@ -40,13 +40,3 @@ def hard_spheres(diameter: Any = 1.0) -> Potential:
     """
     checks.positive("diameter", diameter)
     return lambda r: jnp.where(r < diameter, jnp.inf, 0.0)
-
-
-def is_continuous(potential: Potential, reach: jax.Array, temperature: jax.Array) -> jax.Array:
-    """Whether slopes explain every change of the Boltzmann factor up to `reach`. The virial misses any jump."""
-    r, spacing = jnp.linspace(reach / 8192, reach, 8192, retstep=True)
-    factor, slope = jax.vmap(jax.value_and_grad(lambda r: jnp.exp(-potential(r) / temperature)))(r)
-    slope = jnp.abs(jnp.nan_to_num(slope, posinf=0, neginf=0))
-    explained = 4 * spacing * jnp.maximum(slope[1:], slope[:-1])
-    rounding = 1e-4 * (factor[1:] + 1)
-    return (jnp.abs(jnp.diff(factor)) <= explained + rounding).all()

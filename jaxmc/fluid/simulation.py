@@ -1,5 +1,6 @@
 """The canonical ensemble of a fluid."""
 
+import dataclasses
 import functools
 from typing import Any, Unpack
 
@@ -10,62 +11,29 @@ import numpy as np
 from jaxmc._core import checks
 from jaxmc._core.memory import require_memory
 from jaxmc._core.staging import stage
-from jaxmc._core.tree import PyTree, as_inexact, count_bytes, default_float, is_traced, struct
+from jaxmc._core.tree import count_bytes, default_float, is_traced
 from jaxmc.engine.chains.plan import Warmup
-from jaxmc.engine.chains.result import ChainResult, Readout
-from jaxmc.engine.runtime.options import ChainOptions, read_options
-from jaxmc.fluid.box import crystal, distances_to
-from jaxmc.fluid.potentials import Potential, is_continuous
+from jaxmc.engine.runtime.checkpoint import saved_settings
+from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
+from jaxmc.fluid.jumps import Jump, find_jump
+from jaxmc.fluid.potentials import Potential
+from jaxmc.fluid.result import Result
+from jaxmc.fluid.starts import read_start, which_melt
 from jaxmc.fluid.sweep import bin_edges, measure, sweep_kernel
+from jaxmc.fluid.tails import Tails, cut_off, find_tails
+from jaxmc.mcmc.result import Run
 from jaxmc.mcmc.running import Lengths, run_quietly
+from jaxmc.rng.stream import open_stream
 from jaxmc.stats.estimate import Estimate, make_estimate, warn_if_flagged
+from jaxmc.stats.flags import Flag
 
-
-@struct
-class Result(ChainResult):
-    """The result of `simulate`. `estimates` holds its first three fields by name.
-
-    Attributes:
-        energy: The potential energy per particle.
-        pressure: The virial pressure. NaN, and flagged, if the potential jumps, as hard spheres do.
-        pair_correlation: g(r) in each bin, normalised so that it is 1 for an ideal gas of any size.
-        radii: The centres of those bins.
-        acceptance: The fraction of moves accepted.
-        positions: The last positions, of shape (chains, particles, dimensions). Pass them as `start` to continue.
-        n_warmup: The warm-up sweeps taken.
-        n_sweeps: The measured sweeps taken.
-
-    >>> rods = mc.fluid.simulate(jax.random.key(0), mc.fluid.hard_spheres(), [10.0], 1.0, n_particles=5, n_bins=10)
-    >>> rods.positions.shape, float(rods.pair_correlation.value[0])
-    ((64, 5, 1), 0.0)
-    """
-
-    energy: Estimate
-    pressure: Estimate
-    pair_correlation: Estimate
-    radii: jax.Array
-    acceptance: jax.Array
-    positions: jax.Array
-    n_warmup: Any
-    n_sweeps: Any
-    _readout: Readout | None = None
-
-    @property
-    def estimates(self) -> dict[str, Estimate]:
-        return {"energy": self.energy, "pressure": self.pressure, "pair_correlation": self.pair_correlation}
-
-    @property
-    def state(self) -> jax.Array:
-        """The same as `positions`."""
-        return self.positions
-
-    @property
-    def n_steps(self) -> Any:
-        """The same as `n_sweeps`."""
-        return self.n_sweeps
-
-    def _rows(self) -> PyTree:
-        return {**self.estimates, "acceptance": self.acceptance}
+_MELTING_SWEEPS = 100
+_MELTING_ADDRESS = 2**32 - 1, 2**32 - 1
+_ADVICE = {
+    Flag.CHAINS_DISAGREE: "the chains keep to their own phases; run longer, or choose one with start='liquid' or "
+    "start='crystal'"
+}
+_find_jump = jax.jit(find_jump)
 
 
 def simulate(
@@ -81,6 +49,8 @@ def simulate(
     measure_every: int = 1,
     n_bins: int = 50,
     start: Any = None,
+    cutoff: Any = None,
+    tail: bool = False,
     **options: Unpack[ChainOptions],
 ) -> Result:
     """Sample ``exp(-sum(potential(r_ij)) / temperature)``. Each pair counts once, at its nearest image.
@@ -96,7 +66,10 @@ def simulate(
         n_warmup: Unmeasured sweeps, during which the step is tuned, or "auto".
         measure_every: Sweeps between measurements.
         n_bins: Bins of g(r), from 0 to half the shortest side.
-        start: Positions of shape (particles, dimensions), or with a leading chain axis. By default a crystal.
+        start: "crystal", "liquid", or positions of shape (particles, dimensions), with or without a leading chain
+            axis. By default half of the chains start in each phase.
+        cutoff: Pairs beyond this distance do not interact. The potential is not shifted.
+        tail: Add to the energy and the pressure what those pairs would give in a uniform fluid.
         **options: See `jaxmc.engine.ChainOptions`. A tolerance applies to the energy.
 
     >>> rods = mc.fluid.simulate(jax.random.key(0), mc.fluid.hard_spheres(), [10.0], 1.0, n_particles=5, n_bins=10)
@@ -111,19 +84,33 @@ def simulate(
     checks.count("n_sweeps", n_sweeps, minimum=checks.count("measure_every", measure_every))
     shape = (checks.count("n_chains", n_chains), n_particles, len(sides))
     require_memory("n_chains", n_chains, 4 * count_bytes(jax.ShapeDtypeStruct(shape, sides.dtype)))
-    pair = _stage_potential(potential)
-    particles, overlaps = _prepare(pair, sides, _read_start(start, box, sides, shape), shape)
-    if not is_traced(overlaps) and overlaps:
-        raise ValueError("start has an infinite or NaN energy; use a larger box, or give positions with no overlap")
-
-    spacing = (sides.prod() / n_particles) ** (1 / len(sides))
-    kernel = sweep_kernel(pair, sides, temperature, step_size=spacing / 4)
-    observe = functools.partial(measure, pair, sides, temperature, n_bins)
     lengths = Lengths(n_sweeps, n_warmup, measure_every, None, read_options(options))
-    # Hard spheres have no energy, and g(r) is 0 inside a core.
-    run = run_quietly(key, kernel, particles, observe, lengths, name="fluid", watched=("energy",), zero_is_exact=True)
+    pair, jump, tails = _read_potential(potential, cutoff, tail, sides, temperature, n_particles)
+    jump = _unless_unmeasured(jump, lengths.options)
+    particles, binding = read_start(start, pair, sides, shape)
 
-    pressure, is_smooth, radii = _finish(pair, sides, temperature, run.estimates["pressure"], n_bins)
+    first_step = (sides.prod() / n_particles) ** (1 / len(sides)) / 4
+    observe = functools.partial(measure, pair, sides, temperature, n_bins, jump, tails)
+    fields = {
+        "name": "fluid",
+        "watched": ("energy",),
+        "zero_is_exact": True,  # Hard spheres have no energy, and g(r) is 0 inside a core.
+        "described": _describe(start, jump, lengths.options),
+    }
+
+    def run_at(heat: jax.Array, key: jax.Array, particles: jax.Array, lengths: Lengths) -> Run:
+        return run_quietly(key, sweep_kernel(pair, sides, heat, first_step), particles, observe, lengths, **fields)
+
+    def melt(crystals: jax.Array) -> jax.Array:
+        # The same program as the run itself, at a temperature that no crystal of this binding survives.
+        quiet = Options(devices=lengths.options.devices, block_size=lengths.options.block_size)
+        melting = Lengths(1, _MELTING_SWEEPS, 1, None, quiet)
+        melted = run_at(temperature + binding, _melting_key(key), crystals[0], melting).state.position
+        return jnp.where(melts[:, None, None], melted, crystals[0])[None]
+
+    melts = which_melt(start, shape[0], key)
+    run = run_at(temperature, key, particles, dataclasses.replace(lengths, prepare=melt) if melts.any() else lengths)
+    pressure, radii = _finish(sides, jump.is_measurable, run.estimates["pressure"], n_bins)
     result = Result(
         energy=run.estimates["energy"],
         pressure=pressure,
@@ -135,8 +122,8 @@ def simulate(
         n_sweeps=run.n_steps,
         _readout=run._readout,
     )
-    if not is_traced(result, is_smooth):
-        _warn(result, bool(is_smooth))
+    if not is_traced(result):
+        _warn(result, bool(jump.is_measurable))
     return result
 
 
@@ -156,44 +143,53 @@ def _stage_potential(potential: Potential) -> Potential:
     return stage(checked, jax.ShapeDtypeStruct((), default_float()))
 
 
-def _read_start(start: Any, box: Any, sides: jax.Array, shape: tuple[int, int, int]) -> jax.Array:
-    if start is None:
-        proportions = np.ones(len(sides)) if is_traced(box) else np.asarray(box, float)
-        fractions = crystal(shape[1], proportions)
-        return jnp.asarray(fractions[None], sides.dtype) * sides[None, None]
-    start = as_inexact(start)
-    if start.shape not in (shape, shape[1:]):
-        raise ValueError(f"start has shape {start.shape}; give {shape[1:]} or {shape}")
-    return start
+def _read_potential(
+    potential: Potential, cutoff: Any, tail: bool, box: jax.Array, temperature: jax.Array, n_particles: int
+) -> tuple[Potential, Jump, Tails]:
+    """What the particles feel, its jump, and what stands for the pairs beyond the cutoff."""
+    whole = _stage_potential(potential)
+    if cutoff is None and tail:
+        raise ValueError("tail is True, but there is no cutoff; give one, such as cutoff=3.0")
+    pair = whole if cutoff is None else _stage_potential(cut_off(whole, cutoff, box))
+    if not tail:
+        return pair, _find_jump(pair, jnp.linalg.norm(box) / 2, temperature), Tails()
+    # The tail stands for the whole potential, which has no jump at the cutoff.
+    reach = jnp.asarray(cutoff, box.dtype)
+    return pair, _find_jump(whole, reach, temperature), find_tails(whole, cutoff, box, n_particles)
+
+
+def _unless_unmeasured(jump: Jump, options: Options) -> Jump:
+    """A checkpoint of version 1 holds a virial without the jump, so its run goes on with no pressure."""
+    saved = None if options.checkpoint is None else saved_settings(options.checkpoint)
+    if saved is None or saved.get("jump") or jump.share == 0:
+        return jump
+    return Jump(jump.radius, 0 * jump.share, jnp.asarray(False))
+
+
+def _describe(start: Any, jump: Jump, options: Options) -> tuple[tuple[str, Any], ...]:
+    if options.checkpoint is None or is_traced(jump):
+        return ()
+    return ("phase", start if isinstance(start, str) else None), ("jump", bool(jump.share != 0) or None)
+
+
+@jax.jit
+def _melting_key(key: jax.Array) -> jax.Array:
+    # The run itself uses the key too, at other addresses.
+    return open_stream(jax.random.clone(key)).branch(*_MELTING_ADDRESS).keys(0)
 
 
 def _warn(result: Result, has_pressure: bool) -> None:
-    warn_if_flagged({"energy": result.energy, "pressure": result.pressure if has_pressure else None})
+    warn_if_flagged({"energy": result.energy, "pressure": result.pressure if has_pressure else None}, advice=_ADVICE)
     # The rarely visited bins of g(r) keep their flags as data; one at its peak speaks for the rest.
     peak = int(np.argmax(result.pair_correlation.value))
     warn_if_flagged(result.pair_correlation[peak], "pair_correlation")
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _prepare(pair: Potential, box: jax.Array, start: jax.Array, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
-    """Every chain's positions, with the particle axis last, and whether the first chain's are impossible."""
-    particles = jnp.broadcast_to(start.astype(box.dtype), shape).transpose(0, 2, 1)
-
-    def overlaps(number: jax.Array) -> jax.Array:
-        energies = jax.vmap(pair)(distances_to(particles[0, :, number], particles[0], box))
-        return (~jnp.isfinite(energies) & (jnp.arange(shape[1]) != number)).any()
-
-    return particles, jax.lax.map(overlaps, jnp.arange(shape[1])).any()
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _finish(
-    pair: Potential, box: jax.Array, temperature: jax.Array, virial: Estimate, n_bins: int
-) -> tuple[Estimate, jax.Array, jax.Array]:
-    """The pressure, whether the potential is smooth enough to have one, and the centres of the bins."""
-    is_smooth = is_continuous(pair, jnp.linalg.norm(box) / 2, temperature)
-    value = jnp.where(is_smooth, virial.value, jnp.nan)
-    error = jnp.where(is_smooth, virial.error, jnp.nan)
+def _finish(box: jax.Array, has_pressure: jax.Array, virial: Estimate, n_bins: int) -> tuple[Estimate, jax.Array]:
+    """The pressure, and the centres of the bins."""
+    value = jnp.where(has_pressure, virial.value, jnp.nan)
+    error = jnp.where(has_pressure, virial.error, jnp.nan)
     edges = bin_edges(box, n_bins)
     radii = (edges[1:] + edges[:-1]) / 2
-    return make_estimate(value, error, virial.ess, virial.dof, virial.flag_bits), is_smooth, radii
+    return make_estimate(value, error, virial.ess, virial.dof, virial.flag_bits), radii

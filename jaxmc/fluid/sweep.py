@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxmc._core.tree import default_float
 from jaxmc.fluid.box import ball_volume, distances_to
+from jaxmc.fluid.jumps import Jump
 from jaxmc.fluid.potentials import Potential
+from jaxmc.fluid.tails import Tails
 from jaxmc.mcmc.kernel import Info, Kernel, State, accept_or_reject, from_words, over_a_sweep
 from jaxmc.rng.floats import to_symmetric
 from jaxmc.rng.stream import word_shape
@@ -50,7 +52,13 @@ def bin_edges(box: jax.Array, n_bins: int) -> jax.Array:
 
 
 def measure(
-    potential: Potential, box: jax.Array, temperature: jax.Array, n_bins: int, particles: jax.Array
+    potential: Potential,
+    box: jax.Array,
+    temperature: jax.Array,
+    n_bins: int,
+    jump: Jump,
+    tails: Tails,
+    particles: jax.Array,
 ) -> dict[str, jax.Array]:
     n_dimensions, n_particles = particles.shape
     edges = bin_edges(box, n_bins)
@@ -67,7 +75,7 @@ def measure(
         weight = jnp.where(is_opposite, 0.5, 1.0).astype(r.dtype)
         pair_energy, slope = jax.vmap(lambda r: jax.jvp(potential, (r,), (jnp.ones_like(r),)))(r)
         energy += (weight * pair_energy).sum()
-        virial -= (weight * r * slope).sum()
+        virial += (weight * (jump.virial(r, temperature) - r * slope)).sum()
         counts = counts.at[(r / edges[1]).astype(np.int32)].add(weight, mode="drop")
         return energy, virial, counts
 
@@ -76,7 +84,7 @@ def measure(
     n_pairs = n_particles * (n_particles - 1) / 2
     ideal_counts = n_pairs * jnp.diff(ball_volume(edges, n_dimensions)) / volume
     return {
-        "energy": energy / n_particles,
-        "pressure": (n_particles * temperature + virial / n_dimensions) / volume,
+        "energy": energy / n_particles + tails.energy,
+        "pressure": (n_particles * temperature + virial / n_dimensions) / volume + tails.pressure,
         "pair_correlation": counts / ideal_counts,
     }

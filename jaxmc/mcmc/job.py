@@ -33,6 +33,7 @@ class KernelJob(Job):
         name: The job's label.
         watched: The observables that hold up an automatic warm-up or a tolerance; all of them if None.
         zero_is_exact: Whether an observable that stays at 0 is known to be 0.
+        described: What else a checkpoint must share with the job, as pairs of a name and a value.
     """
 
     start: Staged
@@ -43,6 +44,7 @@ class KernelJob(Job):
     name: str = static(default="mcmc")
     watched: tuple[str, ...] | None = static(default=None)
     zero_is_exact: bool = static(default=False)
+    described: tuple[tuple[str, Any], ...] = static(default=())
 
     @property
     def label(self) -> str:
@@ -58,6 +60,9 @@ class KernelJob(Job):
 
     def step_position(self, state: PyTree) -> PyTree:
         return _step_position(state)
+
+    def settings(self) -> dict[str, Any]:
+        return dict(self.described)
 
     def kinds(self) -> PyTree:
         return "analytic" if self.zero_is_exact else kinds_like_output(self.observables)

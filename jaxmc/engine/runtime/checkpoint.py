@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import os
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from jaxmc._core.tree import PyTree
 
 FORMAT = "jaxmc-checkpoint"
 VERSION = 1
+_DAMAGED = OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile
 _HEADER = "header"
 _START_AGAIN = "give another path, or delete the file to start again"
 
@@ -108,7 +110,7 @@ def read(path: Path, settings: dict[str, Any]) -> Saved:
         if header["format"] != FORMAT:
             raise ValueError(header["format"])
         version = int(header["version"])
-    except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
+    except _DAMAGED as error:
         raise CheckpointError(f"checkpoint {path} is truncated, damaged or not a checkpoint; {_START_AGAIN}") from error
     if version > VERSION:
         raise CheckpointError(
@@ -133,3 +135,12 @@ def _name(path: Any) -> str:
 def _as_numpy(leaf: Any) -> np.ndarray:
     is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+
+
+def saved_settings(path: str | os.PathLike[str]) -> dict[str, Any] | None:
+    """The settings in a checkpoint, or None if there is none to read. `read` says what is wrong with a damaged one."""
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            return json.loads(str(archive[_HEADER]))["settings"]
+    except _DAMAGED:
+        return None

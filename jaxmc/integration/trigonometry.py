@@ -21,10 +21,12 @@ def sine(x: jax.Array, quarter_turns: int) -> jax.Array:
     small = jnp.abs(x) < math.pi / 4
     turns = jnp.where(x < 0, -_count_turns(x), _count_turns(x))
     quarter = (turns + 2**29) >> 30
-    rest = lax.bitcast_convert_type(turns - (quarter << 30), np.int32).astype(np.float32) * (2 * math.pi / 2**32)
-    angle = jnp.where(small, x, rest)
+    rest = lax.bitcast_convert_type(turns - (quarter << 30), np.int32).astype(np.float32)
+    angle = jnp.where(small, x, rest * (2 * math.pi / 2**32))
     quarter = jnp.where(small, 0, quarter) + quarter_turns
-    value = jnp.where(quarter & 1 == 0, angle * _taylor(angle * angle, 1), _taylor(angle * angle, 0))
+    sin = angle * _taylor(angle * angle, 1)
+    cos = _taylor(angle * angle, 0)
+    value = jnp.where(quarter & 1 == 0, sin, cos)
     return jnp.where(jnp.isfinite(x), jnp.where(quarter & 2 == 0, value, -value), np.nan)
 
 

@@ -49,7 +49,9 @@ class Sheet:
         self.rows: list[Row] = []
         self.notes: list[str] = []
         self.figure: Any = None
-        self._key, self._count, self._quick = mc.rng.key(seed), itertools.count(), quick
+        self._key = mc.rng.key(seed)
+        self._count = itertools.count()
+        self._quick = quick
 
     def fill(self, lab: Callable[["Sheet"], None]) -> "Sheet":
         """Run `lab` on this sheet."""
@@ -94,9 +96,11 @@ class Sheet:
 
         The row is chi-squared per bin, over the bins that expect at least ten samples. It should be near 1.
         """
-        n, widths = np.size(samples), np.diff(edges)
-        counts = np.histogram(np.asarray(samples, float), edges)[0]
-        heights = mc.Estimate(counts / n / widths, np.sqrt(counts * (1 - counts / n)) / n / widths)
+        n = np.size(samples)
+        widths = np.diff(edges)
+        counts, _ = np.histogram(np.asarray(samples, float), edges)
+        count_errors = np.sqrt(counts * (1 - counts / n))
+        heights = mc.Estimate(counts / n / widths, count_errors / n / widths)
         grid = np.linspace(edges[0], edges[-1], 600)[1:-1]
         axes.stairs(heights.value, edges, fill=True, color="C0", alpha=0.2)
         axes.plot(grid, density(grid), color="0.3", lw=1, label="exact")
@@ -104,8 +108,11 @@ class Sheet:
         axes.set_title(name, fontsize="medium")
 
         nodes, weights = np.polynomial.legendre.leggauss(16)
-        shares = density(edges[:-1, None] + widths[:, None] * (nodes + 1) / 2) @ weights * widths / 2
-        terms = ((counts - n * shares) ** 2 / np.maximum(n * shares * (1 - shares), 1))[n * shares >= _FEWEST_IN_BIN]
+        points = edges[:-1, None] + widths[:, None] * (nodes + 1) / 2
+        probabilities = density(points) @ weights * widths / 2
+        expected = n * probabilities
+        variances = np.maximum(expected * (1 - probabilities), 1)
+        terms = ((counts - expected) ** 2 / variances)[expected >= _FEWEST_IN_BIN]
         self.record(f"{name}: chi-squared per bin", mc.Estimate(terms.mean(), math.sqrt(2 / len(terms))), 1)
 
     def show(self) -> None:

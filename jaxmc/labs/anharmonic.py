@@ -19,7 +19,8 @@ def weight(x: Any, beta: float = 1.0) -> Any:
 
 
 def moment(power: int, beta: float = 1.0) -> float:
-    return quad(lambda x: x**power * weight(x, beta), -np.inf, np.inf)[0]
+    integral, _ = quad(lambda x: x**power * weight(x, beta), -np.inf, np.inf)
+    return integral
 
 
 def gaussian(x: Any, beta: float = 1.0) -> Any:
@@ -38,10 +39,12 @@ def lab(sheet: Sheet) -> None:
         return mc.sample.rejection(sheet.key(), partial(weight, beta=beta), propose, partial(gaussian, beta=beta), n)
 
     wide = mc.sample.rejection(sheet.key(), weight, partial(mc.sample.cauchy, scale=2**0.5), lorentzian, n)
+    boxed = mc.sample.rejection_in_box(sheet.key(), weight, (-4, 4), 1.0, n)
+    tight = under_gaussian(1.0)
     runs = {  # The result, beta, and the area under the curve.
-        "box to 4": (mc.sample.rejection_in_box(sheet.key(), weight, (-4, 4), 1.0, n), 1, 8),
+        "box to 4": (boxed, 1, 8),
         "Lorentzian": (wide, 1, np.pi * 2**0.5),
-        "Gaussian": (under_gaussian(1.0), 1, np.sqrt(2 * np.pi)),
+        "Gaussian": (tight, 1, np.sqrt(2 * np.pi)),
         "Gaussian, beta = 4": (under_gaussian(4.0), 4, np.sqrt(2 * np.pi / 4)),
     }
     for name, (run, beta, area) in runs.items():
@@ -58,8 +61,8 @@ def lab(sheet: Sheet) -> None:
         curves.plot(x, curve, label=name)
     curves.set(xlabel="x", ylabel="height")
     curves.legend(fontsize="small")
-    samples, edges = runs["Gaussian"][0].samples, np.linspace(-2.5, 2.5, 31)
-    sheet.histogram(histogram, "kept under the Gaussian", samples, edges, lambda x: weight(x) / moment(0))
+    edges = np.linspace(-2.5, 2.5, 31)
+    sheet.histogram(histogram, "kept under the Gaussian", tight.samples, edges, lambda x: weight(x) / moment(0))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,9 @@ def exact(n_people: int) -> float:
 
 
 def lab(sheet: Sheet) -> None:
-    days = (365 * np.asarray(mc.sample.uniform(sheet.key(), (sheet.size(2**17), 60)), float)).astype(np.int16)
+    n_groups = sheet.size(2**17)
+    u = np.asarray(mc.sample.uniform(sheet.key(), (n_groups, 60)), float)
+    days = (365 * u).astype(np.int16)
     sizes = np.arange(5, 61, 5)
     shared = [(np.diff(np.sort(days[:, :size])) == 0).any(1) for size in sizes]
     chances = average(np.transpose(shared))

@@ -12,7 +12,8 @@ import numpy as np
 import jaxmc as mc
 from jaxmc.labs import Sheet
 
-N_SPINS, TEMPERATURE = 20, 1.0
+N_SPINS = 20
+TEMPERATURE = 1.0
 
 
 def checkerboard(willingness: float) -> mc.mcmc.Kernel:
@@ -21,7 +22,8 @@ def checkerboard(willingness: float) -> mc.mcmc.Kernel:
         for colour in (0, 1):
             cost = 2 * spins * (jnp.roll(spins, 1) + jnp.roll(spins, -1))
             accepted = u < willingness * jnp.minimum(1, jnp.exp(-cost / TEMPERATURE))
-            spins = jnp.where(accepted & (np.arange(N_SPINS) % 2 == colour), -spins, spins)
+            has_colour = np.arange(N_SPINS) % 2 == colour
+            spins = jnp.where(accepted & has_colour, -spins, spins)
         return spins, None
 
     return mc.mcmc.Kernel(lambda spins: spins, sweep)
@@ -33,7 +35,8 @@ def energy(spins: jax.Array) -> jax.Array:
 
 def lab(sheet: Sheet) -> None:
     hot = np.sign(np.asarray(mc.sample.uniform(sheet.key(), (sheet.size(4096), N_SPINS))) - 0.5)
-    exact, (*pictures, energies) = mc.ising.exact.ring(N_SPINS, TEMPERATURE)["energy"], sheet.panels(1, 3)
+    exact = mc.ising.exact.ring(N_SPINS, TEMPERATURE)["energy"]
+    *pictures, energies = sheet.panels(1, 3)
     energies.axhline(exact, color="0.3", lw=1, label="exact")
     for (name, willingness), picture in zip({"naive": 1.0, "mended": 7 / 8}.items(), pictures, strict=True):
         found = []
@@ -44,7 +47,8 @@ def lab(sheet: Sheet) -> None:
             found.append((run.estimates.value, run.estimates.error))
         mc.plot.estimates([0, 1], mc.Estimate(*np.transpose(found)), label=name, axes=energies)
         history = np.asarray(run.samples)[:, :30]
-        fewest_walls = (history != np.roll(history, 1, axis=2)).sum(2).min(1)
+        n_walls = (history != np.roll(history, 1, axis=2)).sum(2)
+        fewest_walls = n_walls.min(1)
         picture.imshow(history[fewest_walls.argmax()], cmap="gray", aspect="auto", vmin=-1, vmax=1)
         picture.set(xlabel="site", ylabel="sweep", title=name, xticks=range(0, N_SPINS, 5))
     energies.set(xticks=[0, 1], xticklabels=["cold", "hot"], xlim=(-0.5, 1.5), xlabel="start", ylabel="energy per spin")

@@ -18,7 +18,9 @@ BOX = np.array([(-1.0, 2.0), (-2.0, 2.0), (-2.0, 2.0)])
 
 
 def inside(x: Any, y: Any, z: Any) -> Any:
-    return (x**2 + y**2 < z**2) & ((x - 1) ** 2 + y**2 + z**2 < 4)
+    in_cone = x**2 + y**2 < z**2
+    in_sphere = (x - 1) ** 2 + y**2 + z**2 < 4
+    return in_cone & in_sphere
 
 
 def exact(power: int) -> float:
@@ -26,9 +28,11 @@ def exact(power: int) -> float:
 
     def along_ray(theta: float, phi: float) -> float:
         s = np.sin(theta) * np.cos(phi)
-        return np.sin(theta) * (s + np.sqrt(s**2 + 3)) ** (power + 3) / (power + 3)
+        reach = s + np.sqrt(s**2 + 3)  # Where the ray leaves the sphere.
+        return np.sin(theta) * reach ** (power + 3) / (power + 3)
 
-    return 2 * dblquad(along_ray, 0, 2 * np.pi, 0, np.pi / 4)[0]
+    upper_half, _ = dblquad(along_ray, 0, 2 * np.pi, 0, np.pi / 4)
+    return 2 * upper_half
 
 
 def lab(sheet: Sheet) -> None:
@@ -39,12 +43,15 @@ def lab(sheet: Sheet) -> None:
     sheet.record(["volume", "integral of r^2"], found, [exact(0), exact(2)])
 
     cut, errors = sheet.panels(1, 2)
-    n, width = sheet.size(2**17), BOX[:, 1] - BOX[:, 0]
+    n = sheet.size(2**17)
+    low, high = BOX.T
+    width = high - low
     counts = n // 4 ** np.arange(5)[::-1]
     for name, slope in (("random", -1 / 2), ("Sobol", -2 / 3)):
         sources = [sheet.key() if name == "random" else mc.rng.sobol(sheet.key(), n_dimensions=3) for _ in range(32)]
-        points = (BOX[:, 0] + width * np.asarray(mc.sample.uniform(source, (n, 3))) for source in sources)
-        volumes = np.array([np.cumsum(inside(*each.T))[counts - 1] / counts * width.prod() for each in points])
+        points = (low + width * np.asarray(mc.sample.uniform(source, (n, 3))) for source in sources)
+        hits = np.array([np.cumsum(inside(*each.T))[counts - 1] for each in points])
+        volumes = hits / counts * width.prod()
         sheet.record(f"volume from 32 sets of {n:,} {name} points", average(volumes[:, -1]), exact(0))
         misses = average(abs(volumes - exact(0)))
         mc.plot.estimates(counts, misses, label=name, axes=errors)
@@ -52,7 +59,7 @@ def lab(sheet: Sheet) -> None:
     errors.set(xscale="log", yscale="log", xlabel="points", ylabel="mean error", title="lines: slopes -1/2 and -2/3")
     sheet.note("Only Sobol points near the surface are left to chance, so their error falls as n^(-(d + 1) / (2 d)).")
 
-    x, _, z = (BOX[:, 0] + width * np.asarray(mc.sample.uniform(sheet.key(), (n, 3)))[:4000]).T
+    x, _, z = (low + width * np.asarray(mc.sample.uniform(sheet.key(), (n, 3)))[:4000]).T
     cut.scatter(x, z, c=np.where(inside(x, 0, z), "C0", "0.8"), s=3)
     cut.set(xlabel="x", ylabel="z", title="the cut at y = 0", aspect="equal")
 

@@ -15,12 +15,15 @@ from jaxmc.labs import Sheet
 def trapezoid(n: int, d: np.ndarray) -> mc.Estimate:
     """The grid sum of a product is the product of the sums. Its error is d h^2 / 12 to leading order."""
     sides = np.floor(n ** (1 / d) + 1e-9).astype(int)
-    sums = [np.trapezoid(np.exp(np.linspace(0, 1, side)), dx=1 / (side - 1)) / (np.e - 1) for side in sides]
-    return mc.Estimate(np.power(sums, d), d / (12 * (sides - 1.0) ** 2))
+    grids = [np.linspace(0, 1, side) for side in sides]
+    sums = [np.trapezoid(np.exp(x) / (np.e - 1), x) for x in grids]
+    h = 1 / (sides - 1)
+    return mc.Estimate(np.power(sums, d), d * h**2 / 12)
 
 
 def lab(sheet: Sheet) -> None:
-    n, d = sheet.size(2**20), np.arange(1, 11)
+    n = sheet.size(2**20)
+    d = np.arange(1, 11)
     found = {"trapezoid": trapezoid(n, d)}
     for name, method in (("Monte Carlo", "plain"), ("Sobol", "sobol")):
         # The first d factors make the integrand in d dimensions, so one run serves for all.

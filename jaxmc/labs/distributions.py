@@ -14,7 +14,9 @@ from jaxmc.labs import Sheet, average
 
 
 def lab(sheet: Sheet) -> None:
-    n, key, panels = sheet.size(2**20), sheet.key, sheet.panels(2, 3)
+    n = sheet.size(2**20)
+    key = sheet.key
+    panels = sheet.panels(2, 3)
     # Counting the failures before the first success makes the geometric law start at 0.
     laws = {
         "Bernoulli(0.3)": (mc.sample.bernoulli(key(), 0.3, n), stats.bernoulli(0.3)),

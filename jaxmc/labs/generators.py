@@ -19,7 +19,10 @@ def lab(sheet: Sheet) -> None:
     # Python's unbounded integers check each generator's jump to its 10,000th state.
     for name in ("glibc", "numerical-recipes", "java", "minstd0"):
         generator = mc.rng.lcg(name, seed=12345)
-        a, c, m, x = generator.multiplier, generator.increment, generator.modulus, generator.state.tolist()
+        a = generator.multiplier
+        c = generator.increment
+        m = generator.modulus
+        x = generator.state.tolist()
         for _ in range(10_000):
             x = (a * x + c) % m
         sheet.record(f"{name}: number 10,000", generator.skip(10_000).state.tolist() / m, x / m)

@@ -31,13 +31,16 @@ def sample(sheet: Sheet, mean_step: float, use_ratio: float) -> mc.mcmc.Run:
 
 
 def lab(sheet: Sheet) -> None:
-    law, edges = stats.gamma(3, scale=1 / 2), np.linspace(0, 6, 25)
+    law = stats.gamma(3, scale=1 / 2)
+    edges = np.linspace(0, 6, 25)
     for mean_step, axes in zip((0.5, 0.0), sheet.panels(1, 2), strict=True):
-        wrong, right = sample(sheet, mean_step, 0.0), sample(sheet, mean_step, 1.0)
+        wrong = sample(sheet, mean_step, 0.0)
+        right = sample(sheet, mean_step, 1.0)
         sheet.record(f"mean step {mean_step:g}, Metropolis: mean of x", wrong.estimates, law.mean(), misleading=True)
         sheet.record(f"mean step {mean_step:g}, Hastings: mean of x", right.estimates, law.mean())
         x = np.asarray(wrong.state.position)
-        axes.stairs(np.histogram(x, edges)[0] / len(x) / np.diff(edges), edges, color="C3", label="without the ratio")
+        counts, _ = np.histogram(x, edges)
+        axes.stairs(counts / len(x) / np.diff(edges), edges, color="C3", label="without the ratio")
         sheet.histogram(axes, f"Hastings, mean step {mean_step:g}", right.state.position, edges, law.pdf)
     sheet.note("The wrong chains settle, and their error bars are small: they sample another distribution faithfully.")
 

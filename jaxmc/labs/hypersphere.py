@@ -4,6 +4,7 @@
 coordinates of a point in ten dimensions are a point in d.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import gamma
@@ -18,10 +19,13 @@ def exact(d: np.ndarray) -> np.ndarray:
 
 def lab(sheet: Sheet) -> None:
     d = np.arange(1, 11)
-    # The box has the volume 2^10, of which the coordinates that are not used make up 2^(10 - d).
-    volumes = mc.integrate(
-        sheet.key(), lambda x: jnp.where(jnp.cumsum(x**2) < 1, 2.0 ** (d - 10), 0), [(-1, 1)] * 10, n=sheet.size(2**22)
-    )
+
+    def integrand(x: jax.Array) -> jax.Array:
+        inside = jnp.cumsum(x**2) < 1
+        # The box has the volume 2^10, of which the coordinates that are not used make up 2^(10 - d).
+        return jnp.where(inside, 2.0 ** (d - 10), 0)
+
+    volumes = mc.integrate(sheet.key(), integrand, [(-1, 1)] * 10, n=sheet.size(2**22))
     sheet.record([f"volume in {each} dimensions" for each in d], volumes, exact(d))
     sheet.note("(a) In three dimensions it is 4 pi / 3.")
     sheet.note("(b) The volume peaks at d = 5. By d = 10 only one point in 400 hits, so the relative error grows.")

@@ -15,15 +15,18 @@ NAMES = "energy", "magnetization", "specific_heat", "susceptibility"
 
 
 def lab(sheet: Sheet) -> None:
-    temperatures, panels = np.linspace(0.8, 4, 17), sheet.panels(2, 2)
+    temperatures = np.linspace(0.8, 4, 17)
+    panels = sheet.panels(2, 2)
+    shown = np.array([1, 6])
     for n_spins in (20, 40):
         run = mc.ising.simulate(
             sheet.key(), (n_spins,), temperatures, n_chains=sheet.size(1024), n_sweeps=2000, n_warmup=1000, start="hot"
         )
         for name, axes in zip(NAMES, panels, strict=True):
-            exact, label = partial(solve, n_spins, name), name.replace("_", " ")
-            rows = [f"{n_spins} spins, T = {temperatures[i]:g}: {label}" for i in (1, 6)]
-            sheet.record(rows, run.estimates[name][np.array([1, 6])], exact(temperatures[[1, 6]]))
+            exact = partial(solve, n_spins, name)
+            label = name.replace("_", " ")
+            rows = [f"{n_spins} spins, T = {temperatures[i]:g}: {label}" for i in shown]
+            sheet.record(rows, run.estimates[name][shown], exact(temperatures[shown]))
             mc.plot.estimates(temperatures, run.estimates[name], exact=exact, label=f"{n_spins} spins", axes=axes)
             axes.set(xlabel="temperature", ylabel=f"{label} per spin")
     sheet.note("(a) The energy rises smoothly. The magnetization averages to 0, as the whole ring keeps turning over.")

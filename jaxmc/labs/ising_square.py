@@ -15,15 +15,18 @@ SHAPE = 16, 16
 
 
 def lab(sheet: Sheet) -> None:
-    temperatures, panels = np.linspace(1.5, 3.5, 17), sheet.panels(2, 2)
+    temperatures = np.linspace(1.5, 3.5, 17)
+    panels = sheet.panels(2, 2)
     simulate = partial(mc.ising.simulate, n_chains=sheet.size(1024), n_sweeps=2000, n_warmup=1000, measure_every=4)
     found = simulate(sheet.key(), SHAPE, temperatures).estimates
-    exact, shown = mc.ising.exact.kaufman(SHAPE, temperatures), np.array([4, 6, 12])
+    exact = mc.ising.exact.kaufman(SHAPE, temperatures)
+    shown = np.array([4, 6, 12])
     for name in ("energy", "specific_heat"):
         rows = [f"16 x 16, T = {each:g}: {name.replace('_', ' ')}" for each in temperatures[shown]]
         sheet.record(rows, found[name][shown], exact[name][shown])
     grid = np.linspace(1.5, 3.5, 400)
-    curves, infinite = mc.ising.exact.kaufman(SHAPE, grid), mc.ising.exact.onsager(grid)
+    curves = mc.ising.exact.kaufman(SHAPE, grid)
+    infinite = mc.ising.exact.onsager(grid)
     for name, axes in zip(("energy", "specific_heat", "abs_magnetization"), panels[:3], strict=True):
         axes.plot(grid, infinite[name], "--", color="C1", lw=1, label="infinite lattice")
         if name in curves:

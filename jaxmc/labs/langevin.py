@@ -13,15 +13,21 @@ from scipy.linalg import expm
 import jaxmc as mc
 from jaxmc.labs import Sheet
 
-MASS, STIFFNESS, FRICTION, TEMPERATURE = 3.0, 2.0, 1.0, 0.5
+MASS = 3.0
+STIFFNESS = 2.0
+FRICTION = 1.0
+TEMPERATURE = 0.5
 
 
 def exact(times: np.ndarray) -> dict[str, np.ndarray]:
     """The equation is linear, so the mean and the covariance of (x, v) relax by a matrix exponential."""
-    flow = expm(np.multiply.outer(times, np.array([[0, 1], [-STIFFNESS / MASS, -FRICTION / MASS]])))
+    rates = np.array([[0, 1], [-STIFFNESS / MASS, -FRICTION / MASS]])
+    flow = expm(np.multiply.outer(times, rates))
     thermal = np.diag([TEMPERATURE / STIFFNESS, TEMPERATURE / MASS])
     squares = thermal + flow @ (np.diag([1.0, 0.0]) - thermal) @ flow.mT
-    return {"x": flow[:, 0, 0], "potential": STIFFNESS * squares[:, 0, 0] / 2, "kinetic": MASS * squares[:, 1, 1] / 2}
+    x_squared = squares[:, 0, 0]
+    v_squared = squares[:, 1, 1]
+    return {"x": flow[:, 0, 0], "potential": STIFFNESS * x_squared / 2, "kinetic": MASS * v_squared / 2}
 
 
 def potential(x: jax.Array) -> jax.Array:
@@ -29,12 +35,14 @@ def potential(x: jax.Array) -> jax.Array:
 
 
 def observe(state: dict[str, jax.Array]) -> dict[str, jax.Array]:
-    x, v = state["position"], state["velocity"]
+    x = state["position"]
+    v = state["velocity"]
     return {"x": x, "potential": potential(x), "kinetic": MASS * v**2 / 2}
 
 
 def lab(sheet: Sheet) -> None:
-    times, grid = np.linspace(0, 30, 41), np.linspace(0, 30, 400)
+    times = np.linspace(0, 30, 41)
+    grid = np.linspace(0, 30, 400)
     simulate = partial(mc.processes.langevin, mass=MASS, friction=FRICTION, temperature=TEMPERATURE, observe=observe)
     mean = simulate(sheet.key(), potential, 1.0, times, n_paths=sheet.size(2**15), n_substeps=40).mean
     sheet.record(f"mean position at t = {times[4]:g}", mean["x"][4], exact(times)["x"][4])

@@ -23,13 +23,16 @@ LAWS: dict[str, Any] = {
 
 def lab(sheet: Sheet) -> None:
     misses, *histograms = sheet.panels(2, 2)
-    sizes, means = 2 ** np.arange(7), {}
+    sizes = 2 ** np.arange(7)
+    means = {}
     for name, (sampler, law) in LAWS.items():
         numbers = np.asarray(sampler(sheet.key(), sheet.size(2**20)), float).reshape(-1, 64)
         means[name] = np.cumsum(numbers, axis=1)[:, sizes - 1] / sizes
-        centre, width = (0, 1) if name == "Cauchy" else (law(1).mean(), law(1).std())
-        missed = average(abs(means[name] - centre) > width / 4)
-        exact = [law(n).cdf(centre - width / 4) + law(n).sf(centre + width / 4) for n in sizes]
+        centre = 0 if name == "Cauchy" else law(1).mean()
+        width = 1 if name == "Cauchy" else law(1).std()
+        margin = width / 4
+        missed = average(abs(means[name] - centre) > margin)
+        exact = [law(n).cdf(centre - margin) + law(n).sf(centre + margin) for n in sizes]
         sheet.record(f"{name}: a mean of 64 misses by a quarter width", missed[-1], exact[-1])
         misses.plot(sizes, exact, color="0.3", lw=1, label="exact" if name == "uniform" else None)
         mc.plot.estimates(sizes, missed, label=name, axes=misses)
@@ -40,7 +43,8 @@ def lab(sheet: Sheet) -> None:
     misses.set(xscale="log", xlabel="numbers in a mean", ylabel="chance to miss by a quarter width")
 
     for n, axes in zip((4, 64), histograms[:2], strict=True):
-        z, edges = (means["exponential"][:, sizes == n] - 1) * n**0.5, np.linspace(-4, 4, 25)
+        z = (means["exponential"][:, sizes == n] - 1) * n**0.5
+        edges = np.linspace(-4, 4, 25)
         grid = np.linspace(-4, 4, 200)
         axes.plot(grid, stats.norm.pdf(grid), "--", color="C1", lw=1, label="Gaussian")
         law_of_z = stats.gamma(n, loc=-(n**0.5), scale=n**-0.5)

@@ -28,15 +28,19 @@ def exact(k: np.ndarray) -> np.ndarray:
 
 def lab(sheet: Sheet) -> None:
     well = mc.vmc.Hamiltonian(lambda x: jnp.where(x > 0, x, jnp.inf), mass=0.5)
-    ks, start = np.array([0.5, 0.75, 0.91, 1.0, 1.25, 1.5, 2.0]), np.ones(sheet.size(2**13))
-    ground_state, (curve, differences) = -ai_zeros(1)[0][0], sheet.panels(1, 2)
+    ks = np.array([0.5, 0.75, 0.91, 1.0, 1.25, 1.5, 2.0])
+    start = np.ones(sheet.size(2**13))
+    airy_zeros, *_ = ai_zeros(1)
+    ground_state = -airy_zeros[0]
+    curve, differences = sheet.panels(1, 2)
     curve.axhline(ground_state, ls="--", color="C2", lw=1, label="ground state")
     differences.axhline(0, color="0.3", lw=1, label="exact")
 
     for part, proposal, shift in PARTS:
         run = mc.vmc.scan(sheet.key(), well, log_psi, ks, start, n_steps=1000, n_warmup=500, proposal=proposal)
         sheet.record([f"({part}) {proposal} steps: E({k:g})" for k in ks], run.energy, exact(ks))
-        energies, label = np.asarray(run.energy.value), f"{proposal} steps"
+        energies = np.asarray(run.energy.value)
+        label = f"{proposal} steps"
         mc.plot.estimates(ks + shift, run.energy - exact(ks), label=label, axes=differences)
         if part == "a":
             mc.plot.estimates(ks, run.energy, exact=exact, xlabel="k", ylabel="energy", axes=curve)

@@ -11,20 +11,25 @@ from scipy import stats
 import jaxmc as mc
 from jaxmc.labs import Sheet, average
 
-TEMPERATURE, N_STEPS = 2.0, 2000
+TEMPERATURE = 2.0
+N_STEPS = 2000
 
 
 def exact_inflation() -> float:
     """How much the correlations multiply the variance of a chain's mean, from the transition matrix."""
-    levels, up = np.arange(60), np.exp(-1 / TEMPERATURE)
+    levels = np.arange(60)
+    up = np.exp(-1 / TEMPERATURE)
     moves = np.eye(60, k=1) * up / 2 + np.eye(60, k=-1) / 2
     moves += np.diag(1 - moves.sum(1))
     weights = up**levels * (1 - up)
-    later = centred = levels - weights @ levels
+    centred = levels - weights @ levels
+    variance = weights @ centred**2
+    later = centred
     total = 1.0
     for lag in range(1, N_STEPS):
         later = moves @ later
-        total += 2 * (1 - lag / N_STEPS) * (weights @ (centred * later)) / (weights @ centred**2)
+        correlation = weights @ (centred * later) / variance
+        total += 2 * (1 - lag / N_STEPS) * correlation
     return total
 
 
@@ -34,8 +39,10 @@ def lab(sheet: Sheet) -> None:
         lambda key, level: level + jnp.where(mc.sample.uniform(key) < 0.5, -1.0, 1.0),
         None,
     )
-    law, start = stats.geom(1 - np.exp(-1 / TEMPERATURE), loc=-1), np.full(sheet.size(4096), 30.0)
-    hasty, run = (mc.mcmc.run(sheet.key(), kernel, start, n_steps=N_STEPS, n_warmup=n, thin=1) for n in (0, 1000))
+    law = stats.geom(1 - np.exp(-1 / TEMPERATURE), loc=-1)
+    start = np.full(sheet.size(4096), 30.0)
+    hasty = mc.mcmc.run(sheet.key(), kernel, start, n_steps=N_STEPS, n_warmup=0, thin=1)
+    run = mc.mcmc.run(sheet.key(), kernel, start, n_steps=N_STEPS, n_warmup=1000, thin=1)
     sheet.record("mean energy", run.estimates, law.mean())
     sheet.record("with no warm-up", hasty.estimates, law.mean(), misleading=True)
 
@@ -43,7 +50,8 @@ def lab(sheet: Sheet) -> None:
     moved = np.diff(levels) != 0
     without_repeats = (levels[:, 1:] * moved).sum(1) / moved.sum(1)
     sheet.record("without the repeated states", average(without_repeats), law.mean(), misleading=True)
-    inflation = average((levels.mean(1) - law.mean()) ** 2 / (law.var() / N_STEPS))
+    naive_variance = law.var() / N_STEPS
+    inflation = average((levels.mean(1) - law.mean()) ** 2 / naive_variance)
     sheet.record("true variance of the mean over the naive one", inflation, exact_inflation())
     sheet.note(f"An error bar that took the steps for independent would be {inflation.value**0.5:.0f} times too small.")
 

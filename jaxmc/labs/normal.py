@@ -1,7 +1,7 @@
 """Normal numbers by the Box-Muller and polar methods.
 
 A pair of normals has a uniform angle, and half its squared radius is exponential. (a) Build a generator on that.
-(b) Check its mean, spread and density. (c) Compare it with the built-in one.
+(b) Check its mean, variance and density. (c) Compare it with the built-in one.
 """
 
 import numpy as np
@@ -12,7 +12,8 @@ from jaxmc.labs import Sheet, average
 
 
 def box_muller(u: np.ndarray, v: np.ndarray) -> np.ndarray:
-    radius, angle = np.sqrt(-2 * np.log(u)), 2 * np.pi * v
+    radius = np.sqrt(-2 * np.log(u))
+    angle = 2 * np.pi * v
     return radius * np.array([np.cos(angle), np.sin(angle)])
 
 

@@ -15,7 +15,9 @@ from scipy import stats
 import jaxmc as mc
 from jaxmc.labs import Sheet
 
-SPOT, RATE, VOLATILITY = 100.0, 0.05, 0.2
+SPOT = 100.0
+RATE = 0.05
+VOLATILITY = 0.2
 STRIKES = np.linspace(70, 130, 13)
 
 

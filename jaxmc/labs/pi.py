@@ -23,7 +23,8 @@ def lab(sheet: Sheet) -> None:
 
     # mc.integrate never stores the pebbles, so it can throw any number.
     n = sheet.size(400_000_000)
-    sheet.record(f"{n:,} pebbles", mc.integrate(sheet.key(), lambda x: jnp.sum(x**2) < 1, [(-1, 1)] * 2, n=n), np.pi)
+    area = mc.integrate(sheet.key(), lambda x: jnp.sum(x**2) < 1, [(-1, 1), (-1, 1)], n=n)
+    sheet.record(f"{n:,} pebbles", area, np.pi)
     covered = np.sum(abs(games.value - np.pi) < games.error)
     sheet.note(f"One error bar holds pi in {covered} of the 20 games; in the long run it does in 68% of them.")
     sheet.note("Each further digit of pi costs a hundred times as many pebbles.")

@@ -14,12 +14,14 @@ from jaxmc.labs import Sheet, average
 
 
 def lab(sheet: Sheet) -> None:
-    n, exponents = sheet.size(2**20), np.array([2.0, 1.0, 0.0, -0.2, -0.4, -0.8])
+    n = sheet.size(2**20)
+    exponents = np.array([2.0, 1.0, 0.0, -0.2, -0.4, -0.8])
     direct = mc.integrate(sheet.key(), lambda x: x[0] ** exponents, [(0, 1)], n=n)
     sheet.record([f"direct: I({g:g})" for g in exponents[:-1]], direct[:-1], 1 / (exponents[:-1] + 1))
     sheet.record("direct: I(-0.8)", direct[-1], 5, misleading=True)
 
-    chain, counts = [0.0, -0.4, -0.6, -0.7, -0.8], n // 16 * np.arange(1, 17)
+    chain = [0.0, -0.4, -0.6, -0.7, -0.8]
+    counts = n // 16 * np.arange(1, 17)
     ratios = []
     for z, g in itertools.pairwise(chain):
         x = np.asarray(mc.sample.power_law(sheet.key(), z, n), float)
@@ -27,7 +29,8 @@ def lab(sheet: Sheet) -> None:
         sheet.record(f"I({g:g}) / I({z:g})", ratios[-1][-1], (z + 1) / (g + 1))
     # The relative errors of independent factors add in squares. mc.integration.ratio_chain does all this in one call.
     product = np.prod([ratio.value for ratio in ratios], axis=0)
-    cured = mc.Estimate(product, product * np.linalg.norm([ratio.error / ratio.value for ratio in ratios], axis=0))
+    relative_error = np.linalg.norm([ratio.error / ratio.value for ratio in ratios], axis=0)
+    cured = mc.Estimate(product, product * relative_error)
     sheet.record("their product: I(-0.8)", cured[-1], 5)
     sheet.note("The direct error bar of I(-0.8) means nothing, and the library flags it. The product's is sound.")
 

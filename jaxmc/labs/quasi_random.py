@@ -17,12 +17,16 @@ N_SECTORS = 36
 
 def count_sectors(points: np.ndarray, height: float) -> np.ndarray:
     """The points of a box of half-width 1 and this half-height, in each sector of the ring 0.8 < r < 1."""
-    z = (2 * points[:, 0] - 1) + 1j * height * (2 * points[:, 1] - 1)
-    return np.histogram(np.angle(z[(abs(z) > 0.8) & (abs(z) < 1)]), N_SECTORS, (-np.pi, np.pi))[0]
+    x, y = 2 * points.T - 1
+    z = x + 1j * height * y
+    in_ring = (abs(z) > 0.8) & (abs(z) < 1)
+    counts, _ = np.histogram(np.angle(z[in_ring]), N_SECTORS, (-np.pi, np.pi))
+    return counts
 
 
 def lab(sheet: Sheet) -> None:
-    n, panels = sheet.size(2**20), sheet.panels(2, 2)
+    n = sheet.size(2**20)
+    panels = sheet.panels(2, 2)
     for method in ("plain", "sobol"):
         area = mc.integrate(sheet.key(), lambda x: jnp.sum(x**2) < 1, [(-1, 1)] * 2, n=n, method=method)
         sheet.record(f"(a) area from {n:,} points, {method}", area, np.pi)
@@ -43,10 +47,11 @@ def lab(sheet: Sheet) -> None:
     angles = (np.arange(N_SECTORS) + 0.5) * 360 / N_SECTORS - 180
     for height, axes in zip((1, 4), panels[2:], strict=True):
         share = np.pi * (1 - 0.8**2) / N_SECTORS / (4 * height)
-        axes.axhline(n * share, color="0.3", lw=1, label="exact")
+        expected = n * share
+        axes.axhline(expected, color="0.3", lw=1, label="exact")
         for name, points in sets.items():
             counts = count_sectors(points, height)
-            scatter = average((counts - n * share) ** 2 / (n * share * (1 - share)))
+            scatter = average((counts - expected) ** 2 / (expected * (1 - share)))
             exact = 1 if name == "random" else None
             sheet.record(f"(c) {name}, height {height}: variance over a random one's", scatter, exact)
             mc.plot.estimates(angles, mc.Estimate(counts, np.std(counts)), label=name, axes=axes)

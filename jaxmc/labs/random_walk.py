@@ -14,7 +14,9 @@ from jaxmc.labs import Sheet
 
 
 def lab(sheet: Sheet) -> None:
-    n, times, (*histograms, spread, back) = sheet.size(2**16), np.array([10, 30, 100, 300, 1000]), sheet.panels(2, 2)
+    n = sheet.size(2**16)
+    times = np.array([10, 30, 100, 300, 1000])
+    *histograms, growth, back = sheet.panels(2, 2)
     walks = {  # The step, D, and bins. Steps of 1 reach only even sites, of which each bin holds four.
         "(a) unit steps": (None, 1 / 2, np.arange(-113, 112, 8)),
         "(b) uniform steps": (partial(mc.sample.uniform, low=-0.5, high=0.5), 1 / 24, np.linspace(-32, 32, 29)),
@@ -26,15 +28,16 @@ def lab(sheet: Sheet) -> None:
         sheet.record([f"{name}: D after {t}" for t in times[::2]], fitted[::2], constant)
         last = np.asarray(paths.samples)[:, -1]
         sheet.histogram(axes, f"{name}, t = 1000", last, edges, stats.norm(scale=np.sqrt(2000 * constant)).pdf)
-        spread.plot(times, 2 * constant * times, color="0.3", lw=1, label="2 D t" if step is None else None)
-        mc.plot.estimates(times, paths.variance, label=name, axes=spread)
-    spread.set(xscale="log", yscale="log", xlabel="steps", ylabel="variance")
+        growth.plot(times, 2 * constant * times, color="0.3", lw=1, label="2 D t" if step is None else None)
+        mc.plot.estimates(times, paths.variance, label=name, axes=growth)
+    growth.set(xscale="log", yscale="log", xlabel="steps", ylabel="variance")
     sheet.note(
         "(a, b) It is diffusion if the shape is Gaussian and every time gives the same D: half a step's variance."
     )
 
     # A walk is still away after t steps with the probability of being at the origin at that moment.
-    times, even = 2 ** np.arange(1, 13), np.arange(2**12 + 1) // 2 * 2
+    times = 2 ** np.arange(1, 13)
+    even = np.arange(2**12 + 1) // 2 * 2
     away = stats.binom.pmf(even // 2, even, 0.5)
     returns = mc.processes.first_return(sheet.key(), times, n_paths=n)
     sheet.record(["(c) back at step 2", "(c) back at step 4"], returns.probability[:2], [1 / 2, 1 / 8])

@@ -14,7 +14,9 @@ PLANS = {"study": 0.1, "chores": 0.05, "sport": 0.2, "cinema": 0.25, "party": 0.
 
 
 def lab(sheet: Sheet) -> None:
-    n, weights, (left, right) = sheet.size(2**16), np.array(list(PLANS.values())), sheet.panels(1, 2)
+    n = sheet.size(2**16)
+    weights = np.array(list(PLANS.values()))
+    left, right = sheet.panels(1, 2)
     rejection = mc.sample.rejection_from_weights(sheet.key(), weights, n)
     methods = {
         "rejection": rejection.samples,

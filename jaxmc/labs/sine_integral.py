@@ -19,8 +19,10 @@ def lab(sheet: Sheet) -> None:
     sheet.record(f"{n:,} points", mc.expect(sheet.key(), jnp.sin, mc.sample.exponential, n=n), 1 / 2)
 
     # A sum of two exponentials has the density 2.25 x exp(-1.5 x), which rises from 0 as the integrand does.
-    x = np.asarray(mc.sample.exponential(sheet.key(), len(values)), float).reshape(2, -1).sum(0) / 1.5
-    weighted = np.sin(x) * np.exp(-x) / (2.25 * x * np.exp(-1.5 * x))
+    first, second = np.asarray(mc.sample.exponential(sheet.key(), len(values)), float).reshape(2, -1)
+    x = (first + second) / 1.5
+    density = 2.25 * x * np.exp(-1.5 * x)
+    weighted = np.sin(x) * np.exp(-x) / density
     sheet.record(f"{len(x):,} points from exp(-x)", average(values[: len(x)]), 1 / 2)
     sheet.record(f"{len(x):,} points from 2.25 x exp(-1.5 x)", average(weighted), 1 / 2)
     sheet.note("Ten times the points give 3.2 times the precision. A density shaped like the integrand gives more.")

@@ -12,7 +12,8 @@ from jaxmc.labs import Sheet, average
 
 
 def lab(sheet: Sheet) -> None:
-    n, (height, radius, velocity) = sheet.size(2**17), sheet.panels(1, 3)
+    n = sheet.size(2**17)
+    height, radius, velocity = sheet.panels(1, 3)
 
     z = np.asarray(mc.sample.on_sphere(sheet.key(), 3, n))[:, 2]
     sheet.record("on the sphere: mean of z^2", average(z**2), 1 / 3)
@@ -26,7 +27,8 @@ def lab(sheet: Sheet) -> None:
     d = 30
     normals = np.asarray(mc.sample.normal(sheet.key(), (n, d)))
     v = np.sqrt(d) * normals[:, 0] / np.linalg.norm(normals, axis=1)
-    law = stats.beta((d - 1) / 2, (d - 1) / 2, loc=-np.sqrt(d), scale=2 * np.sqrt(d))
+    shape = (d - 1) / 2
+    law = stats.beta(shape, shape, loc=-np.sqrt(d), scale=2 * np.sqrt(d))
     sheet.record(f"one of {d} velocities: mean of v^4", average(v**4), 3 * d / (d + 2))
     grid = np.linspace(-4, 4, 200)
     velocity.plot(grid, stats.norm.pdf(grid), "--", color="C1", lw=1, label="Maxwell")

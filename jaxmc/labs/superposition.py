@@ -18,15 +18,22 @@ def density(x: Any) -> Any:
     return 3 * (1 + x**2) / 8
 
 
+def inverse_cdf(u: Any) -> Any:
+    """F(x) = u is the cubic x^3 + 3 x = 8 u - 4, which x = 2 sinh(t) turns into sinh(3 t) = 4 u - 2."""
+    t = jnp.arcsinh(4 * u - 2) / 3
+    return 2 * jnp.sinh(t)
+
+
 def lab(sheet: Sheet) -> None:
-    n, panels = sheet.size(2**20), sheet.panels(2, 2)
-    # F(x) = u is the cubic x^3 + 3 x = 8 u - 4, which x = 2 sinh(t) turns into sinh(3 t) = 4 u - 2.
-    inverted = mc.sample.inverse_transform(sheet.key(), lambda u: 2 * jnp.sinh(jnp.arcsinh(4 * u - 2) / 3), n)
+    n = sheet.size(2**20)
+    panels = sheet.panels(2, 2)
+    inverted = mc.sample.inverse_transform(sheet.key(), inverse_cdf, n)
     sheet.note("(a) Yes, but only because a cubic can be solved; the other two ways need no such luck.")
 
     # Three quarters of the density are flat, and one quarter is 3 x^2 / 2.
     flat = partial(mc.sample.uniform, low=-1.0, high=1.0)
-    mixed = mc.sample.superposition(sheet.key(), np.array([3 / 4, 1 / 4]), [flat, lambda key: jnp.cbrt(flat(key))], n)
+    parts: list[Any] = [flat, lambda key: jnp.cbrt(flat(key))]
+    mixed = mc.sample.superposition(sheet.key(), np.array([3 / 4, 1 / 4]), parts, n)
 
     rejection = mc.sample.rejection_in_box(sheet.key(), density, (-1, 1), 3 / 4, n)
     methods = {"(a) inversion": inverted, "(b) superposition": mixed, "(c) rejection": rejection.samples}

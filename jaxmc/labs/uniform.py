@@ -1,7 +1,7 @@
 """Uniform numbers: moments, correlation, histograms, and sums.
 
-(a) Draw 10,000 numbers. (b) Compare their mean and spread with the law's. (c) Look for a correlation between two
-stretches. (d) Draw their density. (e) Shift and stretch them. (f) Add two, three and four.
+(a) Draw 10,000 numbers. (b) Compare their mean and standard deviation with the law's. (c) Look for a correlation
+between two stretches. (d) Draw their density. (e) Shift and stretch them. (f) Add two, three and four.
 """
 
 import jax

@@ -28,7 +28,9 @@ def estimates(
     >>> mc.plot.estimates([1, 2], estimate, exact=lambda x: x**2, xlabel="side").get_xlabel()
     'side'
     """
-    x, value, ok = np.atleast_1d(x), np.atleast_1d(estimate.value), np.atleast_1d(estimate.ok)
+    x = np.atleast_1d(x)
+    value = np.atleast_1d(estimate.value)
+    ok = np.atleast_1d(estimate.ok)
     if x.ndim != 1 or x.shape != value.shape:
         raise ValueError(f"x has shape {x.shape} and the estimate {value.shape}; give one x for each value")
     axes = axes_or_new(axes)
@@ -36,7 +38,8 @@ def estimates(
     bars = axes.errorbar(x, value, np.broadcast_to(estimate.error, x.shape), fmt="o", ms=3.5, capsize=2, label=name)
     if exact is not None:
         margin = 0.05 * abs(x[0]) if np.ptp(x) == 0 else 0
-        grid = (np.geomspace if axes.get_xscale() == "log" else np.linspace)(x.min() - margin, x.max() + margin, 200)
+        space = np.geomspace if axes.get_xscale() == "log" else np.linspace
+        grid = space(x.min() - margin, x.max() + margin, 200)
         color = "0.3" if label is None else bars.lines[0].get_color()
         curve = np.broadcast_to(exact(grid), grid.shape)
         axes.plot(grid, curve, color=color, lw=1, zorder=1, label=_once(axes, "exact"))
@@ -51,4 +54,5 @@ def estimates(
 
 
 def _once(axes: Axes, label: str) -> str | None:
-    return None if label in axes.get_legend_handles_labels()[1] else label
+    _, labels = axes.get_legend_handles_labels()
+    return None if label in labels else label

@@ -41,5 +41,6 @@ def triples(uniforms: Any, *, title: str | None = None, axes: Axes | None = None
 def _strongest_mode(numbers: np.ndarray) -> np.ndarray:
     power = abs(np.fft.fftn(count_cells(numbers, 3, _SIDE)))
     power[0, 0, 0] = -1
-    mode = (np.array(np.unravel_index(np.argmax(power), power.shape)) + _SIDE // 2) % _SIDE - _SIDE // 2
+    peak = np.array(np.unravel_index(np.argmax(power), power.shape))
+    mode = np.where(peak < _SIDE // 2, peak, peak - _SIDE)
     return mode * np.sign(mode[mode != 0][0])

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ from jaxmc.rng.limbs import Limbs
 
 _DIGIT_BITS = 8
 _RADIX = 2**_DIGIT_BITS
-_ROW, _ROWS_AT_ONCE = 1024, 16
+_ROW = 1024
+_ROWS_AT_ONCE = 16
 
 
 class Rule(NamedTuple):
@@ -45,7 +47,8 @@ class Rule(NamedTuple):
 
 def read_rule(multiplier: int, increment: int, modulus: int) -> Rule:
     m = checks.count("modulus", modulus, minimum=2, maximum=2**64)
-    a, c = checks.count("multiplier", multiplier, minimum=0), checks.count("increment", increment, minimum=0)
+    a = checks.count("multiplier", multiplier, minimum=0)
+    c = checks.count("increment", increment, minimum=0)
     return Rule(a % m, c % m, m)
 
 
@@ -56,7 +59,8 @@ def apply(rule: Rule, x: Limbs) -> Limbs:
 
 def jump(rule: Rule, x: Limbs, count: Limbs, n_bits: int | None = None) -> Limbs:
     """`rule` applied `count` times, one byte of the count at a time. The count is below 2^n_bits."""
-    n_digits = -(-(32 * len(count) if n_bits is None else n_bits) // _DIGIT_BITS)
+    n_bits = 32 * len(count) if n_bits is None else n_bits
+    n_digits = math.ceil(n_bits / _DIGIT_BITS)
     shape = jnp.broadcast_shapes(jnp.shape(x[0]), jnp.shape(count[0]))
 
     def one_digit(carry: tuple[Limbs, Limbs], table: tuple[Limbs, ...]) -> tuple[tuple[Limbs, Limbs], None]:
@@ -67,13 +71,17 @@ def jump(rule: Rule, x: Limbs, count: Limbs, n_bits: int | None = None) -> Limbs
         rest = tuple(a >> _DIGIT_BITS | b << (32 - _DIGIT_BITS) for a, b in zip(count, above, strict=True))
         return (_apply_coded(rule.modulus, coded, x), rest), None
 
-    start = tuple(jnp.broadcast_to(limb, shape) for limb in x), tuple(map(jnp.asarray, count))
-    return jax.lax.scan(one_digit, start, _digit_tables(rule, n_digits))[0][0] if n_digits else start[0]
+    x = tuple(jnp.broadcast_to(limb, shape) for limb in x)
+    if n_digits == 0:
+        return x
+    (x, _), _ = jax.lax.scan(one_digit, (x, tuple(map(jnp.asarray, count))), _digit_tables(rule, n_digits))
+    return x
 
 
 def orbit(rule: Rule, x: Limbs, n: int, output: Callable[[Limbs], Any] = tuple) -> Any:
     """`output` of the `n` states after the scalar `x`. A row starts with a jump, and then a state costs one step."""
-    width, n_rows = min(n, _ROW), max(-(-n // _ROW), 1)
+    width = min(n, _ROW)
+    n_rows = max(math.ceil(n / _ROW), 1)
     coded = jax.tree.map(lambda column: column[:width], _powers(rule, rule, max(width, 1)))
 
     def row(start: Limbs) -> Any:
@@ -105,19 +113,23 @@ def _is_power_of_two(modulus: int) -> bool:
 def _encode(rule: Rule, n: int) -> tuple[Limbs, ...]:
     """a and c; for a general modulus also a / m and c / m as fixed-point numbers."""
     a, c, m = rule
-    ratios = () if _is_power_of_two(m) else ((a << 32 * n) // m, (c << 32 * n) // m)
+    one = 2 ** (32 * n)
+    ratios = () if _is_power_of_two(m) else (a * one // m, c * one // m)
     return tuple(limbs.split(value, n) for value in (a, c, *ratios))
 
 
 def _apply_coded(modulus: int, coded: tuple[Limbs, ...], x: Limbs) -> Limbs:
-    n, (a, c, *ratios) = len(x), coded
+    n = len(x)
+    a, c, *ratios = coded
     if not ratios:
         masks = limbs.split(modulus - 1, n)
         return tuple(limb & mask for limb, mask in zip(limbs.multiply_add(x, a, c, n), masks, strict=True))
     # Shoup's reduction: the ratios give the quotient or one less, without a division.
-    quotient = limbs.multiply_add(x, ratios[0], ratios[1], 2 * n)[n:]
+    a_over_m, c_over_m = ratios
+    quotient = limbs.multiply_add(x, a_over_m, c_over_m, 2 * n)[n:]
     minus_m = limbs.split(-modulus, n + 1)
-    remainder = limbs.multiply_add(quotient, minus_m, limbs.multiply_add(x, a, c, n + 1), n + 1)
+    unreduced = limbs.multiply_add(x, a, c, n + 1)
+    remainder = limbs.multiply_add(quotient, minus_m, unreduced, n + 1)
     reduced = limbs.add(remainder, minus_m)
     return limbs.select(reduced[n] == 0, reduced[:n], remainder[:n])
 
@@ -125,8 +137,9 @@ def _apply_coded(modulus: int, coded: tuple[Limbs, ...], x: Limbs) -> Limbs:
 @functools.lru_cache(maxsize=256)
 def _powers(first: Rule, rule: Rule, n: int) -> tuple[Limbs, ...]:
     """`first` followed by 0 to n - 1 steps of `rule`, coded, with each limb an array."""
-    rules = itertools.accumulate([rule] * (n - 1), Rule.then, initial=first)
-    return tuple(map(tuple, np.moveaxis(np.array([_encode(each, rule.n_limbs) for each in rules]), 0, -1)))
+    rules = itertools.accumulate(itertools.repeat(rule, n - 1), Rule.then, initial=first)
+    coded = np.array([_encode(each, rule.n_limbs) for each in rules])
+    return tuple(map(tuple, np.moveaxis(coded, 0, -1)))
 
 
 def _digit_tables(rule: Rule, n_digits: int) -> tuple[Limbs, ...]:

@@ -1,7 +1,6 @@
 """Linear congruential generators, bit for bit."""
 
 import dataclasses
-import numbers
 import warnings
 from typing import Any, Literal
 
@@ -18,6 +17,7 @@ from jaxmc.rng.limbs import Limbs
 from jaxmc.rng.periods import longest_period, period_from
 from jaxmc.rng.presets import PRESETS, Design, reduce
 from jaxmc.rng.source import SECTION, Sequential
+from jaxmc.rng.stream import read_seed
 
 
 class PeriodWarning(UserWarning):
@@ -87,8 +87,11 @@ class Lcg(Sequential):
             if self._design.rule != PRESETS["java"].rule:
                 raise ValueError("rule is 'nextDouble', which is for the java generator; use 'i/m' or 'i/(m-1)'")
             states = np.asarray(self.states(2 * checks.count("n", n, minimum=0)))
-            return ((states[::2] >> 22 << 27) + (states[1::2] >> 21)) / 2**53
-        states, divisor = np.asarray(self.states(n)), self.modulus - (rule != "i/m")
+            high = states[::2] >> 22
+            low = states[1::2] >> 21
+            return ((high << 27) + low) / 2**53
+        states = np.asarray(self.states(n))
+        divisor = self.modulus if rule == "i/m" else self.modulus - 1
         if self.modulus <= 2**53 or divisor.bit_count() == 1:
             return states / float(divisor)
         return np.array([state / divisor for state in states.tolist()])  # NumPy would round twice.
@@ -96,7 +99,8 @@ class Lcg(Sequential):
     def skip(self, n: int | jax.Array) -> "Lcg":
         """The generator `n` steps on, in O(log n). A traced `n` must not be negative."""
         if is_traced(n):
-            count = limbs.from_array(_read_integers("n", n))[: 2 if jnp.asarray(n).dtype.itemsize == 8 else 1]
+            n_limbs = 2 if jnp.asarray(n).dtype.itemsize == 8 else 1
+            count = limbs.from_array(_read_integers("n", n))[:n_limbs]
         else:
             n = checks.count("n", n, minimum=0)
             self._warn_beyond("n", n)
@@ -107,7 +111,8 @@ class Lcg(Sequential):
 
     def split(self, n_pieces: int, *, length: int) -> "Lcg":
         """Generators for consecutive, disjoint pieces of this sequence, along a first axis for `jax.vmap`."""
-        n_pieces, length = checks.count("n_pieces", n_pieces, maximum=SECTION - 1), checks.count("length", length)
+        n_pieces = checks.count("n_pieces", n_pieces, maximum=SECTION - 1)
+        length = checks.count("length", length)
         self._check_capacity("n_pieces", n_pieces, length)
         count = (np.arange(n_pieces, dtype=np.uint32),)
         return Lcg(_jump(self._design.rule.power(length), self._state, count), self._design, length)
@@ -117,11 +122,13 @@ class Lcg(Sequential):
 
     def _words(self, n: int) -> jax.Array:
         """The high words of the next `n` numbers."""
-        return affine.midpoint(self.modulus, affine.orbit(self._design.rule, self._state, n))[1]
+        _, high = affine.midpoint(self.modulus, affine.orbit(self._design.rule, self._state, n))
+        return high
 
     def _bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
         """Number ``point * n_draws + draw``, counted from 0: (state + 1/2) / modulus."""
-        rule, state = self._design.rule, self._state
+        rule = self._design.rule
+        state = self._state
         if isinstance(draw, int):
             state = affine.apply(rule.power(draw + 1), state)
         else:
@@ -199,17 +206,11 @@ def lcg(
             state = limbs.select(seed < 0, reduce(m, wide, -(2**64)), state)
         return Lcg(state, design, longest_period(design.rule))
     whole = read_seed(seed)
+    seed_limbs = limbs.split(whole if name else whole % m, 2)
     # As arrays, because NumPy warns when scalars wrap.
-    state = design.seeding(m, tuple(np.array([limb]) for limb in limbs.split(whole if name else whole % m, 2)))
+    state = design.seeding(m, tuple(np.array([limb]) for limb in seed_limbs))
     period = period_from(design.rule, int(limbs.present(state)[0]))
     return Lcg(tuple(jnp.asarray(limb[0]) for limb in state), design, period)
-
-
-def read_seed(seed: Any) -> int:
-    number = seed.item() if getattr(seed, "shape", None) == () and seed.dtype.kind in "iu" else seed
-    if isinstance(number, bool) or not isinstance(number, numbers.Integral):
-        raise ValueError(f"seed is {seed!r}; use one whole number, and jax.vmap for many")
-    return int(number)
 
 
 def _read_design(name: str | None, multiplier: int | None, increment: int | None, modulus: int | None) -> Design:

@@ -33,10 +33,12 @@ def fill_in_blocks(function: Callable[..., PyTree], settings: Any, inputs: PyTre
 
     `function` is defined at module level and `settings` is hashable, because programs are cached under them.
     """
-    n, inputs = math.prod(shape), jax.device_put(inputs)
+    n = math.prod(shape)
+    inputs = jax.device_put(inputs)
     blank = _call.eval_shape(function, settings, inputs, np.uint32(0), None)
     arrays = jax.tree.map(lambda block: _aligned_empty((n, *block.shape[1:]), block.dtype), blank)
-    program, firsts = _compile(), iter(range(0, n, BLOCK))  # The threads share this queue.
+    program = _compile()
+    firsts = iter(range(0, n, BLOCK))  # The threads share this queue.
 
     def fill(_: int) -> None:
         blocks = jax.tree.map(lambda block: jnp.zeros(block.shape, block.dtype), blank)

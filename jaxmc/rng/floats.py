@@ -10,7 +10,19 @@ def to_uniform(word: jax.Array, dtype: DTypeLike) -> jax.Array:
     if jnp.finfo(dtype).bits < 32:
         narrow = jnp.finfo(dtype)
         return jnp.clip(to_uniform(word, jnp.float32).astype(dtype), narrow.tiny, 1 - narrow.epsneg)
-    return jnp.minimum(word.astype(dtype) * 2.0**-32 + 2.0**-33, 1 - float(jnp.finfo(dtype).epsneg))
+    midpoint = word.astype(dtype) * 2.0**-32 + 2.0**-33
+    return below_one(midpoint)
+
+
+def below_one(fraction: jax.Array) -> jax.Array:
+    """Undo a rounding up to 1."""
+    return jnp.minimum(fraction, 1 - float(jnp.finfo(fraction.dtype).epsneg))
+
+
+def to_fine(high: jax.Array, low: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """Uniform on (0, 1) from two words, resolved down to 2^-64 in any dtype."""
+    coarse = high.astype(dtype) * 2.0**-32
+    return below_one(coarse + (low.astype(dtype) + 0.5) * 2.0**-64)
 
 
 def to_symmetric(word: jax.Array, dtype: DTypeLike) -> jax.Array:

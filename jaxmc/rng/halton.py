@@ -11,7 +11,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxmc._core.tree import default_float, struct
-from jaxmc.rng.floats import to_uniform
+from jaxmc.rng.floats import below_one, to_uniform
 from jaxmc.rng.quasi import QuasiRandom
 
 _N_DIGITS = np.int32(30)
@@ -43,7 +43,9 @@ class Halton(QuasiRandom):
             rest, state, place, x = carry
             rest, digit = _divide(rest, base)
             if state is not None:
-                digit, state = _permute(digit, base, state), _mix(state + digit.astype(np.uint32) + 1)
+                next_state = _mix(state + digit.astype(np.uint32) + 1)
+                digit = _permute(digit, base, state)
+                state = next_state
             place = place / base.astype(dtype)
             return rest, state, place, x + digit.astype(dtype) * place
 
@@ -52,7 +54,7 @@ class Halton(QuasiRandom):
         _, state, place, x = lax.fori_loop(np.int32(0), self.n_digits, add_digit, start)
         if state is not None:
             x = x + place * to_uniform(state, dtype)  # All the later digits at once.
-        return jnp.minimum(x, 1 - float(jnp.finfo(dtype).epsneg))
+        return below_one(x)
 
 
 def halton(key: jax.Array | None, *, n_dimensions: int) -> Halton:
@@ -74,7 +76,8 @@ def _divide(number: jax.Array, base: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`divmod` by way of floats, as integer division has no vector instruction. The second guess mends the first."""
     inverse = 1 / base.astype(np.float32)
     rough = (number.astype(np.float32) * inverse).astype(np.int32)
-    quotient = rough + jnp.floor(((number - rough * base).astype(np.float32) + 0.5) * inverse).astype(np.int32)
+    left_over = (number - rough * base).astype(np.float32)
+    quotient = rough + jnp.floor((left_over + 0.5) * inverse).astype(np.int32)
     return quotient, number - quotient * base
 
 
@@ -84,7 +87,9 @@ def _permute(digit: jax.Array, base: jax.Array, state: jax.Array) -> jax.Array:
     def below(limit: jax.Array, word: jax.Array) -> jax.Array:
         return jnp.minimum((to_uniform(word, np.float32) * limit.astype(np.float32)).astype(np.int32), limit - 1)
 
-    return _divide(digit * (1 + below(base - 1, _mix(~state))) + below(base, state), base)[1]
+    factor = 1 + below(base - 1, _mix(~state))
+    _, permuted = _divide(digit * factor + below(base, state), base)
+    return permuted
 
 
 def _mix(word: jax.Array) -> jax.Array:

@@ -14,9 +14,11 @@ from jaxmc._core.tree import is_traced
 from jaxmc.rng.affine import Rule, orbit
 from jaxmc.rng.congruential import PeriodWarning
 
-_FIRST, _SECOND = Rule(40014, 0, 2147483563), Rule(40692, 0, 2147483399)
+_FIRST = Rule(40014, 0, 2147483563)
+_SECOND = Rule(40692, 0, 2147483399)
 RAN2_MODULUS = _FIRST.modulus
-_TABLE, _DISCARDED = 32, 8
+_TABLE = 32
+_DISCARDED = 8
 
 
 def schrage(multiplier: int, state: ArrayLike, modulus: int) -> jax.Array:
@@ -34,10 +36,17 @@ def schrage(multiplier: int, state: ArrayLike, modulus: int) -> jax.Array:
         raise ValueError(
             f"multiplier is {a}, so q = {q} and r = {r}; use one with r < q, such as any below sqrt(modulus)"
         )
-    checks.require("state", state, lambda x: (x >= 0) & (x < m) & (x % 1 == 0), f"a whole number from 0 to {m - 1}")
-    x = jnp.asarray(state, np.int32)
+    fix = f"a whole number from 0 to {m - 1}"
+    checks.require("state", state, lambda x: (x >= 0) & (x < m) & (x % 1 == 0), fix)
+    return _schrage(a, jnp.asarray(state, np.int32), m)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _schrage(a: int, x: jax.Array, m: int) -> jax.Array:
+    q, r = divmod(m, a)
     difference = a * (x % q) - r * (x // q)
-    return jnp.where((x >= 0) & (x < m), jnp.where(difference < 0, difference + m, difference), -1)
+    product = jnp.where(difference < 0, difference + m, difference)
+    return jnp.where((x >= 0) & (x < m), product, -1)
 
 
 def ran2(seed: int | jax.Array, *, n: int) -> jax.Array:
@@ -55,19 +64,23 @@ def ran2(seed: int | jax.Array, *, n: int) -> jax.Array:
 @functools.partial(jax.jit, static_argnums=1)
 def _ran2(seed: jax.Array, n: int) -> jax.Array:
     start = (jnp.maximum(seed.astype(np.uint32), 1),)
-    xs = orbit(_FIRST, start, _DISCARDED + _TABLE + n)[0][_DISCARDED:].astype(np.int32)
-    ys = orbit(_SECOND, start, n)[0].astype(np.int32)
+    (first_states,) = orbit(_FIRST, start, _DISCARDED + _TABLE + n)
+    (second_states,) = orbit(_SECOND, start, n)
+    xs = first_states[_DISCARDED:].astype(np.int32)
+    ys = second_states.astype(np.int32)
     largest = RAN2_MODULUS - 1
 
     def shuffle(carry: tuple[jax.Array, jax.Array], pair: tuple[jax.Array, jax.Array]) -> tuple[tuple, jax.Array]:
-        (table, last), (x, y) = carry, pair
+        table, last = carry
+        x, y = pair
         slot = last // (1 + largest // _TABLE)
         difference = table[slot] - y
         output = jnp.where(difference < 1, difference + largest, difference)
         return (table.at[slot].set(x), output), output
 
     table = xs[:_TABLE][::-1]
-    return lax.scan(shuffle, (table, table[0]), (xs[_TABLE:], ys))[1]
+    _, outputs = lax.scan(shuffle, (table, table[0]), (xs[_TABLE:], ys))
+    return outputs
 
 
 def middle_square(seed: int, *, n: int, n_digits: int = 4) -> list[int]:
@@ -81,7 +94,8 @@ def middle_square(seed: int, *, n: int, n_digits: int = 4) -> list[int]:
     n_digits = checks.count("n_digits", n_digits, minimum=2, maximum=1000)
     if n_digits % 2:
         raise ValueError(f"n_digits is {n_digits}; use an even number, so that the square has a middle")
-    x, numbers = checks.count("seed", seed, minimum=0, maximum=10**n_digits - 1), []
+    x = checks.count("seed", seed, minimum=0, maximum=10**n_digits - 1)
+    numbers = []
     for _ in range(checks.count("n", n, minimum=0)):
         x = x * x // 10 ** (n_digits // 2) % 10**n_digits
         numbers.append(x)

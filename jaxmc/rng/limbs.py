@@ -69,7 +69,8 @@ def select(condition: Any, if_true: Limbs, if_false: Limbs) -> Limbs:
 
 def add(x: Limbs, y: Limbs) -> Limbs:
     """The sum, which wraps."""
-    total, carry = [], _ZERO
+    total = []
+    carry = _ZERO
     for a, b in zip(x, y, strict=True):
         limb, carry = _add_three(a, b, carry)
         total.append(limb)
@@ -122,7 +123,10 @@ def _add_three(a: Any, b: Any, c: Any) -> tuple[Any, Any]:
 
 
 def _high_product(a: Any, b: Any) -> Any:
-    a_low, a_high, b_low, b_high = a & 0xFFFF, a >> 16, b & 0xFFFF, b >> 16
+    a_low = a & 0xFFFF
+    a_high = a >> 16
+    b_low = b & 0xFFFF
+    b_high = b >> 16
     first = a_high * b_low + (a_low * b_low >> 16)
     second = a_low * b_high + (first & 0xFFFF)
     return a_high * b_high + (first >> 16) + (second >> 16)

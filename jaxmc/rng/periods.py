@@ -39,9 +39,16 @@ def hull_dobell(multiplier: int, increment: int, modulus: int) -> HullDobell:
     4 divides the modulus but not multiplier - 1 = 2
     """
     a, c, m = read_rule(multiplier, increment, modulus)
-    failures = [f"the increment and the modulus share the factor {math.gcd(c, m)}"] if math.gcd(c, m) > 1 else []
-    needed = [*(f"the prime {p}" for p in _prime_factors(m) if (a - 1) % p), *(["4"] * (m % 4 == 0 != (a - 1) % 4))]
-    return HullDobell((*failures, *(f"{each} divides the modulus but not multiplier - 1 = {a - 1}" for each in needed)))
+    failures = []
+    if (shared := math.gcd(c, m)) > 1:
+        failures.append(f"the increment and the modulus share the factor {shared}")
+    divisors = {prime: f"the prime {prime}" for prime in _prime_factors(m)}
+    if m % 4 == 0:
+        divisors[4] = "4"
+    for divisor, name in divisors.items():
+        if (a - 1) % divisor:
+            failures.append(f"{name} divides the modulus but not multiplier - 1 = {a - 1}")
+    return HullDobell(tuple(failures))
 
 
 def cycles(multiplier: int, increment: int, modulus: int) -> list[list[int]]:
@@ -86,26 +93,37 @@ def longest_period(rule: Rule) -> int:
 def _prime_factors(n: int) -> tuple[int, ...]:
     if n == 1:
         return ()
-    divisor = next((p for p in _SMALL_PRIMES if n % p == 0), None) or (n if _is_prime(n) else _find_divisor(n))
-    return (n,) if divisor == n else tuple(sorted({*_prime_factors(divisor), *_prime_factors(n // divisor)}))
+    divisor = next((p for p in _SMALL_PRIMES if n % p == 0), None)
+    if divisor == n or (divisor is None and _is_prime(n)):
+        return (n,)
+    divisor = divisor or _find_divisor(n)
+    return tuple(sorted({*_prime_factors(divisor), *_prime_factors(n // divisor)}))
 
 
 def _is_prime(n: int) -> bool:
     """Miller and Rabin's test, for `n` with no small factor."""
     twos = ((n - 1) & (1 - n)).bit_length() - 1
     odd = (n - 1) >> twos
-    return all(
-        pow(base, odd, n) == 1 or any(pow(base, odd << i, n) == n - 1 for i in range(twos)) for base in _SMALL_PRIMES
-    )
+
+    def passes(base: int) -> bool:
+        squares = [pow(base, odd << i, n) for i in range(twos)]
+        return squares[0] == 1 or n - 1 in squares
+
+    return all(map(passes, _SMALL_PRIMES))
 
 
 def _find_divisor(n: int) -> int:
     """Pollard's rho, for a composite `n`."""
 
     def search(shift: int) -> int:
-        slow, fast, divisor = 2, 2, 1
+        def step(x: int) -> int:
+            return (x * x + shift) % n
+
+        slow = fast = 2
+        divisor = 1
         while divisor == 1:
-            slow, fast = (slow**2 + shift) % n, ((fast**2 + shift) ** 2 + shift) % n
+            slow = step(slow)
+            fast = step(step(fast))
             divisor = math.gcd(slow - fast, n)
         return divisor
 

@@ -13,7 +13,8 @@ from numpy.polynomial import Chebyshev, chebyshev
 from jaxmc.rng.floats import to_symmetric, to_uniform
 
 # With w = -log(4 u (1 - u)), the quantile over 2 u - 1 is a polynomial of this degree in 1 / (w + _SHIFT), to 3e-7.
-_DEGREE, _SHIFT = 12, 10
+_DEGREE = 12
+_SHIFT = 10
 _LARGEST_W = 31 * math.log(2)
 
 
@@ -22,7 +23,9 @@ def to_normal(word: jax.Array, dtype: DTypeLike) -> jax.Array:
     if jnp.finfo(dtype).bits > 32:
         return math.sqrt(2) * jax.lax.erf_inv(to_symmetric(word, dtype))
     offset, scale, coefficients = _fit()
-    y = offset + scale / (_SHIFT - jnp.log(4 * to_uniform(word, np.float32) * to_uniform(~word, np.float32)))
+    u = to_uniform(word, np.float32)
+    complement = to_uniform(~word, np.float32)
+    y = offset + scale / (_SHIFT - jnp.log(4 * u * complement))
     ratio = jnp.zeros_like(y)
     for coefficient in coefficients:
         ratio = ratio * y + coefficient

@@ -67,11 +67,13 @@ def examine(source: Any, *, n: int | None = None, modulus: int | None = None) ->
         integers = _read_integers(source, checks.count("modulus", modulus, minimum=2, maximum=2**64))[:n]
         uniforms = integers / float(modulus)
     elif isinstance(source, Lcg):
-        integers, uniforms = np.asarray(source.outputs(n or N_EXAMINED)), source.floats(n or N_EXAMINED)
+        integers = np.asarray(source.outputs(n or N_EXAMINED))
+        uniforms = source.floats(n or N_EXAMINED)
     elif isinstance(source, list) or np.size(source) > 4:
         raise ValueError("modulus is missing; give the number that brings these integers into [0, 1)")
     else:
-        integers = np.asarray(open_source(source)._bits(jnp.arange(n or N_EXAMINED, dtype=np.uint32), 0, 1)[0])
+        high, _ = open_source(source)._bits(jnp.arange(n or N_EXAMINED, dtype=np.uint32), 0, 1)
+        integers = np.asarray(high)
         uniforms = integers / 2**32
     outcomes = {
         "uniformity": _fill_cells(uniforms, 1, 128),
@@ -85,7 +87,8 @@ def examine(source: Any, *, n: int | None = None, modulus: int | None = None) ->
 def count_cells(uniforms: np.ndarray, n_dimensions: int, side: int) -> np.ndarray:
     """A histogram of consecutive, non-overlapping tuples."""
     tuples = uniforms[: len(uniforms) // n_dimensions * n_dimensions].reshape(-1, n_dimensions)
-    cells, shape = np.minimum((tuples * side).astype(int), side - 1), (side,) * n_dimensions
+    cells = np.minimum((tuples * side).astype(int), side - 1)
+    shape = (side,) * n_dimensions
     return np.bincount(np.ravel_multi_index(tuple(cells.T), shape), minlength=math.prod(shape)).reshape(shape)
 
 
@@ -96,7 +99,8 @@ def _read_integers(source: Any, modulus: int) -> np.ndarray:
     if integers.ndim != 1 or len(integers) < FEWEST_EXAMINED or integers.dtype.kind not in "iu":
         found = f"shape {integers.shape} and type {integers.dtype}"
         raise ValueError(f"source has {found}; give a sequence of at least {FEWEST_EXAMINED:,} integers")
-    checks.require("source", integers, lambda x: (x >= 0) & (x < modulus), f"integers from 0 to {modulus - 1}")
+    fix = f"integers from 0 to {modulus - 1}"
+    checks.require("source", integers, lambda x: (x >= 0) & (x < modulus), fix)
     return integers
 
 
@@ -111,12 +115,14 @@ def _fill_cells(uniforms: np.ndarray, n_dimensions: int, longest_side: int) -> C
 
     side = min(int((len(uniforms) / n_dimensions / _PER_CELL) ** (1 / n_dimensions)), longest_side)
     counts = count_cells(uniforms, n_dimensions, side)
-    chi_squared, dof = ((counts - counts.mean()) ** 2).sum() / counts.mean(), counts.size - 1
+    chi_squared = ((counts - counts.mean()) ** 2).sum() / counts.mean()
+    dof = counts.size - 1
     return _judge(chi_squared / dof, special.chdtr(dof, chi_squared), special.chdtrc(dof, chi_squared))
 
 
 def _correlate_neighbours(uniforms: np.ndarray) -> Check:
-    correlation = 12 * np.mean((uniforms[:-1] - 0.5) * (uniforms[1:] - 0.5))
+    centred = uniforms - 0.5
+    correlation = 12 * np.mean(centred[:-1] * centred[1:])
     tail = math.erfc(abs(correlation) * math.sqrt((len(uniforms) - 1) / 2)) / 2
     return _judge(correlation, tail, tail)
 

@@ -16,7 +16,7 @@ from jaxmc.rng.stream import Stream, open_stream, word_shape
 
 @struct
 class QuasiRandom(Source):
-    """A sequence of evenly spread points. As a source it hands out their coordinates in order, point after point.
+    """Points that fill a cube evenly. As a source it hands out their coordinates in order, point after point.
 
     Attributes:
         seeds: The words that scramble each axis, of shape (N_SEEDS, n_dimensions), or None.
@@ -58,7 +58,8 @@ class QuasiRandom(Source):
     def _bits(self, point: jax.Array, draw: int | jax.Array, n_draws: int) -> tuple[jax.Array, jax.Array]:
         per_point = np.uint32(self.n_dimensions // n_draws)
         if per_point > 1:
-            point, draw = point // per_point, point % per_point * np.uint32(n_draws) + draw
+            draw = point % per_point * np.uint32(n_draws) + draw
+            point = point // per_point
         high = self.word(point, draw)
         return high, jnp.full_like(high, np.uint32(2**31))
 

@@ -44,17 +44,16 @@ class Sobol(QuasiRandom):
         super()._check_range(name, start, n_points)
         if n_points & (n_points - 1):
             below = 2 ** (n_points.bit_length() - 1)
-            message = (
-                f"{name} asks for {n_points:,} Sobol points, which are unevenly spread; use {below:,} or {2 * below:,}"
-            )
+            fix = f"use {below:,} or {2 * below:,}"
+            message = f"{name} asks for {n_points:,} Sobol points, which fill the cube unevenly; {fix}"
             warnings.warn(message, stacklevel=3)
 
 
 def sobol(key: jax.Array | None, *, n_dimensions: int) -> Sobol:
     """Sobol's sequence of 2^32 points, to list with ``.points`` or to pass to a sampler in place of its key.
 
-    A sampler takes the coordinates in order, so give it a shape whose last axis is `n_dimensions`. The points are
-    evenly spread when their number is a power of two, and any other number gives a warning.
+    A sampler takes the coordinates in order, so give it a shape whose last axis is `n_dimensions`. The points fill
+    the cube evenly when their number is a power of two, and any other number gives a warning.
 
     Args:
         key: Scrambles the points, so that each is uniform. With None they are those of SciPy's unscrambled `Sobol`.
@@ -97,7 +96,8 @@ def reverse_bits(word: Any) -> Any:
 def reversed_directions(n_dimensions: int) -> np.ndarray:
     """Direction numbers of shape (N_BITS, n_dimensions), by the recurrence of each axis's primitive polynomial."""
     with (importlib.resources.files(__package__) / "sobol_joe_kuo.npz").open("rb") as file, np.load(file) as table:
-        polynomials, initial = table["polynomials"][:n_dimensions], table["initial"][:, :n_dimensions]
+        polynomials = table["polynomials"][:n_dimensions]
+        initial = table["initial"][:, :n_dimensions]
     degrees = (np.frexp(polynomials)[1] - 1).astype(np.uint32)
     numbers = np.zeros((N_BITS, n_dimensions), np.uint32)
     numbers[: len(initial)] = initial

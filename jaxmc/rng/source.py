@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxmc._core.tree import struct
-from jaxmc.rng.floats import to_uniform
+from jaxmc.rng.floats import to_fine, to_uniform
 from jaxmc.rng.stream import Stream, as_word, open_stream
 
 SECTION = 2**32
@@ -85,7 +85,7 @@ def to_fraction(high: jax.Array, low: jax.Array, dtype: DTypeLike) -> jax.Array:
     """Uniform on (0, 1): from the high word up to float32, from both in float64."""
     if jnp.finfo(dtype).bits <= 32:
         return to_uniform(high, dtype)
-    return jnp.minimum(high.astype(dtype) * 2.0**-32 + (low.astype(dtype) + 0.5) * 2.0**-64, 1 - 2.0**-53)
+    return to_fine(high, low, dtype)
 
 
 def open_source(key: Any) -> Source:

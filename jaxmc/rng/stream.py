@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmc._core.tree import PyTree, flatten, struct
+from jaxmc._core.tree import PyTree, flatten, is_traced, struct
 from jaxmc.rng.threefry import threefry
 
 # 13 is the fewest rounds that Random123 publishes as free of statistical flaws. Deriving a stream is rare enough
@@ -25,9 +25,20 @@ def key(seed: int) -> jax.Array:
     >>> jax.random.key_data(mc.rng.key(2**32 + 1)).tolist()
     [1, 1]
     """
-    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or not -(2**63) <= int(seed) < 2**64:
+    whole = read_seed(seed)
+    if not -(2**63) <= whole < 2**64:
         raise ValueError(f"seed is {seed!r}; use a whole number that fits in 64 bits")
-    return jax.random.wrap_key_data(np.array(divmod(int(seed) % 2**64, 2**32), np.uint32), impl="threefry2x32")
+    words: Any = np.array(divmod(whole % 2**64, 2**32), np.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def read_seed(seed: Any) -> int:
+    """An integer of any size and sign. Unlike a count it is never a float, which may have lost its last digits."""
+    is_known = isinstance(seed, np.ndarray | jax.Array) and not is_traced(seed)
+    number = seed.item() if is_known and seed.shape == () and jnp.issubdtype(seed.dtype, jnp.integer) else seed
+    if isinstance(number, bool) or not isinstance(number, numbers.Integral):
+        raise ValueError(f"seed is {seed!r}; use one whole number, and jax.vmap for many")
+    return int(number)
 
 
 def as_word(value: Any) -> Any:
@@ -56,7 +67,8 @@ class Stream:
     def fill(self, chain: jax.Array, shapes: PyTree) -> PyTree:
         """Consecutive draws for each leaf of `shapes`, in C order; a leaf of shape s becomes (*s, *chain.shape)."""
         leaves, structure = flatten(shapes)
-        filled, first = [], 0
+        filled = []
+        first = 0
         for leaf in leaves:
             size = math.prod(leaf.shape)
             if size == 1:
@@ -81,9 +93,11 @@ def word_shape(*shape: int) -> jax.ShapeDtypeStruct:
 
 def open_stream(key: jax.Array) -> Stream:
     """The stream of one JAX key, typed or legacy, of any implementation. It uses the key up."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    dtype = getattr(key, "dtype", None)
+    shape = getattr(key, "shape", None)
     typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
-    if not (shape == () if typed else dtype == np.uint32 and shape in ((2,), (4,))):
+    is_one_key = shape == () if typed else dtype == np.uint32 and shape in ((2,), (4,))
+    if not is_one_key:
         found = f"an array of shape {shape} and type {dtype}" if shape else repr(key)
         raise TypeError(f"key is {found}; pass one key, such as jax.random.key(0), and use jax.vmap for many")
     return _open(key if typed else jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg"))

@@ -21,5 +21,6 @@ def threefry(key: jax.Array, x0: ArrayLike, x1: ArrayLike, *, rounds: int) -> tu
         b = ((b << shift) | (b >> (32 - shift))) ^ a
         if done % 4 == 0:
             injection = done // 4
-            a, b = a + schedule[injection % 3], b + (schedule[(injection + 1) % 3] + np.uint32(injection))
+            a = a + schedule[injection % 3]
+            b = b + (schedule[(injection + 1) % 3] + np.uint32(injection))
     return a, b

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +10,15 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxmc._core import checks
+from jaxmc._core.checks import Domain
 from jaxmc._core.tree import default_float, is_traced
 from jaxmc.rng.source import SECTION
 
 Shape: TypeAlias = int | Sequence[int] | None
 
 
-class Domain(NamedTuple):
-    """The values that a parameter may take. `holds` uses only operators, so it serves NumPy and JAX alike."""
-
-    holds: Callable[[Any], Any]
-    fix: str
-    is_count: bool = False
-
-
-FINITE = Domain(lambda x: abs(x) < math.inf, "a finite number")
-POSITIVE = Domain(lambda x: (x > 0) & (x < math.inf), "a finite number above 0")
-NON_NEGATIVE = Domain(lambda x: (x >= 0) & (x < math.inf), "a finite number of at least 0")
-PROBABILITY = Domain(lambda x: (x >= 0) & (x <= 1), "a probability from 0 to 1")
+class Counts(Domain):
+    """A domain of whole numbers, which must not be rounded to floats."""
 
 
 def default_int() -> np.dtype:
@@ -36,18 +27,15 @@ def default_int() -> np.dtype:
 
 def read_parameter(name: str, value: Any, domain: Domain, dtype: DTypeLike) -> Any:
     """An array of `dtype`, checked after rounding to it. Counts given as integers stay integers."""
-    traced = is_traced(value)
-    array = jnp.asarray(value) if traced else np.asarray(value)
-    if array.dtype.kind in "OSUc":
-        raise TypeError(f"{name} is {value!r}; use {domain.fix}")
-    if domain.is_count:
-        checks.require(name, array, domain.holds, domain.fix)
-        if not traced or array.dtype.kind in "iu":
-            return array.astype(default_int())
-    with np.errstate(over="ignore"):
-        array = array.astype(dtype)
-    checks.require(name, array, domain.holds, domain.fix)
-    return array
+    # Not before rounding, which mends such a probability as 1 + 2e-16.
+    array = checks.real_array(name, value, None, dtype)
+    if not isinstance(domain, Counts):
+        checks.require(name, array, *domain)
+        return array
+    counts = checks.as_array(value)
+    checks.require(name, counts, *domain)
+    is_whole = not is_traced(counts) or counts.dtype.kind in "iu"
+    return counts.astype(default_int()) if is_whole else array
 
 
 def read_shape(shape: Shape, parameters: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
@@ -87,14 +75,19 @@ def count_dtype(dtype: DTypeLike | None) -> np.dtype:
 
 def as_number(name: str, returned: Any) -> jax.Array:
     """What a user's density or CDF returned, as one real number."""
-    value = None if returned is None else jnp.asarray(returned)
-    if value is None or value.size != 1 or jnp.iscomplexobj(value):
-        found = None if value is None else f"shape {value.shape} and type {value.dtype}"
-        raise ValueError(f"{name} returned {found}; return one real number for one point")
-    return value.reshape(()).astype(default_float())
+    if returned is None:
+        raise ValueError(f"{name} returned None; return one real number for one point")
+    return checks.one_number(name, jnp.asarray(returned)).astype(default_float())
+
+
+def require_together(name: str, value: Any, holds: Callable[..., Any], values: tuple[Any, ...], fix: str) -> None:
+    """Refuse a `value` for which ``holds(*values)``, a condition on several parameters, is known to be false."""
+    if not is_traced(values):
+        held = holds(*map(np.asarray, values))
+        checks.require(name, np.broadcast_to(value, np.shape(held)), lambda _: held, fix)
 
 
 def mark_invalid(values: jax.Array, valid: jax.Array) -> jax.Array:
     """NaN where `valid` is false. Integers have no NaN and get -1; booleans get False."""
-    mark = False if values.dtype == bool else -1 if jnp.issubdtype(values.dtype, jnp.integer) else np.nan
+    mark = {"b": False, "i": -1, "u": -1}.get(values.dtype.kind, np.nan)
     return jnp.where(valid, values, np.array(mark).astype(values.dtype))

@@ -6,15 +6,16 @@ is an integer near the mean plus a small float, so float32 stays exact far beyon
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxmc._core.checks import PROBABILITY, Domain
 from jaxmc._core.tree import default_float
-from jaxmc.sample.arguments import PROBABILITY, Domain, Shape, count_dtype, default_int
+from jaxmc.sample.arguments import Counts, Shape, count_dtype, default_int
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw
 from jaxmc.sample.series import poisson_log_mass
@@ -22,8 +23,21 @@ from jaxmc.sample.series import poisson_log_mass
 _LARGE_MEAN = 10
 _FAR_OUT = 1e-3
 
-# What a trial leaves: the count if the mean is large, and the uniform to invert if it is small.
-Tried = tuple[jax.Array, jax.Array]
+
+class _Tried(NamedTuple):
+    """What a trial leaves: the count if the mean is large, and the uniform to invert if it is small."""
+
+    value: jax.Array
+    uniform: jax.Array
+
+
+class _Search(NamedTuple):
+    """At `k`: P(X = k), P(X >= k), and how many earlier tails were above the uniform."""
+
+    k: jax.Array
+    mass: jax.Array
+    tail: jax.Array
+    n_above: jax.Array
 
 
 def bernoulli(key: Any, p: ArrayLike, shape: Shape = None, *, dtype: DTypeLike | None = None) -> jax.Array:
@@ -83,53 +97,63 @@ def _invert(u: jax.Array, wanted: jax.Array, log_none: jax.Array, ratio: Callabl
     """
     first_tail = jnp.where(wanted, -jnp.expm1(log_none), 0)
 
-    def next_k(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        k, mass, tail, count = carry
+    def next_k(search: _Search) -> _Search:
+        k, mass, tail, n_above = search
         following = mass * ratio(k + 1)
         # Far out, subtraction would leave only rounding error, but there the sum converges fast.
-        summed = following * (1 + ratio(k + 2) * (1 + ratio(k + 3) * (1 + ratio(k + 4) / (1 - ratio(k + 5)))))
-        rest = jnp.where(tail - mass > _FAR_OUT * first_tail, tail - mass, jnp.where(wanted, summed, 0))
-        return k + 1, following, rest, count + (u < tail).astype(count.dtype)
+        series = 1 + ratio(k + 4) / (1 - ratio(k + 5))
+        for ahead in (3, 2):
+            series = 1 + ratio(k + ahead) * series
+        summed = jnp.where(wanted, following * series, 0)
+        rest = jnp.where(tail - mass > _FAR_OUT * first_tail, tail - mass, summed)
+        return _Search(k + 1, following, rest, n_above + (u < tail).astype(n_above.dtype))
 
     one = jnp.ones((), u.dtype)
-    start = one, jnp.exp(log_none) * ratio(one), first_tail, jnp.zeros(u.shape, default_int())
-    return jax.lax.while_loop(lambda carry: (u < carry[2]).any(), next_k, start)[3]
+    start = _Search(one, jnp.exp(log_none) * ratio(one), first_tail, jnp.zeros(u.shape, default_int()))
+    return jax.lax.while_loop(lambda search: (u < search.tail).any(), next_k, start).n_above
 
 
 def _hat(draws: Draws, a: jax.Array, b: jax.Array, centre: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A whole offset from Hörmann's hat, and a height under the hat there."""
     u = draws.signed(0) / 2
     gap = 0.5 - abs(u)
-    return jnp.floor((2 * a / gap + b) * u + centre), draws.uniform(1) / (a / gap**2 + b)
+    offset = jnp.floor((2 * a / gap + b) * u + centre)
+    height = draws.uniform(1) / (a / gap**2 + b)
+    return offset, height
 
 
-def _outcome(draws: Draws, mean: jax.Array, offset: jax.Array, under: jax.Array) -> tuple[Tried, jax.Array]:
+def _outcome(draws: Draws, mean: jax.Array, offset: jax.Array, under: jax.Array) -> tuple[_Tried, jax.Array]:
     """A small mean accepts at once, and keeps only the first number."""
     base = jnp.floor(mean)
     accepted = (offset >= -base) & under
     count = base.astype(default_int()) + jnp.where(accepted, offset, 0).astype(default_int())
-    return (count, draws.fine(0)), accepted | (mean < _LARGE_MEAN)
+    return _Tried(count, draws.fine(0)), accepted | (mean < _LARGE_MEAN)
 
 
-def _poisson_trial(draws: Draws, rate: jax.Array) -> tuple[Tried, jax.Array]:
+def _poisson_trial(draws: Draws, rate: jax.Array) -> tuple[_Tried, jax.Array]:
     base = jnp.floor(rate)
     b = 0.931 + 2.53 * jnp.sqrt(rate)
-    offset, height = _hat(draws, -0.059 + 0.02483 * b, b, rate - base + 0.43)
-    under = jnp.log(height * (1.1239 + 1.1328 / (b - 3.4))) <= poisson_log_mass(offset - (rate - base), rate)
+    a = -0.059 + 0.02483 * b
+    offset, height = _hat(draws, a, b, rate - base + 0.43)
+    hat_area = 1.1239 + 1.1328 / (b - 3.4)
+    under = jnp.log(height * hat_area) <= poisson_log_mass(offset - (rate - base), rate)
     return _outcome(draws, rate, offset, under)
 
 
-def _poisson(tried: Tried, rate: jax.Array) -> jax.Array:
+def _poisson(tried: _Tried, rate: jax.Array) -> jax.Array:
     small = (rate > 0) & (rate < _LARGE_MEAN)
-    return jnp.where(rate < _LARGE_MEAN, _invert(tried[1], small, -rate, lambda k: rate / k), tried[0])
+    return jnp.where(rate < _LARGE_MEAN, _invert(tried.uniform, small, -rate, lambda k: rate / k), tried.value)
 
 
-def _binomial_trial(draws: Draws, n_trials: jax.Array, p: jax.Array) -> tuple[Tried, jax.Array]:
-    n, rarer = n_trials.astype(draws.dtype), jnp.minimum(p, 1 - p)
+def _binomial_trial(draws: Draws, n_trials: jax.Array, p: jax.Array) -> tuple[_Tried, jax.Array]:
+    n = n_trials.astype(draws.dtype)
+    rarer = jnp.minimum(p, 1 - p)
     mean = n * rarer
-    base, spread = jnp.floor(mean), jnp.sqrt(mean * (1 - rarer))
-    b = 1.15 + 2.53 * spread
-    offset, height = _hat(draws, -0.0873 + 0.0248 * b + 0.01 * rarer, b, mean - base + 0.5)
+    base = jnp.floor(mean)
+    deviation = jnp.sqrt(mean * (1 - rarer))
+    b = 1.15 + 2.53 * deviation
+    a = -0.0873 + 0.0248 * b + 0.01 * rarer
+    offset, height = _hat(draws, a, b, mean - base + 0.5)
 
     def log_mass(offset: jax.Array) -> jax.Array:
         # Two Poisson counts with a fixed sum are binomial.
@@ -137,16 +161,22 @@ def _binomial_trial(draws: Draws, n_trials: jax.Array, p: jax.Array) -> tuple[Tr
         return poisson_log_mass(excess, mean) + poisson_log_mass(-excess, n - mean)
 
     mode = jnp.floor(mean - base + rarer)
-    under = jnp.log(height * (2.83 + 5.1 / b) * spread) <= log_mass(offset) - log_mass(mode)
+    log_height = jnp.log(height * (2.83 + 5.1 / b) * deviation)
+    under = log_height <= log_mass(offset) - log_mass(mode)
     return _outcome(draws, mean, offset, under & (offset <= n - base))
 
 
-def _binomial(tried: Tried, n_trials: jax.Array, p: jax.Array) -> jax.Array:
-    n, rarer = n_trials.astype(p.dtype), jnp.minimum(p, 1 - p)
+def _binomial(tried: _Tried, n_trials: jax.Array, p: jax.Array) -> jax.Array:
+    n = n_trials.astype(p.dtype)
+    rarer = jnp.minimum(p, 1 - p)
     small = (n * rarer < _LARGE_MEAN) & (n >= 0) & (rarer >= 0)
     odds = rarer / (1 - rarer)
-    inverted = _invert(tried[1], small, n * jnp.log1p(-rarer), lambda k: jnp.maximum(n - k + 1, 0) * odds / k)
-    count = jnp.where(small, inverted, tried[0])
+
+    def ratio(k: jax.Array) -> jax.Array:
+        return jnp.maximum(n - k + 1, 0) * odds / k
+
+    inverted = _invert(tried.uniform, small, n * jnp.log1p(-rarer), ratio)
+    count = jnp.where(small, inverted, tried.value)
     return jnp.where(p > 0.5, n_trials.astype(count.dtype) - count, count)
 
 
@@ -155,13 +185,14 @@ def _largest() -> int:
     return 2 * 10**9 if default_int() == np.int32 else 10**15
 
 
+def _is_count(x: Any) -> Any:
+    largest = _largest() if x.dtype.kind in "iu" else float(_largest())
+    return (x >= 0) & (x <= largest) & (x == x.round())
+
+
 _WITH_X64 = "with jax_enable_x64"
 _RATE = Domain(lambda x: (x >= 0) & (x <= float(_largest())), f"a number from 0 to 2e9, or to 1e15 {_WITH_X64}")
-_TRIALS = Domain(
-    lambda x: (x >= 0) & (x <= (_largest() if x.dtype.kind in "iu" else float(_largest()))) & (x == x.round()),
-    f"a whole number from 0 to 2e9, or to 1e15 {_WITH_X64}",
-    is_count=True,
-)
+_TRIALS = Counts(_is_count, f"a whole number from 0 to 2e9, or to 1e15 {_WITH_X64}")
 _SUCCESS = Domain(
     lambda x: (x >= 65 * math.log(2) / _largest()) & (x <= 1), f"a probability from 2.3e-8, or 5e-14 {_WITH_X64}, to 1"
 )

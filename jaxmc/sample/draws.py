@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.tree import static, struct
-from jaxmc.rng.floats import to_symmetric
+from jaxmc.rng.floats import to_fine, to_symmetric
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.source import Source, to_fraction
 
@@ -45,11 +45,14 @@ class Draws:
         high, low = self.bits(draw)
         if self.dtype == np.float32:
             return to_symmetric(high, self.dtype)
-        return (high.astype(self.dtype) * 2.0**-31 - 1) + ((low >> 10) | 1).astype(self.dtype) * 2.0**-53
+        coarse = high.astype(self.dtype) * 2.0**-31 - 1
+        odd = (low >> 10) | 1
+        return coarse + odd.astype(self.dtype) * 2.0**-53
 
     def normal(self, draw: Draw = 0) -> jax.Array:
         if self.dtype == np.float32:
-            return to_normal(self.bits(draw)[0], self.dtype)
+            high, _ = self.bits(draw)
+            return to_normal(high, self.dtype)
         return math.sqrt(2) * jax.lax.erf_inv(self.signed(draw))
 
     def normals(self, n: int) -> jax.Array:
@@ -57,11 +60,6 @@ class Draws:
         draws = jnp.arange(n, dtype=np.uint32).reshape(n, *(1,) * np.ndim(self.points))
         normals = dataclasses.replace(self, points=self.points[None]).normal(draws)
         return jnp.broadcast_to(normals, (n, *np.shape(self.points)))
-
-
-def to_fine(high: jax.Array, low: jax.Array, dtype: Any) -> jax.Array:
-    fraction = high.astype(dtype) * 2.0**-32 + (low.astype(dtype) + 0.5) * 2.0**-64
-    return jnp.minimum(fraction, 1 - float(jnp.finfo(dtype).epsneg))
 
 
 def number_points(shape: tuple[int, ...]) -> Any:

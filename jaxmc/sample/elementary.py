@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc._core.tree import is_traced
-from jaxmc.sample.arguments import FINITE, NON_NEGATIVE, POSITIVE, Domain, Shape, float_dtype
+from jaxmc._core.checks import FINITE, NON_NEGATIVE, POSITIVE, Domain
+from jaxmc.sample.arguments import Shape, float_dtype, require_together
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw
 
@@ -25,7 +25,7 @@ def uniform(
     True
     """
     samples = draw(key, _UNIFORM, (low, high), shape, float_dtype(dtype))
-    _require_together("high", high, lambda low, high: high >= low, (low, high), "a number of at least low")
+    require_together("high", high, lambda low, high: high >= low, (low, high), "a number of at least low")
     return samples
 
 
@@ -66,17 +66,10 @@ def power_law(
     0.8
     """
     samples = draw(key, _POWER_LAW, (exponent, low, high), shape, float_dtype(dtype))
-    _require_together("high", high, lambda low, high: high > low, (low, high), "a number above low")
+    require_together("high", high, lambda low, high: high > low, (low, high), "a number above low")
     fix = "more than -1 if low is 0, and less than -1 if high is infinite"
-    _require_together("exponent", exponent, _is_normalisable, (exponent, low, high), fix)
+    require_together("exponent", exponent, _is_normalisable, (exponent, low, high), fix)
     return samples
-
-
-def _require_together(name: str, value: Any, holds: Any, values: tuple[Any, ...], fix: str) -> None:
-    if not is_traced(values):
-        bad = ~np.asarray(holds(*map(np.asarray, values)))
-        if bad.any():
-            raise ValueError(f"{name} is {np.broadcast_to(value, bad.shape)[bad].flat[0]}; use {fix}")
 
 
 def clamp(x: jax.Array, low: ArrayLike, high: ArrayLike) -> jax.Array:
@@ -93,8 +86,9 @@ _clamp.defjvp(lambda primals, tangents: (_clamp(*primals), tangents[0]))
 
 
 def _uniform(draws: Draws, low: jax.Array, high: jax.Array) -> jax.Array:
-    u, ends = draws.uniform(), lax.stop_gradient(jnp.broadcast_arrays(low, high))
-    x = clamp(low * (1 - u) + high * u, jnp.nextafter(*ends), jnp.nextafter(*ends[::-1]))
+    u = draws.uniform()
+    bottom, top = lax.stop_gradient(jnp.broadcast_arrays(low, high))
+    x = clamp(low * (1 - u) + high * u, jnp.nextafter(bottom, top), jnp.nextafter(top, bottom))
     return jnp.where(high >= low, x, np.nan)
 
 
@@ -104,8 +98,11 @@ def _exponential(draws: Draws, rate: jax.Array) -> jax.Array:
 
 def _cauchy(draws: Draws, loc: jax.Array, scale: jax.Array) -> jax.Array:
     # tan(pi (u - 1/2)), measured from the nearer end, where the tail needs the precision.
-    u, v = draws.uniform(), draws.complement()
-    return loc + scale * jnp.where(u < v, -1, 1).astype(u.dtype) / jnp.tan(math.pi * jnp.minimum(u, v))
+    u = draws.uniform()
+    v = draws.complement()
+    side = jnp.where(u < v, -1, 1).astype(u.dtype)
+    angle = math.pi * jnp.minimum(u, v)
+    return loc + scale * side / jnp.tan(angle)
 
 
 def _is_normalisable(exponent: Any, low: Any, high: Any) -> Any:
@@ -114,21 +111,28 @@ def _is_normalisable(exponent: Any, low: Any, high: Any) -> Any:
 
 def _power_law(draws: Draws, exponent: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     """Solves x^s = low^s + u (high^s - low^s), with s = exponent + 1, as a ratio to the end with the larger power."""
-    s, info = exponent + 1, jnp.finfo(draws.dtype)
-    rising, bounded = s >= 0, (low > 0) & (high < math.inf)
-    u, v = draws.uniform(), draws.complement()
-    near, far = jnp.where(rising, u, v), jnp.where(rising, v, u)
+    s = exponent + 1
+    info = jnp.finfo(draws.dtype)
+    rising = s >= 0
+    bounded = (low > 0) & (high < math.inf)
+    u = draws.uniform()
+    v = draws.complement()
+    near = jnp.where(rising, u, v)
+    far = jnp.where(rising, v, u)
     # Branches that are not taken get harmless numbers, or their derivatives would be NaN.
     span = jnp.log(jnp.where(bounded, high, 2)) - jnp.log(jnp.where(bounded, low, 1))
     decay = abs(s) * span
-    gentle, flat = bounded & (decay < 1), bounded & (decay < float(info.eps) ** (1 / 3))
+    gentle = bounded & (decay < 1)
+    flat = bounded & (decay < float(info.eps) ** (1 / 3))
     log_power = jnp.where(
         gentle,
         jnp.log1p(far * jnp.expm1(-jnp.minimum(decay, 1))),
         jnp.log(near + far * jnp.where(bounded, jnp.exp(-decay), 0)),
     )
-    series = jnp.where(rising, -far, far) * span + s * span**2 * near * far / 2
-    x = jnp.where(rising, high, low) * jnp.exp(jnp.where(flat, series, log_power / jnp.where(flat, 1, s)))
+    first_order = jnp.where(rising, -far, far) * span
+    series = first_order + s * span**2 * near * far / 2
+    log_ratio = jnp.where(flat, series, log_power / jnp.where(flat, 1, s))
+    x = jnp.where(rising, high, low) * jnp.exp(log_ratio)
     x = clamp(x, jnp.maximum(low, info.tiny), jnp.minimum(high, info.max))
     return jnp.where((high > low) & _is_normalisable(exponent, low, high), x, np.nan)
 

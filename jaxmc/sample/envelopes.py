@@ -12,23 +12,15 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
+from jaxmc._core.checks import FINITE, NON_NEGATIVE, POSITIVE
 from jaxmc._core.derivatives import refuse_derivatives
 from jaxmc._core.staging import Staged
-from jaxmc._core.tree import PyTree, default_float, is_traced, struct
+from jaxmc._core.tree import PyTree, default_float, is_traced, namespace, struct
 from jaxmc.rng import limbs
+from jaxmc.rng.floats import to_fine
 from jaxmc.rng.source import Sequential, Source
-from jaxmc.sample.arguments import (
-    FINITE,
-    NON_NEGATIVE,
-    POSITIVE,
-    Shape,
-    as_number,
-    default_int,
-    mark_invalid,
-    read_parameter,
-    read_shape,
-)
-from jaxmc.sample.draws import Draws, to_fine
+from jaxmc.sample.arguments import Shape, as_number, default_int, mark_invalid, read_parameter, read_shape
+from jaxmc.sample.draws import Draws
 from jaxmc.sample.elementary import uniform
 from jaxmc.sample.keys import Sampler, hold, keys_and_bits, spend, stage_sampler
 from jaxmc.sample.laws import Law, draw
@@ -40,7 +32,8 @@ Density = Callable[[PyTree], ArrayLike]
 _MIN_EFFICIENCY = 1e-4
 # The run ends when it is this many samples behind `min_efficiency`.
 _PATIENCE = 20
-_SHORTEST_BLOCK, _LONGEST_BLOCK = 4, 2**15
+_SHORTEST_BLOCK = 4
+_LONGEST_BLOCK = 2**15
 # An envelope that touches the density may be under it by rounding.
 _HIGHEST_RATIO = 1 + 1e-5
 
@@ -114,10 +107,10 @@ def rejection_in_box(
     """
     box = read_parameter("bounds", bounds, FINITE, default_float())
     top = read_parameter("height", height, POSITIVE, default_float())
-    if box.ndim > 2 or box.shape[-1:] != (2,) or not (is_traced(box) or (box[..., 0] < box[..., 1]).all()):
+    are_pairs = box.ndim <= 2 and box.shape[-1:] == (2,)
+    if not are_pairs or not (is_traced(box) or (box[..., 0] < box[..., 1]).all()):
         raise ValueError(f"bounds is {bounds!r}; use (low, high) or a list of such pairs, with low below high")
-    if top.ndim:
-        raise ValueError(f"height has shape {top.shape}; give one number")
+    checks.scalar("height", top)
     propose = functools.partial(uniform, low=box[..., 0], high=box[..., 1])
     return _reject(key, density, propose, lambda x: top, shape, min_efficiency, "height")
 
@@ -130,17 +123,19 @@ def rejection_from_weights(
     >>> round(float(mc.sample.rejection_from_weights(jax.random.key(0), [1, 0, 0, 1], 10**5).efficiency), 1)
     0.5
     """
-    heights = jnp.asarray(read_weights(weights))
-    top = jnp.where(NON_NEGATIVE.holds(heights).all(), heights.max(), np.nan)
+    heights = read_weights(weights)
+    top = namespace(heights).where(NON_NEGATIVE.holds(heights).all(), heights.max(), np.nan)
 
     def propose(key: Any) -> jax.Array:
         return draw(key, _INDEX, (), (), default_float(), default_int(), tables=(np.uint32(len(heights)),))
 
-    return _reject(key, lambda k: heights[k], propose, lambda k: top, shape, min_efficiency, "envelope")
+    return _reject(key, lambda k: jnp.asarray(heights)[k], propose, lambda k: top, shape, min_efficiency, "envelope")
 
 
 def _index(draws: Draws, size: jax.Array) -> jax.Array:
-    return limbs.multiply_add(draws.bits(0)[::-1], (size,), (), 3)[2]
+    high, low = draws.bits(0)
+    *_, whole = limbs.multiply_add((low, high), (size,), (), 3)
+    return whole
 
 
 _INDEX = Law(_index)
@@ -149,9 +144,13 @@ _INDEX = Law(_index)
 def _reject(
     key: Any, density: Density, propose: Sampler, envelope: Density, shape: Shape, min_efficiency: float, name: str
 ) -> Rejection:
-    sides, (key, source) = read_shape(shape, {}), hold(key)
+    sides = read_shape(shape, {})
+    key, source = hold(key)
     size = checks.count("shape", math.prod(sides), minimum=0, maximum=2**30)
     checks.require("min_efficiency", min_efficiency, lambda x: (x >= 1e-9) & (x <= 1), "a number from 1e-9 to 1")
+    checks.function("density", density, "lambda x: jnp.exp(-x * x)")
+    checks.function("propose", propose, "mc.sample.normal")
+    checks.function("envelope", envelope, "lambda x: jnp.exp(-x * x / 2)")
 
     def one_trial(key: Any) -> tuple[PyTree, jax.Array]:
         point = propose(key)
@@ -161,8 +160,8 @@ def _reject(
     advice = "rejection has no reparameterisation; use mc.sample.quantile_from_density, or jax.lax.stop_gradient"
     trial = refuse_derivatives(trial, advice)
     most_trials = source.capacity // (n_numbers + 1) if isinstance(source, Sequential) else math.inf
-    limits = np.array([most_trials], default_float())[0], min_efficiency
-    result = spend(key, size, n_numbers + 1, lambda source: _run(source, trial, *limits, sides))
+    limit = np.array(most_trials, default_float())
+    result = spend(key, size, n_numbers + 1, lambda source: _run(source, trial, limit, min_efficiency, sides))
     if not is_traced(result) and not result.ok:
         raise ValueError(_explain(result, name, min_efficiency, most_trials))
     return result
@@ -176,7 +175,8 @@ def _ratio(density: jax.Array, envelope: jax.Array, point: PyTree) -> jax.Array:
 
 
 def _explain(result: Rejection, name: str, min_efficiency: float, most_trials: float) -> str:
-    ratio, n_trials = float(result.max_ratio), int(result.n_trials)
+    ratio = float(result.max_ratio)
+    n_trials = int(result.n_trials)
     if math.isnan(ratio):
         return f"density or {name} is negative, infinite or NaN at a proposed point; make both finite and at least 0"
     if ratio > _HIGHEST_RATIO:
@@ -202,7 +202,8 @@ class _Progress(NamedTuple):
 def _run(
     source: Source, trial: Staged, most_trials: jax.Array, min_efficiency: jax.Array, shape: tuple[int, ...]
 ) -> tuple[Rejection, Source]:
-    size, real = math.prod(shape), default_float()
+    size = math.prod(shape)
+    real = default_float()
     width = 1 if isinstance(source, Sequential) else min(max(size, _SHORTEST_BLOCK), _LONGEST_BLOCK)
 
     def goes_on(now: _Progress) -> jax.Array:
@@ -216,11 +217,13 @@ def _run(
         counts = now.n_found + jnp.cumsum(accepted, dtype=np.int32)
         slots = jnp.where(accepted, counts - 1, size)
         samples = jax.tree.map(lambda kept, new: kept.at[slots].set(new, mode="drop"), now.samples, points)
-        n_trials = now.n_blocks.astype(real) * width + jnp.minimum((counts < size).sum() + 1, width).astype(real)
+        n_used = jnp.minimum((counts < size).sum() + 1, width)
+        n_trials = now.n_blocks.astype(real) * width + n_used.astype(real)
         max_ratio = jnp.where(jnp.isnan(ratios).any(), np.nan, jnp.maximum(now.max_ratio, ratios.max()))
         return _Progress(source, samples, now.n_blocks + 1, jnp.minimum(counts[-1], size), n_trials, max_ratio)
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), trial.output[0][0])
+    (point, _), _ = trial.output
+    blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), point)
     start = _Progress(source, blank, np.uint32(0), np.int32(0), jnp.zeros((), real), jnp.zeros((), real))
     end = lax.while_loop(goes_on, one_block, start) if size else start
     return _conclude(end, shape), end.source
@@ -229,17 +232,20 @@ def _run(
 def _try_block(source: Source, trial: Staged, index: jax.Array, width: int) -> tuple[Any, ...]:
     """The points, their ratios, the bits to test them with, and the source for the next block."""
     if isinstance(source, Sequential):
-        tried, rest = trial(source)
-        return *jax.tree.map(
-            lambda leaf: jnp.asarray(leaf)[None], (*tried, rest._bits(np.uint32(0), 0, 1))
-        ), rest._advance(1)
+        (point, ratio), rest = trial(source)
+        bits = rest._bits(np.uint32(0), 0, 1)
+        block_of_one = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (point, ratio, bits))
+        return *block_of_one, rest._advance(1)
     keys, bits = keys_and_bits(source._section(index, 4), jnp.arange(width, dtype=np.uint32))
-    return *jax.vmap(trial)(keys)[0], bits, source
+    (points, ratios), _ = jax.vmap(trial)(keys)
+    return points, ratios, bits, source
 
 
 def _conclude(end: _Progress, shape: tuple[int, ...]) -> Rejection:
-    covered, complete = end.max_ratio <= _HIGHEST_RATIO, end.n_found == math.prod(shape)
-    ok, n_found = covered & complete, end.n_found.astype(end.n_trials.dtype)
+    covered = end.max_ratio <= _HIGHEST_RATIO
+    complete = end.n_found == math.prod(shape)
+    ok = covered & complete
+    n_found = end.n_found.astype(end.n_trials.dtype)
     # Agresti and Coull's centre keeps the error honest when all trials pass, or none does.
     centre = (n_found + 2) / (end.n_trials + 4)
     efficiency = make_estimate(

@@ -28,9 +28,8 @@ def categorical(
     """
     result = count_dtype(dtype)
     law = _AS_FLOATS if result.kind == "f" else _AS_INTEGERS
-    return draw(
-        key, law, (), shape, result if result.kind == "f" else default_float(), result, tables=(as_table(weights),)
-    )
+    real = result if result.kind == "f" else default_float()
+    return draw(key, law, (), shape, real, result, tables=(as_table(weights),))
 
 
 def as_table(weights: ArrayLike | Table) -> Table:
@@ -46,4 +45,5 @@ def _pick_as_float(draws: Draws, table: Table) -> jax.Array:
     return mark_invalid(index.astype(draws.dtype), index >= 0)
 
 
-_AS_INTEGERS, _AS_FLOATS = Law(_pick), Law(_pick_as_float)
+_AS_INTEGERS = Law(_pick)
+_AS_FLOATS = Law(_pick_as_float)

@@ -10,8 +10,9 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc._core import checks
+from jaxmc._core.checks import FINITE, NON_NEGATIVE
 from jaxmc._core.tree import is_traced
-from jaxmc.sample.arguments import FINITE, NON_NEGATIVE, Shape, float_dtype, read_parameter, read_shape
+from jaxmc.sample.arguments import Shape, float_dtype, read_parameter, read_shape
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw
 
@@ -35,9 +36,11 @@ def normal(
     real = float_dtype(dtype)
     if checks.choice("method", method, ("inverse", *_PAIRS)) == "inverse":
         return draw(key, _INVERSE, (loc, scale), shape, real)
-    centre, width = read_parameter("loc", loc, FINITE, real), read_parameter("scale", scale, NON_NEGATIVE, real)
+    centre = read_parameter("loc", loc, FINITE, real)
+    width = read_parameter("scale", scale, NON_NEGATIVE, real)
     sides = read_shape(shape, {"loc": centre.shape, "scale": width.shape})
-    return _place_pairs(draw(key, _PAIRS[method], (), (math.prod(sides) + 1) // 2, real), centre, width, sides)
+    n_pairs = (math.prod(sides) + 1) // 2
+    return _place_pairs(draw(key, _PAIRS[method], (), n_pairs, real), centre, width, sides)
 
 
 def multivariate_normal(
@@ -49,7 +52,8 @@ def multivariate_normal(
     (100000, 2)
     """
     real = float_dtype(dtype)
-    centre, matrix = read_parameter("mean", mean, FINITE, real), read_parameter("covariance", covariance, FINITE, real)
+    centre = read_parameter("mean", mean, FINITE, real)
+    matrix = read_parameter("covariance", covariance, FINITE, real)
     if centre.shape[-1:] in ((), (0,)):
         raise ValueError(f"mean has shape {centre.shape}; give a vector")
     d = centre.shape[-1]
@@ -65,7 +69,7 @@ def multivariate_normal(
 def on_sphere(
     key: Any, n_dimensions: int, shape: Shape = None, *, radius: ArrayLike = 1.0, dtype: DTypeLike | None = None
 ) -> jax.Array:
-    """Points spread evenly over the surface of a sphere, of shape (*shape, n_dimensions).
+    """Points uniform over the surface of a sphere, of shape (*shape, n_dimensions).
 
     >>> x = mc.sample.on_sphere(jax.random.key(0), 2, 10**5)
     >>> round(float(x[0] @ x[0]), 5)
@@ -78,7 +82,7 @@ def on_sphere(
 def in_sphere(
     key: Any, n_dimensions: int, shape: Shape = None, *, radius: ArrayLike = 1.0, dtype: DTypeLike | None = None
 ) -> jax.Array:
-    """Points spread evenly through the inside of a sphere, of shape (*shape, n_dimensions).
+    """Points uniform through the inside of a sphere, of shape (*shape, n_dimensions).
 
     >>> x = mc.sample.in_sphere(jax.random.key(0), 2, 10**5)
     >>> bool(x[0] @ x[0] < 1)
@@ -93,12 +97,14 @@ def _inverse(draws: Draws, loc: jax.Array, scale: jax.Array) -> jax.Array:
 
 
 def _box_muller(draws: Draws) -> jax.Array:
-    radius, angle = jnp.sqrt(-2 * jnp.log(draws.uniform(0))), 2 * math.pi * draws.uniform(1)
+    radius = jnp.sqrt(-2 * jnp.log(draws.uniform(0)))
+    angle = 2 * math.pi * draws.uniform(1)
     return jnp.stack([radius * jnp.cos(angle), radius * jnp.sin(angle)], -1)
 
 
 def _polar_trial(draws: Draws) -> tuple[jax.Array, jax.Array]:
-    x, y = draws.signed(0), draws.signed(1)
+    x = draws.signed(0)
+    y = draws.signed(1)
     s = x * x + y * y  # Never 0, as neither x nor y is.
     stretch = jnp.sqrt(-2 * jnp.log(jnp.minimum(s, 1)) / s)
     return jnp.stack([stretch * x, stretch * y], -1), s < 1
@@ -106,7 +112,8 @@ def _polar_trial(draws: Draws) -> tuple[jax.Array, jax.Array]:
 
 @functools.partial(jax.jit, static_argnums=3)
 def _place_pairs(pairs: jax.Array, loc: jax.Array, scale: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    loc, scale = jnp.broadcast_to(loc, shape), jnp.broadcast_to(scale, shape)
+    loc = jnp.broadcast_to(loc, shape)
+    scale = jnp.broadcast_to(scale, shape)
     standard = pairs.ravel()[: math.prod(shape)].reshape(shape)
     return jnp.where(FINITE.holds(loc) & NON_NEGATIVE.holds(scale), loc + scale * standard, np.nan)
 
@@ -118,7 +125,8 @@ def _normal_vector(draws: Draws) -> jax.Array:
 @jax.jit
 def _cholesky(matrix: jax.Array) -> jax.Array:
     """The lower factor; all NaN unless the matrix is finite, symmetric and positive definite."""
-    factor, scales = jnp.linalg.cholesky(matrix), jnp.sqrt(jnp.diagonal(matrix, axis1=-2, axis2=-1))
+    factor = jnp.linalg.cholesky(matrix)
+    scales = jnp.sqrt(jnp.diagonal(matrix, axis1=-2, axis2=-1))
     symmetric = abs(matrix - matrix.mT) <= 1e-4 * scales[..., None] * scales[..., None, :]
     return jnp.where((symmetric & jnp.isfinite(factor)).all((-2, -1), keepdims=True), factor, np.nan)
 
@@ -133,13 +141,15 @@ def _correlate(standard: jax.Array, mean: jax.Array, factor: jax.Array) -> jax.A
 
 def _on_sphere(draws: Draws, radius: jax.Array, n_dimensions: int | None = None) -> jax.Array:
     x = draws.normals(n_dimensions or draws.n_draws)
-    return jnp.moveaxis(x * (radius / jnp.sqrt((x * x).sum(0)))[None], 0, -1)
+    length = jnp.sqrt((x * x).sum(0))
+    return jnp.moveaxis(x * (radius / length)[None], 0, -1)
 
 
 def _in_sphere(draws: Draws, radius: jax.Array) -> jax.Array:
     d = draws.n_draws - 1
     # The margin keeps rounding from putting a point outside.
-    depth = jnp.minimum(draws.uniform(d) ** (1 / d), 1 - 4 * float(jnp.finfo(draws.dtype).eps))
+    margin = 4 * float(jnp.finfo(draws.dtype).eps)
+    depth = jnp.minimum(draws.uniform(d) ** (1 / d), 1 - margin)
     return _on_sphere(draws, radius * depth, d)
 
 

@@ -9,9 +9,11 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxmc._core import checks
+from jaxmc._core.checks import Domain
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import default_float, is_traced, struct
-from jaxmc.sample.arguments import Domain, Shape, as_number, float_dtype, read_parameter
+from jaxmc.sample.arguments import Shape, as_number, float_dtype, read_parameter
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw
 
@@ -31,6 +33,7 @@ def inverse_transform(
     0.7
     """
     real = float_dtype(dtype)
+    checks.function("inverse_cdf", inverse_cdf, "jnp.sqrt")
     staged = stage(lambda u: jnp.asarray(inverse_cdf(u)), jax.ShapeDtypeStruct((), real))
     return draw(key, _TRANSFORM, (), shape, real, staged.output.dtype, tables=(staged,))
 
@@ -52,6 +55,7 @@ def read_function_on(name: str, function: ScalarFunction, bounds: Any) -> tuple[
     ends = read_parameter("bounds", bounds, _NOT_NAN, default_float())
     if ends.shape != (2,) or not (is_traced(ends) or ends[0] < ends[1]):
         raise ValueError(f"bounds is {bounds!r}; use (low, high), with low below high")
+    checks.function(name, function, "lambda x: x * x")
     return stage(lambda x: as_number(name, function(x)), jax.ShapeDtypeStruct((), default_float())), ends
 
 
@@ -68,7 +72,8 @@ class _BisectedQuantile:
         return map_scalars(self._invert, jnp.asarray(u, self.ends.dtype))
 
     def _invert(self, u: jax.Array) -> jax.Array:
-        level = self.levels[0] + u * (self.levels[1] - self.levels[0])
+        lowest, highest = self.levels
+        level = lowest + u * (highest - lowest)
         ends = lax.stop_gradient(self.ends)
         x = lax.custom_root(
             lambda x: self.cdf(x) - level,
@@ -99,22 +104,26 @@ def quantile_from_cdf(cdf: ScalarFunction, bounds: Any = (-np.inf, np.inf)) -> C
 def _bracket(cdf: Staged, bounds: jax.Array) -> _BisectedQuantile:
     """Replace each infinite bound by a point past which the CDF is flat: far beyond it, formulas overflow."""
     fixed, (low, high) = lax.stop_gradient((cdf, bounds))
-    eps, rungs = float(jnp.finfo(bounds.dtype).eps), (2.0 ** np.arange(-64, 127)).astype(bounds.dtype)
+    eps = float(jnp.finfo(bounds.dtype).eps)
+    rungs = (2.0 ** np.arange(-64, 127)).astype(bounds.dtype)
 
     def walk(start: jax.Array, direction: int, limit: int) -> jax.Array:
         ladder = jnp.where(jnp.isfinite(start), start, 0) + direction * rungs
         excess = direction * (jax.vmap(fixed)(ladder) - limit)
         excess = jnp.where(jnp.isfinite(excess), excess, -np.inf)
         nearest = jnp.argmin(abs(excess))
-        return jnp.where((abs(excess[nearest]) <= 2 * eps) & (excess.max() < 1e-4), ladder[nearest], np.nan)
+        reaches_limit = (abs(excess[nearest]) <= 2 * eps) & (excess.max() < 1e-4)
+        return jnp.where(reaches_limit, ladder[nearest], np.nan)
 
     ends = jnp.where(jnp.isinf(bounds), jnp.stack([walk(high, -1, 0), walk(low, 1, 1)]), bounds)
     levels = jax.vmap(cdf)(ends)
     first, last = lax.stop_gradient(ends)
     probes = jax.vmap(fixed)(jnp.linspace(first, last, _N_PROBES))
     rise = probes[-1] - probes[0]
-    rising = (jnp.diff(probes) >= -1e-5 * rise - 4 * eps * abs(probes[1:])).all()
-    return _BisectedQuantile(cdf, ends, jnp.where((low < high) & (rise > 0) & (rise < np.inf) & rising, levels, np.nan))
+    rounding = 1e-5 * rise + 4 * eps * abs(probes[1:])
+    never_falls = (jnp.diff(probes) >= -rounding).all()
+    valid = (low < high) & checks.POSITIVE.holds(rise) & never_falls
+    return _BisectedQuantile(cdf, ends, jnp.where(valid, levels, np.nan))
 
 
 def _bisect(excess: Callable[[jax.Array], jax.Array], ends: jax.Array) -> jax.Array:
@@ -132,5 +141,6 @@ def _bisect(excess: Callable[[jax.Array], jax.Array], ends: jax.Array) -> jax.Ar
         below = excess(lax.bitcast_convert_type(flip(middle), ends.dtype)) < 0
         return jnp.where(below, middle, low), jnp.where(below, high, middle)
 
-    found = lax.fori_loop(0, n_bits, halve, tuple(flip(lax.bitcast_convert_type(ends, integer))))[1]
+    start = tuple(flip(lax.bitcast_convert_type(ends, integer)))
+    _, found = lax.fori_loop(0, n_bits, halve, start)
     return lax.bitcast_convert_type(flip(found), ends.dtype)

@@ -30,7 +30,8 @@ def spend(key: Any, n_points: int, n_draws: int, run: Callable[[Source], tuple[T
     source._check_capacity("shape", n_points, n_draws)
     result, rest = run(source)
     if isinstance(key, Cursor):
-        key.source, key.n_spent = rest, key.n_spent + n_points * n_draws
+        key.source = rest
+        key.n_spent = key.n_spent + n_points * n_draws
     return result
 
 
@@ -56,7 +57,8 @@ def stage_sampler(sampler: Sampler, source: Source) -> tuple[Staged, int]:
     """
 
     def from_key(words: jax.Array) -> tuple[PyTree, None]:
-        return jax.tree.map(jnp.asarray, sampler(jax.random.wrap_key_data(words, impl="threefry2x32"))), None
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.tree.map(jnp.asarray, sampler(key)), None
 
     if not isinstance(source, Sequential):
         return stage(from_key, word_shape(2)), 0
@@ -71,5 +73,5 @@ def stage_sampler(sampler: Sampler, source: Source) -> tuple[Staged, int]:
 
 def keys_and_bits(source: Source, points: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
     """For each point the words of a JAX key, and one number that is independent of it."""
-    words = [source._bits(points, draw, 4)[0] for draw in range(4)]
-    return jnp.stack(words[:2], -1), (words[2], words[3])
+    *key_words, high, low = (source._bits(points, draw, 4)[0] for draw in range(4))
+    return jnp.stack(key_words, -1), (high, low)

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.checks import Domain
 from jaxmc._core.tree import PyTree, align
 from jaxmc.rng.filling import BLOCK, fill_in_blocks, is_worth_blocks
 from jaxmc.rng.source import Sequential, Source
-from jaxmc.sample.arguments import Domain, Shape, mark_invalid, read_parameter, read_shape
+from jaxmc.sample.arguments import Shape, mark_invalid, read_parameter, read_shape
 from jaxmc.sample.draws import Draws, number_points
 from jaxmc.sample.keys import hold, spend
 
@@ -68,7 +69,8 @@ def draw(
         for (name, domain), value in zip(law.domains.items(), parameters, strict=True)
     }
     sides = read_shape(shape, {name: value.shape for name, value in named.items()})
-    plan, size = _Plan(law, sides, real, real if dtype is None else dtype), math.prod(sides)
+    plan = _Plan(law, sides, real, real if dtype is None else dtype)
+    size = math.prod(sides)
 
     def run(source: Source) -> tuple[jax.Array, Any]:
         inputs = source, tuple(named.values()), tables
@@ -78,12 +80,14 @@ def draw(
         return _apply(plan, *inputs)
 
     if law.trial:
-        return spend(hold(key)[0], size, 2 * law.n_draws, run)  # Fewer than two trials a value.
+        key, _ = hold(key)
+        return spend(key, size, 2 * law.n_draws, run)  # Fewer than two trials a value.
     return spend(key, size, law.n_draws, run)
 
 
 def _block(plan: _Plan, inputs: tuple[Any, ...], first: jax.Array) -> jax.Array:
-    return _apply(plan, *inputs, first)[0]
+    samples, _ = _apply(plan, *inputs, first)
+    return samples
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -91,7 +95,8 @@ def _apply(
     plan: _Plan, source: Source, parameters: tuple[jax.Array, ...], tables: tuple[PyTree, ...], first: Any = None
 ) -> tuple[jax.Array, Source | None]:
     """The samples from point `first` on, and what is left of a sequential source."""
-    law, shape = plan.law, plan.shape
+    law = plan.law
+    shape = plan.shape
     points = number_points(shape)
     draws = Draws(source, points if first is None else points + first, law.n_draws, plan.real)
     parameters = tuple(value.reshape((1,) * (len(shape) - value.ndim) + value.shape) for value in parameters)
@@ -109,20 +114,32 @@ def _apply(
     return mark_invalid(values, align(valid, values)), rest
 
 
+class _Retry(NamedTuple):
+    """The attempts so far. Only a sequential `source` moves on between them; any other is left out."""
+
+    n_done: Any
+    source: Any
+    kept: PyTree
+    settled: jax.Array
+
+
+def _goes_on(retry: _Retry) -> jax.Array:
+    return (retry.n_done < _MOST_ATTEMPTS) & ~retry.settled.all()
+
+
 def _retry_together(trial: Trial, draws: Draws, valid: jax.Array, parameters: tuple[jax.Array, ...]) -> PyTree:
     """Each point tries its next draws until it accepts."""
 
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        n_done, kept, settled = carry
+    def attempt(retry: _Retry) -> _Retry:
         # A section apiece keeps each draw's number a constant, which halves the hashing.
-        source = draws.source._section(n_done, draws.n_draws)
+        source = draws.source._section(retry.n_done, draws.n_draws)
         value, accepted = trial(dataclasses.replace(draws, source=source), *parameters)
-        kept = jax.tree.map(lambda old, new: jnp.where(align(settled, new), old, new), kept, value)
-        return n_done + 1, kept, settled | accepted
+        kept = jax.tree.map(lambda old, new: jnp.where(align(retry.settled, new), old, new), retry.kept, value)
+        return _Retry(retry.n_done + 1, None, kept, retry.settled | accepted)
 
     blank, accepted = jax.eval_shape(trial, draws, *parameters)
-    start = np.uint32(0), _ones(blank), jnp.broadcast_to(~valid, accepted.shape)
-    return lax.while_loop(lambda carry: (carry[0] < _MOST_ATTEMPTS) & ~carry[2].all(), attempt, start)[1]
+    start = _Retry(np.uint32(0), None, _ones(blank), jnp.broadcast_to(~valid, accepted.shape))
+    return lax.while_loop(_goes_on, attempt, start).kept
 
 
 def _retry_in_turn(
@@ -132,15 +149,18 @@ def _retry_in_turn(
     shape = np.shape(draws.points)
 
     def one_point(source: Sequential, given: tuple[jax.Array, ...]) -> tuple[Sequential, PyTree]:
+        is_valid, *own_parameters = given
+
         def try_from(source: Sequential) -> tuple[PyTree, jax.Array]:
-            return trial(dataclasses.replace(draws, source=source, points=np.uint32(0)), *given[1:])
+            return trial(dataclasses.replace(draws, source=source, points=np.uint32(0)), *own_parameters)
 
-        def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            return carry[0] + 1, carry[1]._advance(draws.n_draws), *try_from(carry[1])
+        def attempt(retry: _Retry) -> _Retry:
+            value, accepted = try_from(retry.source)
+            return _Retry(retry.n_done + 1, retry.source._advance(draws.n_draws), value, accepted)
 
-        blank = jax.eval_shape(try_from, source)[0]
-        start = np.uint32(0), source, _ones(blank), ~given[0]
-        return lax.while_loop(lambda carry: (carry[0] < _MOST_ATTEMPTS) & ~carry[3], attempt, start)[1:3]
+        blank, _ = jax.eval_shape(try_from, source)
+        end = lax.while_loop(_goes_on, attempt, _Retry(np.uint32(0), source, _ones(blank), ~is_valid))
+        return end.source, end.kept
 
     flat = tuple(jnp.broadcast_to(value, shape).ravel() for value in (valid, *parameters))
     rest, values = lax.scan(one_point, draws.source, flat)  # type: ignore[arg-type, misc]

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc.sample.arguments import POSITIVE, Shape, float_dtype
+from jaxmc._core.checks import POSITIVE
+from jaxmc.sample.arguments import Shape, float_dtype
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.elementary import clamp
 from jaxmc.sample.laws import Law, draw
@@ -29,8 +30,10 @@ def _trial(draws: Draws, alpha: jax.Array, rate: jax.Array) -> tuple[jax.Array, 
     # Below 1, sample at alpha + 1 and shrink by u^(1/alpha).
     d = jnp.where(alpha < 1, alpha + 1, alpha) - 1 / 3
     t = draws.normal(0) * lax.rsqrt(d) / 3
-    accepted = (t > -1) & (jnp.log(draws.uniform(1)) < 3 * log1p_tail(t, 3) * d)
-    cubed = jnp.where(abs(t) < 0.5, d + d * t * (3 + t * (3 + t)), d * (1 + t) ** 3)
+    log_acceptance = 3 * log1p_tail(t, 3) * d
+    accepted = (t > -1) & (jnp.log(draws.uniform(1)) < log_acceptance)
+    expanded = d + d * t * (3 + t * (3 + t))  # 1 + t would round a small t away.
+    cubed = jnp.where(abs(t) < 0.5, expanded, d * (1 + t) ** 3)
     shrink = jnp.where(alpha < 1, jnp.exp(jnp.log(draws.uniform(2)) / alpha), 1)
     return jnp.maximum(cubed * shrink, jnp.finfo(draws.dtype).tiny), accepted
 
@@ -44,12 +47,13 @@ def _follow_alpha(x: jax.Array, alpha: jax.Array) -> jax.Array:
 @_follow_alpha.defjvp
 def _(primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
     x, alpha = primals
+    _, alpha_change = tangents
     # The exact series needs about sqrt(alpha) terms and cancels in float32, where Wilson and Hilferty's cube is good.
     large = alpha > (300 if x.dtype == jnp.float32 else 1e6)
     exact = lax.random_gamma_grad(jnp.where(large, 1, alpha), jnp.where(large, 1, x))
     root = jnp.cbrt(x / alpha)
     cube = root**2 * (3 - root + 1 / (3 * alpha)) / 2
-    return x, jnp.where(large, cube, exact) * tangents[1]
+    return x, jnp.where(large, cube, exact) * alpha_change
 
 
 def _scale(x: jax.Array, alpha: jax.Array, rate: jax.Array) -> jax.Array:

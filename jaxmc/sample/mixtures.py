@@ -28,11 +28,11 @@ def superposition(key: Any, weights: ArrayLike, samplers: Sequence[Sampler], sha
     >>> round(float(mc.sample.superposition(jax.random.key(0), [1, 2], parts, 10**5).mean()), 1)
     0.6
     """
-    table, sides = tower_table(weights), read_shape(shape, {})
-    if callable(samplers) or len(samplers) != len(table.tops[0]) or not all(map(callable, samplers)):
-        raise ValueError(
-            f"samplers is {samplers!r}; give a list of {len(table.tops[0])} functions, one for each weight"
-        )
+    table = tower_table(weights)
+    sides = read_shape(shape, {})
+    n_parts = len(table.tops[0])
+    if callable(samplers) or len(samplers) != n_parts or not all(map(callable, samplers)):
+        raise ValueError(f"samplers is {samplers!r}; give a list of {n_parts} functions, one for each weight")
     key, source = hold(key)
     parts, n_numbers = zip(*(stage_sampler(sampler, source) for sampler in samplers), strict=True)
     shapes = [jax.tree.map(lambda leaf: str(leaf.shape), part.output[0]) for part in parts]
@@ -59,5 +59,6 @@ def _mix(source: Source, table: TowerTable, parts: tuple[Staged, ...], shape: tu
     if isinstance(source, Sequential):
         rest, points = lax.scan(next_point, source, length=math.prod(shape))
     else:
-        rest, points = jax.vmap(one_point)(*keys_and_bits(source, jnp.arange(math.prod(shape), dtype=np.uint32)))
+        keys, bits = keys_and_bits(source, jnp.arange(math.prod(shape), dtype=np.uint32))
+        rest, points = jax.vmap(one_point)(keys, bits)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), points), rest

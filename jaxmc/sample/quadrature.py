@@ -13,7 +13,9 @@ from jaxmc._core.staging import Staged
 from jaxmc._core.tree import is_traced, struct
 from jaxmc.sample.inversion import ScalarFunction, map_scalars, read_function_on
 
-_N_FIRST, _N_ROUNDS, _N_ADDED = 4096, 8, 512
+_N_FIRST = 4096
+_N_ROUNDS = 8
+_N_ADDED = 512
 _GAUSS_NODES = 0.5 - 3**-0.5 / 2, 0.5 + 3**-0.5 / 2
 _OCTAVES = -12, 60  # The distances at which an infinite side is searched.
 _NEGLIGIBLE = 1e-12
@@ -57,7 +59,8 @@ def _tabulate(density: Staged, bounds: jax.Array) -> _TabulatedQuantile:
     edges, decays = _trim(fixed, _first_edges(*ends), ends)
     # Cells of no width at the top keep places for those that the rounds add.
     edges = jnp.pad(edges, (0, _N_ROUNDS * _N_ADDED), mode="edge")
-    edges = _follow(lax.fori_loop(0, _N_ROUNDS, lambda _, edges: _refine(fixed, edges), edges), bounds)
+    edges = lax.fori_loop(0, _N_ROUNDS, lambda _, edges: _refine(fixed, edges), edges)
+    edges = _follow(edges, bounds)
     values, widths = _evaluate(density, edges)
     masses = values.mean(1) * widths
     levels = _accumulate(masses)
@@ -80,11 +83,14 @@ def _trim(density: Staged, edges: jax.Array, ends: jax.Array) -> tuple[jax.Array
     masses = values.mean(1) * widths
     masses = jnp.where(jnp.isnan(masses), 0, masses)
     holding = masses > _NEGLIGIBLE * masses.sum()
-    first, last = jnp.argmax(holding), _N_FIRST - jnp.argmax(holding[::-1])
-    cut = jnp.where(jnp.isinf(ends), edges[jnp.clip(jnp.stack([first - 2, last + 2]), 0, _N_FIRST)], ends)
+    first = jnp.argmax(holding)
+    last = _N_FIRST - jnp.argmax(holding[::-1])
+    with_margin = jnp.clip(jnp.stack([first - 2, last + 2]), 0, _N_FIRST)
+    cut = jnp.where(jnp.isinf(ends), edges[with_margin], ends)
     outermost = jnp.where(jnp.isinf(ends), jnp.stack([masses[0], masses[-1]]), 0)
-    decays = (outermost <= 1e-8 * masses.sum()).all() & (masses >= -_NEGLIGIBLE * masses.sum()).all()
-    return jnp.clip(edges, *cut), decays
+    decays = (outermost <= 1e-8 * masses.sum()).all()
+    is_never_negative = (masses >= -_NEGLIGIBLE * masses.sum()).all()
+    return jnp.clip(edges, *cut), decays & is_never_negative
 
 
 def _evaluate(density: Staged, edges: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -99,13 +105,17 @@ def _evaluate(density: Staged, edges: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def _errors(values: jax.Array, widths: jax.Array) -> jax.Array:
     """How much mass each cell may misplace: its width times the change across it and to its neighbours."""
-    steps = jnp.where((widths[1:] > 0) & (widths[:-1] > 0), abs(values[1:, 0] - values[:-1, 1]), 0)
-    return widths * (abs(values[:, 1] - values[:, 0]) + jnp.pad(steps, (1, 0)) + jnp.pad(steps, (0, 1)))
+    left = values[:, 0]
+    right = values[:, 1]
+    both_wide = (widths[1:] > 0) & (widths[:-1] > 0)
+    steps = jnp.where(both_wide, abs(left[1:] - right[:-1]), 0)
+    return widths * (abs(right - left) + jnp.pad(steps, (1, 0)) + jnp.pad(steps, (0, 1)))
 
 
 def _refine(density: Staged, edges: jax.Array) -> jax.Array:
     places = ((np.arange(_N_ADDED) + 0.5) / _N_ADDED).astype(edges.dtype)
-    added = _interpolate(places, _accumulate(_errors(*_evaluate(density, edges))), edges)
+    errors = _errors(*_evaluate(density, edges))
+    added = _interpolate(places, _accumulate(errors), edges)
     added = jnp.where(jnp.isnan(added), edges[-1], added)  # A constant density has no error to share out.
     return jnp.sort(jnp.concatenate([edges[:-_N_ADDED], added]))
 
@@ -122,7 +132,8 @@ def _accumulate(masses: jax.Array) -> jax.Array:
     """Levels from 0 to 1 that never fall, and are flat over an empty cell, which a parallel sum does not promise."""
     sums = jnp.cumsum(masses)
     plain = lax.stop_gradient(sums)
-    levels = jnp.pad(lax.cummax(jnp.where(masses > 0, plain, 0)) + (sums - plain), (1, 0))
+    rising = lax.cummax(jnp.where(masses > 0, plain, 0))
+    levels = jnp.pad(rising + (sums - plain), (1, 0))  # The difference is 0, and carries the derivative.
     return levels / levels[-1]
 
 

@@ -18,14 +18,18 @@ def log1p_tail(t: jax.Array, order: int) -> jax.Array:
         return total * t**first
 
     n_terms = math.ceil(math.log(jnp.finfo(t.dtype).eps) / math.log(_SMALL))
-    return jnp.where(abs(t) < _SMALL, terms(order + 1, order + n_terms), jnp.log1p(t) - terms(1, order))
+    series = terms(order + 1, order + n_terms)
+    difference = jnp.log1p(t) - terms(1, order)
+    return jnp.where(abs(t) < _SMALL, series, difference)
 
 
 def poisson_log_mass(excess: jax.Array, mean: jax.Array) -> jax.Array:
     """The log of the Poisson probability of ``mean + excess``, in Stirling's form, at any size of the mean."""
-    k, t = mean + excess, excess / mean
+    k = mean + excess
+    t = excess / mean
     deviance = mean * ((1 + t) * log1p_tail(t, 1) + t * t)
-    return jnp.where(k < 0.5, -mean, -deviance - jnp.log(2 * math.pi * k) / 2 - _stirling_remainder(k))
+    log_mass = -deviance - jnp.log(2 * math.pi * k) / 2 - _stirling_remainder(k)
+    return jnp.where(k < 0.5, -mean, log_mass)
 
 
 def _stirling_remainder(k: jax.Array) -> jax.Array:
@@ -33,5 +37,9 @@ def _stirling_remainder(k: jax.Array) -> jax.Array:
     fraction = jnp.zeros_like(k)
     for numerator in (22999 / 22737, 195 / 371, 53 / 210, 1 / 30, 1 / 12):
         fraction = numerator / (k + fraction)
-    one, two = (math.lgamma(n + 1) - (n + 0.5) * math.log(n) + n - math.log(2 * math.pi) / 2 for n in (1, 2))
-    return jnp.where(k < 1.5, one, jnp.where(k < 2.5, two, fraction))
+    return jnp.where(k < 1.5, _exact_remainder(1), jnp.where(k < 2.5, _exact_remainder(2), fraction))
+
+
+def _exact_remainder(k: int) -> float:
+    stirling = (k + 0.5) * math.log(k) - k + math.log(2 * math.pi) / 2
+    return math.lgamma(k + 1) - stirling

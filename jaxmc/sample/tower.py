@@ -23,7 +23,8 @@ class TowerTable:
     def pick(self, high: jax.Array, low: jax.Array) -> jax.Array:
         """The category of each 64-bit number, or -1."""
         size = len(self.tops[0])
-        height = limbs.multiply_add((low, high), tuple(limb[-1] for limb in self.tops), (), 4)[2:]
+        total = tuple(limb[-1] for limb in self.tops)
+        height = limbs.multiply_add((low, high), total, (), 4)[2:]
         if size <= _SHORT:
             above = [~limbs.less(height, tuple(limb[k] for limb in self.tops)) for k in range(size - 1)]
             index = sum((each.astype(np.int32) for each in above), jnp.zeros(high.shape, np.int32))

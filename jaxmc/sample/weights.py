@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxmc._core.checks import NON_NEGATIVE
 from jaxmc._core.derivatives import refuse_derivatives
 from jaxmc._core.tree import default_float, is_traced
 from jaxmc.rng.limbs import Limbs
-from jaxmc.sample.arguments import NON_NEGATIVE, read_parameter
+from jaxmc.sample.arguments import read_parameter
 
 _MOST_CATEGORIES = 2**26
 
@@ -40,7 +41,8 @@ def quantise(weights: jax.Array) -> tuple[Limbs, jax.Array]:
     relative = jnp.where(valid, weights / weights.max(), 1)
     shares = relative * (2.0**30 / relative.sum())
     high = jnp.floor(shares)
-    return (((shares - high) * 2.0**32).astype(np.uint32), high.astype(np.uint32)), valid
+    low = (shares - high) * 2.0**32
+    return (low.astype(np.uint32), high.astype(np.uint32)), valid
 
 
 def gather(x: Limbs, index: jax.Array) -> Limbs:
@@ -55,4 +57,5 @@ def first_true(holds: Callable[[jax.Array], jax.Array], size: int, shape: tuple[
         return jnp.where((further <= size) & ~holds(further - 1), further, found), None
 
     strides = 2 ** np.arange(size.bit_length(), dtype=np.int32)[::-1]
-    return jax.lax.scan(halve, jnp.zeros(shape, np.int32), jnp.asarray(strides))[0]
+    found, _ = jax.lax.scan(halve, jnp.zeros(shape, np.int32), jnp.asarray(strides))
+    return found

@@ -44,6 +44,11 @@ def assert_covers(estimates, exact, *, most_flagged=0.02):
     assert np.all(flagged < most_flagged), f"{flagged} of the runs are flagged: {estimates.flags}"
 
 
+def jit_once(function, **options):
+    """`jax.jit` for a program that runs once on a few numbers, where optimising it would be most of the cost."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)
+
+
 def keys(n, seed=0):
     return jax.random.split(jax.random.key(seed), n)
 

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,8 @@ from jax import lax
 import jaxmc as mc
 from jaxmc._core.derivatives import refuse_derivatives
 from jaxmc._core.staging import stage
-from jaxmc.integration.trigonometry import sine
 from tests.core.renaming import rename_every_primitive
+from tests.helpers import jit_once
 
 POINT = jax.ShapeDtypeStruct((3,), np.float32)
 X = np.array([-1, 2, 3], np.float32)
@@ -59,7 +61,7 @@ def test_functions_that_differ_only_in_their_derivative_rule_are_different_progr
 
 
 def test_captured_tracers_are_differentiated():
-    assert jax.grad(lambda a: stage(lambda x: jnp.sum(a**2 * x), POINT)(X))(3.0) == 24
+    assert float(jax.jit(jax.grad(lambda a: stage(lambda x: jnp.sum(a**2 * x), POINT)(X)))(3.0)) == 24
 
 
 def forward_ruled(slope):
@@ -121,7 +123,7 @@ RULES = {
 }
 
 
-@jax.jit(static_argnums=1)
+@functools.partial(jit_once, static_argnums=1)
 def differentiate(function, order):
     for _ in range(order):
         function = slope_of(function)
@@ -151,8 +153,13 @@ def test_a_callback_in_a_rule_is_never_stale():
 
 
 def test_unchanged_rules_and_rules_that_refuse_reuse_their_program():
+    def endless(x, n):
+        function = jax.custom_jvp(lambda x: x**n)
+        function.defjvp(lambda x, t: (x[0] ** n, n * endless(x[0], n - 1) * t[0]))
+        return function(x)
+
     def make(scale):
-        return lambda x: refuse_derivatives(jax.nn.softplus(scale * jax.nn.relu(x)) + sine(x, 0), "no derivative")
+        return lambda x: refuse_derivatives(jax.nn.softplus(scale * jax.nn.relu(x)) + endless(x, -1), "no derivative")
 
     assert same_program(make(2.0), make(5.0))
 

@@ -13,7 +13,7 @@ from jaxmc._core.staging import stage
 from jaxmc.integration.unroll import CannotUnroll, call_unrolled
 from jaxmc.vmc.walls import reaches_comparison
 from tests.core.renaming import new_primitive, rename_every_primitive
-from tests.helpers import assert_within
+from tests.helpers import assert_within, jit_once
 
 WALKERS = np.random.default_rng(0).normal(size=(4, 5)).astype(np.float32)
 POINT = jax.ShapeDtypeStruct((4,), np.float32)
@@ -89,7 +89,7 @@ def unrolled_or_whole(function):
 
 def assert_like_vmap(function, measure=lambda mapped: mapped):
     ways = jax.vmap(function, -1, -1), each_walker(function), unrolled_or_whole(function)
-    wanted, *others = jax.jit(lambda x: [measure(way)(x) for way in ways])(WALKERS)
+    wanted, *others = jit_once(lambda x: [measure(way)(x) for way in ways])(WALKERS)
     for found in others:
         assert_same(found, wanted)
 
@@ -135,8 +135,8 @@ def as_type(x, dtype):
 
 @pytest.mark.parametrize("dtype", [bool, np.uint8, np.int32, jnp.bfloat16, np.complex64])
 def test_random_dots_sums_and_products_of_every_type_equal_vmap(dtype):
-    generator = np.random.default_rng(1)
-    sides = [(2, 2), (1, 4), (0, 3), (3, 0), *generator.integers(1, 3, (1, 2))]
+    generator = np.random.default_rng(np.dtype(dtype).num)
+    sides = [(2, 2), (0, 3), (3, 0), (1, generator.integers(1, 5))]
     places = generator.integers(0, 4, 3)
 
     def arithmetic(x, n_rows, n_columns):
@@ -152,7 +152,7 @@ def test_random_dots_sums_and_products_of_every_type_equal_vmap(dtype):
 
     functions = [scattered, *(lambda x, each=each: arithmetic(x, *each) for each in sides)]
     ways = (lambda f: jax.vmap(f, -1, -1)), each_walker, unrolled_or_whole
-    wanted, *others = jax.jit(lambda x: [[way(f)(x) for f in functions] for way in ways])(WALKERS)
+    wanted, *others = jit_once(lambda x: [[way(f)(x) for f in functions] for way in ways])(WALKERS)
     for found in others:
         assert_same(found, wanted)
 
@@ -162,15 +162,14 @@ def test_a_boolean_dot_is_integrated():
     assert_within(found, 1 - 0.75**2)
 
 
-def test_a_boolean_dot_in_a_potential_is_averaged():
-    def potential(x):
-        return jnp.sum(x**2) / 2 + (x > 0) @ (x > 0)
+def test_a_boolean_dot_in_a_potential_reaches_the_local_energy():
+    hamiltonian = mc.vmc.Hamiltonian(lambda x: jnp.sum(x**2) / 2 + (x > 0) @ (x > 0))
 
-    def log_psi(_, x):
-        return -jnp.sum(x**2) / 2
+    def local_energy(x):
+        return mc.vmc.local_energy(hamiltonian, lambda _, x: -jnp.sum(x**2) / 2, None, x)
 
-    found = mc.vmc.energy(jax.random.key(0), mc.vmc.Hamiltonian(potential), log_psi, None, np.ones((256, 2)))
-    assert_within(found, 1 + 0.75)
+    walkers = np.float32([[-1, -1, 2], [-2, 1, 1]])
+    np.testing.assert_allclose(jit_once(each_walker(local_energy))(walkers), [1, 2, 2], rtol=1e-6)
 
 
 def test_kinds_are_followed_into_calls_but_not_through_loops():

@@ -6,6 +6,7 @@ import pytest
 from jaxmc.integration.designs import Plain
 from jaxmc.integration.unroll import CannotUnroll, call_unrolled
 from jaxmc.rng.source import open_source
+from tests.helpers import jit_once
 
 MATRIX = np.arange(9, dtype=np.float32).reshape(3, 3) / 7
 POINT = np.float32([0.3, -1.2, 2.5])
@@ -32,7 +33,7 @@ def test_the_unrolled_function_has_the_same_values_and_derivatives():
     def unrolled(x):
         return call_unrolled(every_rule, *x)
 
-    found, expected = (jax.jit(lambda x, f=f: jax.jvp(f, (x,), (x + 1,)))(POINT) for f in (unrolled, every_rule))
+    found, expected = (jit_once(lambda x, f=f: jax.jvp(f, (x,), (x + 1,)))(POINT) for f in (unrolled, every_rule))
     assert jax.tree.structure(found) == jax.tree.structure(expected)
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert (a.shape, a.dtype) == (b.shape, b.dtype)

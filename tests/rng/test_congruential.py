@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from jaxmc import rng
 from jaxmc.rng import affine, limbs
 from jaxmc.rng.filling import BLOCK
+from tests.helpers import jit_once
 
 # Printed by glibc 2.36, libstdc++ 12, GSL 2.7.1 and OpenJDK 17 for seed 12345: outputs 1 to 3, and 10,000.
 KNOWN = {
@@ -71,7 +72,7 @@ def test_traced_seeds():
     for dtype in np.int32, np.int64:
         seeds = [seed for seed in SECOND if np.iinfo(dtype).min <= seed <= np.iinfo(dtype).max]
         with jax.enable_x64(dtype is np.int64):
-            states = jax.jit(jax.vmap(start))(np.array(seeds, dtype))
+            states = jit_once(jax.vmap(start))(np.array(seeds, dtype))
         assert np.transpose([np.asarray(x, np.uint64) for x in states]).tolist() == [
             [int(x) for x in start(seed)] for seed in seeds
         ]
@@ -95,7 +96,7 @@ def test_any_modulus_under_jit_and_vmap(rule):
         return rng.lcg(**rule, seed=seed).skip(count).states(3)
 
     seeds, counts = np.int32([1, -5]), np.uint32([0, 2**32 - 1])
-    for seed, count, states in zip(seeds, counts, jax.jit(jax.vmap(run))(seeds, counts).tolist(), strict=True):
+    for seed, count, states in zip(seeds, counts, jit_once(jax.vmap(run))(seeds, counts).tolist(), strict=True):
         generator = rng.lcg(**rule, seed=seed)
         assert states == loop(generator, 3, closed_form(generator, int(count)))
 
@@ -117,7 +118,7 @@ def test_a_long_sequence_is_filled_in_blocks():
 def test_a_million_pieces_are_consecutive():
     generator = rng.lcg("mmix")
     pieces = generator.split(10**6, length=10**12)
-    assert [int(pieces.state[k]) for k in (0, 1, 999_999)] == [
+    assert [int(np.asarray(pieces.state)[k]) for k in (0, 1, 999_999)] == [
         closed_form(generator, k * 10**12) for k in (0, 1, 999_999)
     ]
     assert pieces.capacity == 10**12
@@ -127,7 +128,7 @@ def test_a_million_pieces_are_consecutive():
 
 def test_points_beyond_32_bits():
     generator = rng.lcg("mmix")
-    high, low = jax.jit(lambda g, k: g._section(k, 3)._bits(k, 1, 3))(generator, np.uint32(5))
+    high, low = jit_once(lambda g, k: g._section(k, 3)._bits(k, 1, 3))(generator, np.uint32(5))
     assert int(high) * 2**32 + int(low) == closed_form(generator, (5 * 2**32 + 5) * 3 + 2)
 
 

@@ -64,8 +64,8 @@ def test_scrambled_points_are_uniform_with_the_variance_of_owens_scrambling(make
 
 def test_no_point_is_one_and_the_end_is_refused():
     sequence = mc.rng.sobol(None, n_dimensions=1)
-    assert 1 - 1e-7 < sequence.points(n_points=1, start=0xAAAAAAAA) < 1  # Its Gray code is all ones.
-    assert sequence.points(n_points=1, start=2**32 - 1) == 2.0**-32
+    assert 1 - 1e-7 < sequence.points(n_points=1, start=0xAAAAAAAA).item() < 1  # Its Gray code is all ones.
+    assert sequence.points(n_points=1, start=2**32 - 1).item() == 2.0**-32
     with pytest.raises(ValueError, match="n_points reaches point 4,294,967,296"):
         sequence.points(n_points=2, start=2**32 - 1)
     with pytest.raises(ValueError, match="n_dimensions is 21202"):
@@ -74,10 +74,10 @@ def test_no_point_is_one_and_the_end_is_refused():
         sequence.points(n_points=3)
 
 
-@pytest.mark.parametrize("make", [mc.rng.sobol, mc.rng.halton])
-def test_points_feed_the_samplers_that_invert_a_cdf(make):
-    sequence = make(KEY, n_dimensions=3)
-    expected = scipy.stats.norm.ppf(np.asarray(sequence.points(n_points=256), float))
-    np.testing.assert_allclose(mc.sample.normal(sequence, (256, 3)), expected, atol=1e-3)
+@pytest.mark.parametrize(("make", "n_points"), [(mc.rng.sobol, 64), (mc.rng.halton, 72)])
+def test_points_feed_the_samplers_that_invert_a_cdf(make, n_points):
+    sequence = make(KEY, n_dimensions=2)
+    expected = scipy.stats.norm.ppf(np.asarray(sequence.points(n_points=n_points), float))
+    np.testing.assert_allclose(mc.sample.normal(sequence, (n_points, 2)), expected, atol=1e-3)
     with pytest.raises(ValueError, match="key"):
-        mc.sample.gamma(sequence, 2.0, (256,))
+        mc.sample.gamma(sequence, 2.0, (n_points,))

@@ -12,6 +12,7 @@ from jaxmc.rng.floats import to_symmetric, to_uniform
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import open_stream, word_shape
 from jaxmc.rng.threefry import threefry
+from tests.helpers import jit_once
 
 words = st.integers(0, 2**32 - 1).map(np.uint32)
 EXTREMES = np.array([0, 1, 2**31 - 1, 2**31, 2**32 - 2, 2**32 - 1], np.uint32)
@@ -61,8 +62,8 @@ def test_bad_seed_is_refused(seed):
 
 def test_fill_gives_consecutive_draws_whatever_the_block():
     stream, chains = open_stream(jax.random.key(0)), jnp.arange(6, dtype=np.uint32)
-    table, single = jax.jit(lambda: stream.fill(chains, (word_shape(3), word_shape())))()
-    later = jax.jit(lambda: stream.draws(chains[2:], 4))()
+    table, single = jit_once(lambda: stream.fill(chains, (word_shape(3), word_shape())))()
+    later = jit_once(lambda: stream.draws(chains[2:], 4))()
     np.testing.assert_array_equal(np.vstack([table, single])[:, 2:], later)
 
 

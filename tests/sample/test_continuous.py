@@ -11,7 +11,7 @@ from scipy import special, stats
 from jaxmc import sample
 from jaxmc.rng.filling import BLOCK
 from jaxmc.rng.probit import to_normal
-from tests.helpers import keys
+from tests.helpers import jit_once, keys
 from tests.sample.checks import KEY, N, assert_follows
 
 CASES = [
@@ -91,7 +91,7 @@ def test_threads_and_jit_give_the_same_long_array():
     shape = (3, BLOCK - 5)
     draw = functools.partial(sample.exponential, shape=shape, rate=2.0)
     np.testing.assert_allclose(draw(KEY), jax.jit(draw)(KEY), rtol=1e-6)
-    np.testing.assert_allclose(draw(KEY)[0, :N], sample.exponential(KEY, N, rate=2.0), rtol=1e-6)
+    np.testing.assert_allclose(np.asarray(draw(KEY))[0, :N], sample.exponential(KEY, N, rate=2.0), rtol=1e-6)
 
 
 def test_parameters_broadcast():
@@ -128,11 +128,15 @@ def derivative_of_quantile(law, x, parameter):
     ],
 )
 def test_reverse_derivatives_keep_the_quantile(draw, law, values):
-    both = jax.jit(lambda a: jax.vjp(draw, jnp.full(50, a)))
+    @jit_once
+    def with_slopes(a):
+        x, pull_back = jax.vjp(draw, jnp.full(50, a))
+        return x, *pull_back(jnp.ones(50))
+
     for value in values:
-        x, pull_back = both(value)
+        x, slopes = with_slopes(value)
         expected = derivative_of_quantile(law, np.asarray(x, float), value)
-        np.testing.assert_allclose(pull_back(np.ones(50, np.float32))[0], expected, rtol=2e-3, atol=1e-5)
+        np.testing.assert_allclose(slopes, expected, rtol=2e-3, atol=1e-5)
 
 
 def test_derivatives_of_a_log_uniform_and_of_vectors():
@@ -142,5 +146,5 @@ def test_derivatives_of_a_log_uniform_and_of_vectors():
         return (jnp.log(sample.power_law(KEY, p[0], N, low=1, high=np.e)) + vectors.prod(1) + radii).mean()
 
     # Var(log x), 1 and r; the tolerances are four standard errors.
-    gradient = np.asarray(jax.jit(jax.grad(means))(np.float32([-1, 0.5, 2])))
+    gradient = np.asarray(jit_once(jax.grad(means))(np.float32([-1, 0.5, 2])))
     assert np.all(abs(gradient - [1 / 12, 1, 2]) < 4 * np.array([0.04, 1.6, 1.2]) / N**0.5)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc import sample
-from tests.sample.checks import KEY, given
+from tests.sample.checks import KEY, N, given
 
 EXTREMES = given([0, 2**64 - 1, 2**63, 2**63 - 1])
 BAD = np.nan, np.inf, -1.0
@@ -23,7 +23,11 @@ CASES = {
     "inverse": (lambda k, a: sample.normal(k, 4, scale=a), [1], lambda x, a: x[0] < -6 < 6 < x[1]),
     "box-muller": (lambda k, a: sample.normal(k, 8, scale=a, method="box-muller"), [1], lambda x, a: abs(x) < 7),
     "polar": (lambda k, a: sample.normal(k, 8, scale=a, method="polar"), [1], lambda x, a: abs(x) < 9),
-    "vector": (lambda k, a: sample.multivariate_normal(k, [0, 0], a * jnp.eye(2), 4), [1], lambda x, a: abs(x) < 7),
+    "vector": (
+        lambda k, a: sample.multivariate_normal(k, [0, 0], [[a, 0], [0, a]], 4),
+        [1],
+        lambda x, a: abs(x) < 7,
+    ),
     "on_sphere": (lambda k, a: sample.on_sphere(k, 1, 4, radius=a), [1], lambda x, a: abs(abs(x) - 1) < 1e-6),
     "in_sphere": (lambda k, a: sample.in_sphere(k, 3, 4, radius=a), [1], lambda x, a: (x * x).sum(1) < 1),
     "bernoulli": (lambda k, a: sample.bernoulli(k, a, 4), [0, 1], lambda x, a: x == a),
@@ -86,6 +90,28 @@ def test_an_inverse_cdf_never_gets_0_or_1():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("call", "kind", "message"),
+    [
+        (lambda: sample.normal(KEY, loc="one"), TypeError, "loc is 'one'"),
+        (lambda: sample.binomial(KEY, 2j, 0.5), TypeError, "n_trials is complex"),
+        (lambda: sample.inverse_transform(KEY, 0.5), TypeError, "inverse_cdf is 0.5; pass a function"),
+        (lambda: sample.rejection(KEY, jnp.exp, sample.normal, 1.0), TypeError, "envelope is 1.0; pass a function"),
+        (lambda: sample.rejection_in_box(KEY, jnp.exp, (0, 1), [1, 2]), ValueError, "height has shape"),
+        (lambda: sample.quantile_from_cdf(lambda x: None), ValueError, "cdf returned None"),
+        (lambda: sample.quantile_from_cdf(lambda x: [x, x]), ValueError, "cdf returned shape"),
+        (lambda: sample.quantile_from_density(lambda x: 1j * x), ValueError, "density returned a complex"),
+    ],
+)
+def test_the_wrong_kind_of_argument_raises_its_own_type_of_error(call, kind, message):
+    with pytest.raises(kind, match=message):
+        call()
+
+
+def test_a_probability_that_rounds_to_one_is_one():
+    assert np.asarray(sample.bernoulli(KEY, 1 + 2e-16, N)).all()
 
 
 def test_a_seed_is_no_key_and_a_key_is_spent():

@@ -5,6 +5,7 @@ from hypothesis import given as for_any
 from hypothesis import strategies as st
 
 from jaxmc import sample
+from tests.helpers import jit_once
 from tests.sample.checks import KEY, N, assert_follows, finite_law
 
 SIZE = 100
@@ -64,5 +65,5 @@ def test_weights_beyond_float32(scale):
 
 def test_huge_traced_weights_under_vmap():
     weights = np.float32([[3e38, 0, 3e38], [0, 1e-30, 0]])
-    x = np.asarray(jax.jit(jax.vmap(lambda w: sample.categorical(KEY, w, 100)))(weights))
+    x = np.asarray(jit_once(jax.vmap(lambda w: sample.categorical(KEY, w, 100)))(weights))
     assert [np.unique(row).tolist() for row in x] == [[0, 2], [1]]

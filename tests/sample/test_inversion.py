@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc import sample
+from tests.helpers import jit_once
 from tests.sample.checks import KEY, N, assert_follows
 
 U = np.float32([2**-33, *np.linspace(0.001, 0.999, 98), 1 - 2**-24])
@@ -30,7 +31,7 @@ def test_given_inverse():
 
 def test_sobol_points_stay_even():
     x = sample.inverse_transform(mc.rng.sobol(KEY, n_dimensions=1), jnp.sqrt, 1024)
-    assert abs(float(x.mean()) - 2 / 3) < 5e-4  # A fifteenth of the error of random points.
+    assert abs(np.asarray(x).mean() - 2 / 3) < 5e-4  # A fifteenth of the error of random points.
 
 
 @pytest.mark.parametrize(
@@ -106,7 +107,7 @@ def test_derivatives_in_a_parameter_and_a_bound(from_cdf):
             quantile = sample.quantile_from_density(lambda x: jnp.exp(-p[0] * x), (0, p[1]))
         return quantile(0.5)
 
-    compiled, rest = jax.jit(jax.value_and_grad(median)), np.exp(-2)
+    compiled, rest = jit_once(jax.value_and_grad(median)), np.exp(-2)
     value, gradient = compiled(np.float32([2, 1]))
     exact = -np.log((1 + rest) / 2) / 2
     assert value == pytest.approx(exact, abs=1e-5)

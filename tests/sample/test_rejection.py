@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxmc import sample
-from tests.helpers import assert_beyond, assert_covers, assert_within, keys
+from tests.helpers import assert_beyond, assert_covers, assert_within, jit_once, keys
 from tests.sample.checks import KEY, N, assert_follows, finite_law
 
 
@@ -91,7 +91,7 @@ def test_superposition_of_foreign_pytrees_is_differentiable_in_its_parts():
         points = sample.superposition(KEY, [1, 0, 3], parts, (20, 50))
         return points["x"].sum(), points["part"]
 
-    (value, part), slope = jax.jit(jax.value_and_grad(total, has_aux=True))(5.0)
+    (value, part), slope = jax.device_get(jit_once(jax.value_and_grad(total, has_aux=True))(5.0))
     assert np.isfinite(value)
     assert slope == np.sum(np.asarray(part) == 0)
     assert abs(slope - 250) < 4 * (1000 * 3 / 16) ** 0.5

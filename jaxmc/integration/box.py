@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
-from jaxmc._core.tree import default_float, is_traced, static, struct
+from jaxmc._core.tree import constant, default_float, is_traced, static, struct
 
 _FIX = "give one (low, high) pair for each dimension, such as [(0, 1)]"
 
@@ -36,9 +36,11 @@ class Box:
         if self.bounded:
             return self._keep_inside(x), None
         limits = jnp.finfo(u.dtype)
-        right, left = 1 / (1 - u), 1 / jnp.maximum(u, limits.epsneg)
+        right = 1 / (1 - u)
+        left = 1 / jnp.maximum(u, limits.epsneg)
         x = x + self.up * (u * right) - self.down * ((1 - u) * left)
-        slopes = (self.up + self.down == 0).astype(u.dtype) + self.up * right**2 + self.down * left**2
+        is_finite = self.up + self.down == 0
+        slopes = is_finite.astype(u.dtype) + self.up * right**2 + self.down * left**2
         # Far out the function is 0, which an infinite Jacobian would turn into NaN.
         return self._keep_inside(x), jnp.minimum(jnp.prod(slopes), limits.max)
 
@@ -64,9 +66,8 @@ def read_bounds(bounds: Any) -> Box:
         return _traced_box(ends)
     with np.errstate(over="ignore", under="ignore"):
         box = _make_box(np, ends, bounded=bool(np.isfinite(ends).all()))
-    if not np.isfinite(box.volume) or (
-        abs(box.volume) < np.finfo(ends.dtype).tiny and np.all(ends[:, 0] != ends[:, 1])
-    ):
+    underflows = abs(box.volume) < np.finfo(ends.dtype).tiny and np.all(ends[:, 0] != ends[:, 1])
+    if underflows or not np.isfinite(box.volume):
         raise ValueError(f"bounds has a volume that {ends.dtype} cannot hold; rescale the variables, or turn x64 on")
     return box
 
@@ -74,14 +75,17 @@ def read_bounds(bounds: Any) -> Box:
 def _make_box(xp: Any, ends: Any, *, bounded: bool) -> Box:
     is_open = xp.isinf(ends)
     low, high = xp.where(is_open, 0, ends).T
-    fixed = ends if xp is np else jax.lax.stop_gradient(ends)
-    up, down = ((fixed == end).any(1).astype(ends.dtype) for end in (np.inf, -np.inf))
+    fixed = constant(ends)
+    up = (fixed == np.inf).any(1).astype(ends.dtype)
+    down = (fixed == -np.inf).any(1).astype(ends.dtype)
     n_open = xp.maximum(up + down, 1)
     width = xp.where(is_open.any(1), 0, high - low)
-    direction = xp.where(fixed[:, 0] == fixed[:, 1], 0, xp.where(fixed[:, 0] < fixed[:, 1], 1, -1)).astype(ends.dtype)
+    start, stop = fixed.T
+    direction = (start < stop).astype(ends.dtype) - (start > stop).astype(ends.dtype)
     volume = xp.prod(xp.where(is_open.any(1), direction, width))
     volume = xp.where(xp.isnan(fixed).any(), np.nan, volume)
-    least, greatest = fixed.min(1), fixed.max(1)
+    least = fixed.min(1)
+    greatest = fixed.max(1)
     inside = xp.nextafter(least, greatest), xp.nextafter(greatest, least)
     return Box(xp.where(is_open[:, 0], high, low), width, up / n_open, down / n_open, inside, volume, bounded)
 

@@ -1,4 +1,4 @@
-"""Where the points come from: which ones each stream evaluates at each step."""
+"""Where the points come from: which ones each share evaluates at each step."""
 
 import dataclasses
 import functools
@@ -21,14 +21,14 @@ from jaxmc.rng.quasi import QuasiRandom, make_seeds
 from jaxmc.rng.sobol import N_BITS, Sobol, reverse_bits, reversed_digits, reversed_directions, scramble
 from jaxmc.rng.source import SECTION, KeySource, Source
 
-N_STREAMS = 32
-# A batch is a matrix. Its few rows are summed by hand, so that every loop runs along the lanes.
+N_SHARES = 32
+# A batch is a matrix. Its few rows are summed by hand, so that every loop runs along the columns.
 N_ROWS = 8
 
 
 @struct
 class Batch:
-    """Values of shape (..., N_ROWS, n_lanes). Those whose `order` is below `n_live` count."""
+    """Values of shape (..., N_ROWS, n_columns). Those whose `order` is below `n_live` count."""
 
     values: PyTree
     order: jax.Array
@@ -42,35 +42,34 @@ class Design:
     Attributes:
         n_full: The batches that count whole; one more counts in part.
         n_rest: The points that count in that one.
-        n_lanes: The width of a batch, a power of two.
+        n_columns: The width of a batch, a power of two.
     """
 
     n_full: Any
     n_rest: Any
-    n_lanes: int = static()
+    n_columns: int = static()
 
-    # If not, only whole streams are independent, and the error comes from their scatter.
+    # If not, only whole shares are independent, and the error comes from their scatter.
     independent: ClassVar[bool] = False
 
-    def draw(self, integrand: Integrand, stream: jax.Array, step: jax.Array) -> Batch:
+    def draw(self, integrand: Integrand, share: jax.Array, step: jax.Array) -> Batch:
         raise NotImplementedError
 
     @property
     def size(self) -> int:
-        return N_ROWS * self.n_lanes
+        return N_ROWS * self.n_columns
 
     def slots(self) -> jax.Array:
-        return jnp.arange(self.size, dtype=np.uint32).reshape(N_ROWS, self.n_lanes)
+        return jnp.arange(self.size, dtype=np.uint32).reshape(N_ROWS, self.n_columns)
 
     def count_live(self, batch: jax.Array) -> jax.Array:
-        return jnp.where(
-            batch < self.n_full, np.uint32(self.size), self.n_rest * (batch == self.n_full).astype(np.uint32)
-        )
+        n_partial = jnp.where(batch == self.n_full, self.n_rest, np.uint32(0))
+        return jnp.where(batch < self.n_full, np.uint32(self.size), n_partial)
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
-    """A design, the steps that each stream takes, the first step after which it may stop, and flags for the results."""
+class Batching:
+    """A design, the steps that each share takes, the first step after which it may stop, and flags for the results."""
 
     design: Design
     n_steps: int
@@ -80,15 +79,15 @@ class Plan:
 
 @struct
 class Plain(Design):
-    """The rows of a source in their order, dealt out to the streams a batch at a time."""
+    """The rows of a source in their order, dealt out to the shares a batch at a time."""
 
     source: Source
     long: bool = static()
 
     independent = True
 
-    def draw(self, integrand: Integrand, stream: jax.Array, step: jax.Array) -> Batch:
-        batch = step * N_STREAMS + stream
+    def draw(self, integrand: Integrand, share: jax.Array, step: jax.Array) -> Batch:
+        batch = step * N_SHARES + share
         values = integrand.at_rows(*self.rows(batch, integrand.n_dimensions))
         return Batch(values, self.slots(), self.count_live(batch))
 
@@ -99,16 +98,17 @@ class Plain(Design):
 
 @struct
 class Scrambled(Design):
-    """One scrambling of a sequence for each stream. The last axis of its seeds runs over streams."""
+    """One scrambling of a sequence for each share. The last axis of its seeds runs over shares."""
 
     sequence: QuasiRandom
 
-    def draw(self, integrand: Integrand, stream: jax.Array, step: jax.Array) -> Batch:
-        sequence = dataclasses.replace(self.sequence, seeds=self.sequence.seeds[..., stream])
-        # Neighbouring points have the same low bits. Mixing the lanes keeps the largest values from sharing one.
+    def draw(self, integrand: Integrand, share: jax.Array, step: jax.Array) -> Batch:
+        sequence = dataclasses.replace(self.sequence, seeds=self.sequence.seeds[..., share])
+        # Neighbouring points have the same low bits. Mixing the columns keeps the largest values from sharing one.
         rows = step * N_ROWS + jnp.arange(N_ROWS, dtype=np.uint32)
-        starts = rows * self.n_lanes + ((rows * np.uint32(0x9E3779B9) >> 16) & (self.n_lanes - 1))
-        index = starts[:, None] ^ jnp.arange(self.n_lanes, dtype=np.uint32)[None]
+        mixing = (rows * np.uint32(0x9E3779B9) >> 16) & (self.n_columns - 1)
+        starts = rows * self.n_columns + mixing
+        index = starts[:, None] ^ jnp.arange(self.n_columns, dtype=np.uint32)[None]
         if integrand.draws:
             values = integrand.at_rows(sequence, index)
         else:
@@ -117,14 +117,15 @@ class Scrambled(Design):
 
 
 def _sobol_coordinates(sequence: Sobol, starts: jax.Array, index: jax.Array) -> Any:
-    """The digits of a point are those of its row xor those of its lane, so a batch needs only two small tables."""
+    """The digits of a point are those of its row xor those of its column, so a batch needs only two small tables."""
     directions = reversed_directions(sequence.n_dimensions)[:, :, None]
-    of_lanes = jnp.asarray(reversed_digits(directions, np.arange(index.shape[1], dtype=np.uint32)))
-    bits = ((starts ^ (starts >> 1))[None, None] >> np.arange(N_BITS, dtype=np.uint32)[:, None, None]) & 1
+    of_columns = jnp.asarray(reversed_digits(directions, np.arange(index.shape[1], dtype=np.uint32)))
+    gray_codes = starts ^ (starts >> 1)
+    bits = (gray_codes[None, None] >> np.arange(N_BITS, dtype=np.uint32)[:, None, None]) & 1
     of_rows = lax.reduce_xor(directions * bits, (0,))
 
     def coordinate(axis: Axis) -> jax.Array:
-        digits = scramble(of_rows[axis, :, None] ^ of_lanes[axis, None, :], sequence.seeds[:, axis, None, None])
+        digits = scramble(of_rows[axis, :, None] ^ of_columns[axis, None, :], sequence.seeds[:, axis, None, None])
         return to_uniform(reverse_bits(digits), default_float())
 
     return coordinate
@@ -139,14 +140,20 @@ _COORDINATES: dict[type, Any] = {Sobol: _sobol_coordinates, Halton: _halton_coor
 SEQUENCES: dict[str, type[QuasiRandom]] = {"sobol": Sobol, "halton": Halton}
 
 
-def count_lanes(integrand: Integrand, n_points: int, options: Options) -> int:
-    """Enough lanes for `n_points` in one batch, within what the cache and the cost of the function allow."""
+def count_columns(integrand: Integrand, n_points: int, options: Options) -> int:
+    """Enough columns for `n_points` in one batch, within what the cache and the cost of the function allow."""
     on_cpu = Workers.find(options.devices, traced=False).on_cpu
     scale = 1 if on_cpu else 16
     width = integrand.n_dimensions + 4 * integrand.n_values
     by_cache = max(scale * 2**14 // width, min(16, 2**18 // width), 1)
     by_cost = max(scale * 2**21 // max(integrand.function.operations, 1), 16)
-    return min(round_up(-(-n_points // N_ROWS)), round_down(min(scale * 512, by_cache, by_cost)))
+    needed = round_up(divide_up(n_points, N_ROWS))
+    allowed = round_down(min(scale * 512, by_cache, by_cost))
+    return min(needed, allowed)
+
+
+def divide_up(n: int, divisor: int) -> int:
+    return -(-n // divisor)
 
 
 def round_up(n: int) -> int:
@@ -158,42 +165,38 @@ def round_down(n: int) -> int:
     return 1 << (n.bit_length() - 1)
 
 
-def plan_plain(source: Source, integrand: Integrand, n: int, options: Options) -> Plan:
+def plan_plain(source: Source, integrand: Integrand, n: int, options: Options) -> Batching:
     source._check_capacity("n", n, integrand.n_dimensions)
-    n_lanes = count_lanes(integrand, -(-n // N_STREAMS), options)
-    size = N_ROWS * n_lanes
-    checks.count("n", n, maximum=size * (2**32 - N_STREAMS))
+    n_columns = count_columns(integrand, divide_up(n, N_SHARES), options)
+    size = N_ROWS * n_columns
+    checks.count("n", n, maximum=size * (2**32 - N_SHARES))
     n_full, n_rest = map(np.uint32, divmod(n, size))
-    return Plan(Plain(n_full, n_rest, n_lanes, source, n > SECTION), -(-n // (size * N_STREAMS)))
+    return Batching(Plain(n_full, n_rest, n_columns, source, n > SECTION), divide_up(n, size * N_SHARES))
 
 
-def plan_scrambled(method: str, source: KeySource, integrand: Integrand, n: int, options: Options) -> Plan:
+def plan_scrambled(method: str, source: KeySource, integrand: Integrand, n: int, options: Options) -> Batching:
     kind = SEQUENCES[method]
     if integrand.n_dimensions > kind.MOST_DIMENSIONS:
         raise ValueError(
             f"method is {method!r}, which has {kind.MOST_DIMENSIONS:,} dimensions, not {integrand.n_dimensions:,}; "
             "use 'plain'"
         )
-    checks.count("n", n, maximum=N_STREAMS * min(kind.LENGTH, 2**31))
-    n_each = -(-n // N_STREAMS)
-    seeds = make_seeds(source.stream, np.arange(N_STREAMS, dtype=np.uint32), kind.N_SEEDS, integrand.n_dimensions)
+    checks.count("n", n, maximum=N_SHARES * min(kind.LENGTH, 2**31))
+    n_each = divide_up(n, N_SHARES)
+    seeds = make_seeds(source.stream, np.arange(N_SHARES, dtype=np.uint32), kind.N_SEEDS, integrand.n_dimensions)
     build: Any = kind if kind is Sobol else functools.partial(Halton, n_digits=np.int32((n_each - 1).bit_length()))
-    n_lanes = count_lanes(integrand, n_each, options)
-    n_full, n_rest = map(np.uint32, divmod(n_each, N_ROWS * n_lanes))
-    design = Scrambled(n_full, n_rest, n_lanes, build(seeds, integrand.n_dimensions))
-    return Plan(design, -(-n_each // design.size))
+    n_columns = count_columns(integrand, n_each, options)
+    n_full, n_rest = map(np.uint32, divmod(n_each, N_ROWS * n_columns))
+    design = Scrambled(n_full, n_rest, n_columns, build(seeds, integrand.n_dimensions))
+    return Batching(design, divide_up(n_each, design.size))
 
 
 def balance(n: int, options: Options) -> int:
     """The power of two that Sobol points need. A cap is rounded down, and a count up."""
-    if has_tolerance(options):
-        return max(round_down(n), N_STREAMS)
-    balanced = max(round_up(n), N_STREAMS)
+    if options.tolerance:
+        return max(round_down(n), N_SHARES)
+    balanced = max(round_up(n), N_SHARES)
     if balanced != n:
-        message = f"n is {n:,}, but Sobol points need a power of two of at least {N_STREAMS}; using {balanced:,}"
+        message = f"n is {n:,}, but Sobol points need a power of two of at least {N_SHARES}; using {balanced:,}"
         warnings.warn(message, stacklevel=4)
     return balanced
-
-
-def has_tolerance(options: Options) -> bool:
-    return options.rtol is not None or options.atol is not None

@@ -118,7 +118,8 @@ def importance(
     source, n, checked = read_request(key, n, method, METHODS, options)
     sampling = Sampling.prepare(sampler, source, method)
     point = sampling.point
-    staged, log_q = stage_user("f", f, point), stage_scalar("log_density", log_density, point)
+    staged = stage_user("f", f, point)
+    log_q = stage_scalar("log_density", log_density, point)
 
     def weighted(x: PyTree) -> PyTree:
         return times(as_floats(staged(x)), jnp.exp(-log_q(x)))
@@ -154,7 +155,8 @@ def self_normalized(
     source, n, checked = read_request(key, n, method, METHODS, options)
     sampling = Sampling.prepare(sampler, source, method)
     point = sampling.point
-    staged, log_w = stage_user("f", f, point), stage_scalar("log_weight", log_weight, point)
+    staged = stage_user("f", f, point)
+    log_w = stage_scalar("log_weight", log_weight, point)
 
     def both(x: PyTree) -> tuple[PyTree, jax.Array]:
         return as_floats(staged(x)), log_w(x)

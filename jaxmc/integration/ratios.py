@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
-from jaxmc._core.tree import namespace
+from jaxmc._core.tree import constant, namespace
 from jaxmc.engine.runtime.options import RunOptions, read_options
 from jaxmc.integration.averaging import DEFAULT_POINTS, read_request
-from jaxmc.integration.errors import constant
 from jaxmc.integration.expectations import METHODS, Sampler, mean_of, stage_scalar
 from jaxmc.integration.result import Integral, make_integral, warn_about
 from jaxmc.integration.sampling import Sampling
 from jaxmc.rng.source import KeySource
-from jaxmc.stats.estimate import Estimate
+from jaxmc.stats.estimate import Estimate, make_estimate
 
 _LINKS = 3  # The high word of the branches that the links draw from.
 _LONG_LINK = "a few samples dominate one ratio; importance sampling needs more densities, closer together"
@@ -69,19 +68,25 @@ def ratio_chain(
     for index, sampler in enumerate(samplers):
         own = KeySource(source.stream.branch(index, _LINKS))
         sampling = Sampling.prepare(sampler, own, method)
-        old, new = (stage_scalar("log_densities", each, sampling.point) for each in log_densities[index : index + 2])
+        old = stage_scalar("log_densities", log_densities[index], sampling.point)
+        new = stage_scalar("log_densities", log_densities[index + 1], sampling.point)
         path = checked.checkpoint and f"{os.fspath(checked.checkpoint)}.{index}"
         link_options = dataclasses.replace(checked, checkpoint=path)
-        links.append(mean_of(own, sampling, lambda x, a=old, b=new: jnp.exp(b(x) - a(x)), n, method, link_options))  # type: ignore[misc]
+        links.append(mean_of(own, sampling, _ratio(old, new), n, method, link_options))
     with np.errstate(all="ignore"):
         result = _multiply(first, links)
     warn_about(result, _LONG_LINK)
     return result
 
 
+def _ratio(log_old: Callable[[Any], jax.Array], log_new: Callable[[Any], jax.Array]) -> Callable[[Any], jax.Array]:
+    return lambda x: jnp.exp(log_new(x) - log_old(x))
+
+
 def _multiply(start: Estimate, links: list[Integral]) -> Integral:
     factors = [start, *links]
-    xp, dtype = namespace(factors), links[0].value.dtype
+    xp = namespace(factors)
+    dtype = links[0].value.dtype
 
     def column(name: str) -> Any:
         return xp.stack([xp.asarray(getattr(factor, name), dtype) for factor in factors])
@@ -94,5 +99,7 @@ def _multiply(start: Estimate, links: list[Integral]) -> Integral:
     flags = xp.asarray(start.flag_bits, np.uint32)
     for link in links:
         flags = flags | link.flag_bits
-    n_points, n_bad = sum(link.n_points for link in links), sum(link.n_non_finite for link in links)
-    return make_integral(value, error, column("ess")[1:].min(), dof, flags, n_points, n_bad)
+    product = make_estimate(value, error, column("ess")[1:].min(), dof, flags)
+    n_points = sum(link.n_points for link in links)
+    n_bad = sum(link.n_non_finite for link in links)
+    return make_integral(product, n_points, n_bad)

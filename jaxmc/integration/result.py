@@ -1,12 +1,13 @@
 """The estimate of an integral, with the counts behind it."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmc._core.tree import PyTree, is_traced, namespace, struct
-from jaxmc.stats.estimate import Estimate, is_estimate, make_estimate, warn_if_flagged
+from jaxmc.stats.estimate import Estimate, is_estimate, warn_if_flagged
 from jaxmc.stats.flags import Flag
 
 
@@ -29,17 +30,19 @@ class Integral(Estimate):
     __repr__ = Estimate.__str__
 
 
-def make_integral(value: Any, error: Any, ess: Any, dof: Any, flag_bits: Any, n_points: Any, n_bad: Any) -> Integral:
-    estimate = make_estimate(value, error, ess, dof, flag_bits)
-    counts = (namespace(estimate).full(value.shape, count, value.dtype) for count in (n_points, n_bad))
-    return Integral(estimate.value, estimate.error, estimate.ess, estimate.dof, estimate.flag_bits, *counts)
+def make_integral(estimate: Estimate, n_points: Any, n_bad: Any) -> Integral:
+    def like_value(count: Any) -> Any:
+        return namespace(estimate, count).full(estimate.value.shape, count, estimate.value.dtype)
+
+    fields = {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)}
+    return Integral(**fields, n_points=like_value(n_points), n_non_finite=like_value(n_bad))
 
 
 def warn_about(integrals: PyTree, heavy_tail: str | None = None) -> None:
     """Warn of each flag with advice that suits integration."""
-    if is_traced([leaf.flag_bits for leaf in jax.tree.leaves(integrals, is_leaf=is_estimate)]):
-        return
     leaves = jax.tree.leaves(integrals, is_leaf=is_estimate)
+    if is_traced([leaf.flag_bits for leaf in leaves]):
+        return
     advice = {
         Flag.FEW_SAMPLES: "too few points, or none, fell where the function varies; raise n or use importance sampling",
         Flag.TOLERANCE_NOT_REACHED: "the error was still too large after n points; raise n or loosen rtol and atol",

@@ -70,14 +70,16 @@ def fit_control(source: KeySource, integrand: Integrand) -> PyTree:
 
     def fit(leaf: jax.Array) -> jax.Array:
         rows, units = _standardise(leaf.reshape(-1, leaf.shape[-1]).astype(controls.dtype))
-        slopes = jnp.linalg.solve(gram, jnp.matmul(controls, rows.T, precision="highest")).T * units / control_units.T
+        overlaps = jnp.matmul(controls, rows.T, precision="highest")
+        slopes = jnp.linalg.solve(gram, overlaps).T * units / control_units.T
         return jnp.where(jnp.isfinite(slopes), slopes, 0).reshape(*leaf.shape[:-1], -1).astype(leaf.dtype)
 
     return jax.tree.map(fit, values)
 
 
 def _standardise(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-    centred = (rows - rows[:, :1]) - (rows - rows[:, :1]).mean(1, keepdims=True)
+    shifted = rows - rows[:, :1]
+    centred = shifted - shifted.mean(1, keepdims=True)
     units = jnp.maximum(jnp.abs(centred).max(1, keepdims=True), jnp.finfo(rows.dtype).tiny)
     return centred / units, units
 

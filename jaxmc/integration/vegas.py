@@ -1,12 +1,13 @@
 """VEGAS (Lepage, 1978 and 2021): a map that crowds points where the function is large, under adaptive strata.
 
 Training only chooses the map and the points per stratum. Both are then frozen and fresh points are drawn, so the
-estimate is unbiased, and each stream makes whole passes over the strata, so the streams are independent replicates.
+estimate is unbiased, and each share makes whole passes over the strata, so the shares are independent replicates.
 """
 
 import dataclasses
 import functools
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +19,16 @@ from jaxmc._core.tree import PyTree, default_float, static, struct
 from jaxmc.engine.runtime.options import Options
 from jaxmc.integration.designs import (
     N_ROWS,
-    N_STREAMS,
+    N_SHARES,
     Batch,
+    Batching,
     Plain,
-    Plan,
-    count_lanes,
-    has_tolerance,
+    count_columns,
+    divide_up,
     round_down,
 )
 from jaxmc.integration.integrand import EVERY_AXIS, Integrand, uniforms
-from jaxmc.integration.vegas_rules import allocate, find_spreads, refine
+from jaxmc.integration.vegas_rules import allocate, find_deviations, refine
 from jaxmc.rng.source import SECTION, KeySource
 from jaxmc.stats.flags import Flag, flag_if
 
@@ -48,8 +49,8 @@ class Vegas(Plain):
 
     Attributes:
         edges: For each axis, the ends of bins that are equally likely.
-        strata: The stratum of every point of one pass, of shape (steps, N_ROWS, n_lanes).
-        weights: For each of those, its stratum's share of the cube over its share of the points.
+        strata: The stratum of every point of one pass, of shape (steps, N_ROWS, n_columns).
+        weights: For each of those, its stratum's fraction of the cube over its fraction of the points.
         n_bits: The strata halve the cube this many times, taking the axes in turn.
     """
 
@@ -60,8 +61,8 @@ class Vegas(Plain):
 
     independent = False
 
-    def draw(self, integrand: Integrand, stream: jax.Array, step: jax.Array) -> Batch:
-        return Batch(self.evaluate(integrand, step * N_STREAMS + stream, step), self.slots(), jnp.uint32(self.size))
+    def draw(self, integrand: Integrand, share: jax.Array, step: jax.Array) -> Batch:
+        return Batch(self.evaluate(integrand, step * N_SHARES + share, step), self.slots(), jnp.uint32(self.size))
 
     def evaluate(self, integrand: Integrand, batch: jax.Array, step: jax.Array) -> PyTree:
         n_bins = self.edges.shape[1] - 1
@@ -81,9 +82,10 @@ class Vegas(Plain):
 
     def positions(self, batch: jax.Array, step: jax.Array) -> jax.Array:
         """Coordinates before the map, in units of bins."""
-        n_dimensions, n_bins = len(self.edges), self.edges.shape[1] - 1
-        bits = _share_bits(self.n_bits, n_dimensions)
-        bits, shifts = (array[:, None, None] for array in (bits, np.cumsum(bits, dtype=np.uint32) - bits))
+        n_dimensions = len(self.edges)
+        n_bins = self.edges.shape[1] - 1
+        bits = _bits_of_axes(self.n_bits, n_dimensions)[:, None, None]
+        shifts = np.cumsum(bits, axis=0, dtype=np.uint32) - bits
         u = uniforms(*self.rows(batch, n_dimensions), EVERY_AXIS, n_dimensions)
         strata = jnp.broadcast_to(self.strata[step % len(self.strata)], u.shape)
         corner = (strata >> shifts) & ((1 << bits) - 1)
@@ -96,70 +98,84 @@ class Vegas(Plain):
         return positions.astype(np.int32).astype(np.uint32) + first
 
 
-def _share_bits(n_bits: int, n_dimensions: int) -> np.ndarray:
+def _bits_of_axes(n_bits: int, n_dimensions: int) -> np.ndarray:
     return (n_bits // n_dimensions + (np.arange(n_dimensions) < n_bits % n_dimensions)).astype(np.uint32)
+
+
+class _Shape(NamedTuple):
+    n_steps: int
+    n_rows: int
+    n_columns: int
+
+
+class _Trained(NamedTuple):
+    """The fields of `Vegas` that training chose, and the flags that it raised."""
+
+    edges: jax.Array
+    strata: jax.Array
+    weights: jax.Array
+    flag_bits: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
 class _Sizes:
-    training: tuple[int, int]  # Steps and lanes of one iteration.
-    sampling: tuple[int, int]  # Steps and lanes of one pass.
+    iteration: _Shape
+    one_pass: _Shape
     n_bins: int
     n_bits: int
 
 
-def plan_vegas(source: KeySource, integrand: Integrand, n: int, options: Options) -> Plan:
+def plan_vegas(source: KeySource, integrand: Integrand, n: int, options: Options) -> Batching:
     checks.count("n", n, minimum=_FEWEST_POINTS)
-    budget = min(n, _BUDGET_UNDER_TOLERANCE) if has_tolerance(options) else n
+    budget = min(n, _BUDGET_UNDER_TOLERANCE) if options.tolerance else n
     iteration = round_down(min(max(budget // 48, 256), _LARGEST_ITERATION))
-    n_each, n_budgeted = ((total - _N_ITERATIONS * iteration) // N_STREAMS for total in (n, budget))
-    n_lanes = count_lanes(integrand, n_budgeted // 16, options)
-    size = N_ROWS * n_lanes
-    pass_steps = n_budgeted // size // -(-n_budgeted // _LARGEST_PASS)
+    n_training = _N_ITERATIONS * iteration
+    n_each = (n - n_training) // N_SHARES
+    n_budgeted = (budget - n_training) // N_SHARES
+    n_columns = count_columns(integrand, n_budgeted // 16, options)
+    size = N_ROWS * n_columns
+    pass_steps = n_budgeted // size // divide_up(n_budgeted, _LARGEST_PASS)
     n_steps = n_each // size // pass_steps * pass_steps
-    checks.count("n", n, maximum=size * (2**32 - N_STREAMS))
+    checks.count("n", n, maximum=size * (2**32 - N_SHARES))
 
-    training_lanes = count_lanes(integrand, iteration, options)
+    training_columns = count_columns(integrand, iteration, options)
     sizes = _Sizes(
-        training=(iteration // (N_ROWS * training_lanes), training_lanes),
-        sampling=(pass_steps, n_lanes),
+        iteration=_Shape(iteration // (N_ROWS * training_columns), N_ROWS, training_columns),
+        one_pass=_Shape(pass_steps, N_ROWS, n_columns),
         n_bins=round_down(min(max(iteration // (_POINTS_IN_BIN * integrand.n_dimensions), 16), 512)),
         n_bits=(min(iteration, pass_steps * size) // _FEWEST_IN_STRATUM).bit_length() - 1,
     )
-    edges, strata, weights, flag_bits = _train(source, integrand, sizes, default_float())
-    design = Vegas(None, None, n_lanes, source, n > SECTION, edges, strata, weights, sizes.n_bits)
-    return Plan(design, n_steps, pass_steps, flag_bits)
+    trained = _train(source, integrand, sizes, default_float())
+    design = Vegas(
+        None, None, n_columns, source, n > SECTION, trained.edges, trained.strata, trained.weights, sizes.n_bits
+    )
+    return Batching(design, n_steps, pass_steps, trained.flag_bits)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _train(source: KeySource, integrand: Integrand, sizes: _Sizes, dtype: np.dtype) -> tuple[jax.Array, ...]:
-    """The edges, strata and weights, and the flags that training raised."""
+def _train(source: KeySource, integrand: Integrand, sizes: _Sizes, dtype: np.dtype) -> _Trained:
     integrand = lax.stop_gradient(integrand)
-    (n_steps, n_lanes), n_strata = sizes.training, 2**sizes.n_bits
+    n_steps, _, n_columns = sizes.iteration
     source = KeySource(source.stream.branch(0, _TRAINING))
     steps = jnp.arange(n_steps, dtype=np.uint32)
-    strata = (jnp.arange(n_steps * N_ROWS * n_lanes, dtype=np.uint32) % n_strata).reshape(n_steps, N_ROWS, n_lanes)
+    points = jnp.arange(math.prod(sizes.iteration), dtype=np.uint32).reshape(sizes.iteration)
+    strata = points % 2**sizes.n_bits
 
     def iterate(carry: Any, first_batch: jax.Array) -> tuple[Any, None]:
-        edges = carry[1]
-        design = Vegas(None, None, n_lanes, source, False, edges, strata, jnp.ones((1, 1, 1), dtype), sizes.n_bits)
+        _, edges, _ = carry
+        design = Vegas(None, None, n_columns, source, False, edges, strata, jnp.ones((1, 1, 1), dtype), sizes.n_bits)
         values = lax.map(lambda step: _signal(design.evaluate(integrand, first_batch + step, step), dtype), steps)
         values = values / jnp.maximum(jnp.abs(values).max(), jnp.finfo(dtype).tiny)
         return (edges, refine(edges, *_histogram(design, first_batch, values), values), values), None
 
     edges = jnp.tile(jnp.linspace(0, 1, sizes.n_bins + 1, dtype=dtype)[None], (integrand.n_dimensions, 1))
     start = edges, edges, jnp.zeros(strata.shape, dtype)
-    # The strata's spreads belong to the map that they were measured under, so the last refinement is dropped.
+    # The strata's deviations belong to the map that they were measured under, so the last refinement is dropped.
     (edges, _, values), _ = lax.scan(iterate, start, jnp.arange(_N_ITERATIONS, dtype=np.uint32) * n_steps)
-    shape = sizes.sampling[0], N_ROWS, sizes.sampling[1]
-    sides = tuple(2 ** int(bits) for bits in _share_bits(sizes.n_bits, integrand.n_dimensions))
-    strata, weights = allocate(find_spreads(values, sides), int(np.prod(shape)))
-    return (
-        edges,
-        strata.reshape(shape),
-        weights.reshape(shape),
-        flag_if(_is_singular(integrand, edges), Flag.HEAVY_TAIL),
-    )
+    sides = tuple(2 ** int(bits) for bits in _bits_of_axes(sizes.n_bits, integrand.n_dimensions))
+    strata, weights = allocate(find_deviations(values, sides), math.prod(sizes.one_pass))
+    flag_bits = flag_if(_is_singular(integrand, edges), Flag.HEAVY_TAIL)
+    return _Trained(edges, strata.reshape(sizes.one_pass), weights.reshape(sizes.one_pass), flag_bits)
 
 
 def _is_singular(integrand: Integrand, edges: jax.Array) -> jax.Array:
@@ -167,7 +183,8 @@ def _is_singular(integrand: Integrand, edges: jax.Array) -> jax.Array:
 
     The bin at that face then has an infinite variance, and the map makes it too small to show in the samples.
     """
-    n_dimensions, n_probed = len(edges), min(len(edges), _PROBED_AXES)
+    n_dimensions = len(edges)
+    n_probed = min(n_dimensions, _PROBED_AXES)
     distances = np.array([2.0**-14, 2.0**-18, 2.0**-22], edges.dtype)
     near = np.tile(np.stack([distances, 1 - distances], 1), (1, n_probed))
     moved = np.arange(n_dimensions)[:, None, None] == np.arange(2 * n_probed) // 2

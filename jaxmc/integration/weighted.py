@@ -4,17 +4,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxmc._core.tree import PyTree, align, flatten, namespace, static, struct
-from jaxmc.integration.errors import UNSEEN, Summary, Tail, constant, scatter, summarise
+from jaxmc._core.jaxprs.kinds import Kind
+from jaxmc._core.tree import PyTree, align, constant, flatten, namespace, static, struct
+from jaxmc.integration.errors import Evidence, epsilon, scatter
 from jaxmc.integration.integrand import Integrand
 from jaxmc.integration.result import Integral, make_integral
-from jaxmc.integration.totals import is_totals
 from jaxmc.integration.variates import run_pilot
 from jaxmc.rng.source import KeySource
-from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.stats.estimate import make_estimate
+from jaxmc.stats.flags import Flag
 from jaxmc.stats.moments import FEWEST_SAMPLES
+from jaxmc.stats.sums import is_power_sums
+from jaxmc.stats.unseen import doubt_unseen
+from jaxmc.stats.weights import collapse_flag, fraction_kept
 
 
 @jax.jit
@@ -41,28 +44,37 @@ class WeightedMeans:
     """Reads the totals of what `weigh` returns."""
 
     centres: PyTree
-    kinds: tuple[str, ...] = static()
+    kinds: tuple[Kind, ...] = static()
 
     def __call__(self, totals: PyTree, *, independent: bool) -> PyTree:
-        leaves, structure = flatten(totals[0], is_totals)
-        weights = summarise(totals[1])
+        sums_of_products, sums_of_weights = totals
+        leaves, structure = flatten(sums_of_products, is_power_sums)
+        weights = Evidence.of(sums_of_weights)
         each = zip(leaves, jax.tree.leaves(self.centres), self.kinds, strict=True)
-        return structure.unflatten([_divide(summarise(leaf), weights, centre, kind) for leaf, centre, kind in each])
+        return structure.unflatten([_divide(Evidence.of(leaf), weights, centre, kind) for leaf, centre, kind in each])
 
 
-def _divide(top: Summary, weights: Summary, centre: Any, kind: str) -> Integral:
-    xp = namespace(top, weights)
-    dtype = top.mean.dtype
-    ratio = top.mean / weights.mean.astype(dtype)
-    fixed_ratio, mean_weight = constant((ratio, weights.mean.astype(dtype)))
-    # To first order, a stream moves the ratio by its sum of w (f - ratio).
-    shifts = top.shifts - fixed_ratio[None] * align(weights.shifts.astype(dtype), top.shifts)
-    error = scatter(shifts, top.n_streams)
-    count = weights.count.astype(dtype)
-    ess = count / (1 + (weights.spread.astype(dtype) / mean_weight) ** 2 * (1 - 1 / count))
-    unseen = (top.spread == 0) & (kind != "analytic")
-    flags = Tail.of(top).flags(top, error) | Tail.of(weights).flags(weights, weights.spread / xp.sqrt(weights.count))
-    flags = flags | flag_if(unseen | (ess < FEWEST_SAMPLES), Flag.FEW_SAMPLES)
-    error = xp.where(unseen, UNSEEN / ess, error / mean_weight)
-    error = xp.maximum(error, float(np.finfo(dtype).eps) * (xp.abs(centre) + xp.abs(fixed_ratio)))
-    return make_integral(centre + ratio, error, ess, top.n_streams - 1, flags, top.count, top.n_bad)
+def _divide(products: Evidence, weights: Evidence, centre: Any, kind: Kind) -> Integral:
+    top = products.statistics
+    bottom = jax.tree.map(lambda field: field.astype(top.mean.dtype), weights.statistics)
+    xp = namespace(top, bottom)
+    ratio = top.mean / bottom.mean
+    fixed_ratio = constant(ratio)
+    mean_weight = constant(bottom.mean)
+
+    # To first order, a share moves the ratio by its sum of w (f - ratio).
+    shifts = top.shifts - fixed_ratio[None] * align(bottom.shifts, top.shifts)
+    error_of_top = scatter(shifts, top.n_shares)
+    rounding = epsilon(ratio) * (xp.abs(centre) + xp.abs(fixed_ratio))
+    error = xp.maximum(error_of_top / mean_weight, rounding)
+
+    relative_variance = (bottom.deviation / mean_weight) ** 2 * (1 - 1 / bottom.count)
+    kept = fraction_kept(1, relative_variance)
+    ess = kept * bottom.count
+    flags = (
+        products.flags(error_of_top)
+        | weights.flags(weights.error_of_points)
+        | collapse_flag(kept, least=FEWEST_SAMPLES / bottom.count, flag=Flag.FEW_SAMPLES)
+    )
+    estimate = make_estimate(centre + ratio, error, ess, top.n_shares - 1, flags)
+    return make_integral(doubt_unseen(estimate, kind, top.deviation == 0, ess), top.count, products.n_bad)

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxmc._core import checks
 from jaxmc._core.tree import PyTree, select, static, struct
-from jaxmc.processes.model import Leg, Model, over_paths, repeat_for
+from jaxmc.processes.process import Leg, Process, over_paths, repeat_for
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream
 
@@ -18,7 +18,7 @@ _DEFAULT_STEPS = 1000
 
 
 @struct
-class Diffusion(Model):
+class Diffusion(Process):
     """A subclass defines `move`.
 
     Attributes:
@@ -42,16 +42,14 @@ class Diffusion(Model):
         return repeat_for(paths, self.initial)
 
     def advance(self, stream: Stream, paths: jax.Array, state: PyTree, leg: Leg) -> PyTree:
-        index, begin, end = leg
-        stream = stream.branch(index)
+        stream = stream.branch(leg.number)
         # An empty leg is skipped, but under vmap it still runs, and the square root of 0 has no derivative.
-        step = jnp.where(end > begin, end - begin, 1) / self.n_substeps
+        step = jnp.where(leg.end > leg.begin, leg.end - leg.begin, 1) / self.n_substeps
 
         def move(state: PyTree, count: jax.Array, words: jax.Array) -> PyTree:
-            time = begin + count.astype(step.dtype) * step
-            return over_paths(lambda one, normals: self.move(one, time, step, normals))(
-                state, to_normal(words, step.dtype)
-            )
+            time = leg.begin + count.astype(step.dtype) * step
+            normals = to_normal(words, step.dtype)
+            return over_paths(lambda one, own: self.move(one, time, step, own))(state, normals)
 
         def move_twice(state: PyTree, pair: jax.Array) -> PyTree:
             """One hash has words for two steps."""
@@ -66,12 +64,12 @@ class Diffusion(Model):
             n_pairs = (self.n_substeps + 1) // 2
             return lax.fori_loop(0, n_pairs, lambda pair, state: move_twice(state, pair.astype(np.uint32)), state)
 
-        return lax.cond(end > begin, cross, lambda state: state, state)
+        return lax.cond(leg.end > leg.begin, cross, lambda state: state, state)
 
     def _words(self, stream: Stream, paths: jax.Array, pair: jax.Array) -> tuple[jax.Array, jax.Array]:
         size = math.prod(self.noise_shape)
         draws = pair * size + jnp.arange(size, dtype=np.uint32).reshape(*self.noise_shape, 1)
-        return stream.pair(paths.reshape(*(1,) * len(self.noise_shape), -1), draws)
+        return stream.pair(jnp.expand_dims(paths, range(len(self.noise_shape))), draws)
 
 
 def read_substeps(n_substeps: int | None, times: Any, n_normals: int = 1) -> int:

@@ -14,9 +14,9 @@ from jaxmc._core import checks
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, shapes_of, static, struct
 from jaxmc.engine.runtime.options import RunOptions
+from jaxmc.processes.arguments import Numbers, read_floats, read_times
 from jaxmc.processes.diffusions import Diffusion, read_substeps
 from jaxmc.processes.ensemble import Paths, run_paths, warn
-from jaxmc.processes.model import Numbers, read_floats, read_times, require_function
 from jaxmc.stats.flags import Flag
 
 Coefficient = Callable[[jax.Array, jax.Array], ArrayLike]
@@ -30,7 +30,8 @@ class _Euler(Diffusion):
     noise: Staged
 
     def move(self, state: jax.Array, time: jax.Array, step: jax.Array, normals: jax.Array) -> jax.Array:
-        noise, increments = self.noise(time, state), jnp.sqrt(step) * normals
+        noise = self.noise(time, state)
+        increments = jnp.sqrt(step) * normals
         kick = noise * increments if noise.ndim == state.ndim else _times(noise, increments)
         return state + (self.drift(time, state) * step + kick)
 
@@ -47,7 +48,8 @@ class _Milstein(Diffusion):
         noise, slope = jax.linearize(lambda x: self.noise(time, x), state)
         integrals = step * _double_integrals(normals, self.n_area_terms)
         correction = jax.vmap(lambda column, row: _times(slope(column), row), (-1, 0))(noise, integrals).sum(0)
-        return state + (self.drift(time, state) * step + _times(noise, jnp.sqrt(step) * normals[0]) + correction)
+        kick = _times(noise, jnp.sqrt(step) * normals[0])
+        return state + (self.drift(time, state) * step + kick + correction)
 
 
 def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
@@ -63,15 +65,19 @@ def _double_integrals(normals: jax.Array, n_terms: int) -> jax.Array:
     The antisymmetric part, the Lévy area, is a Fourier series. Its tail is replaced by Gaussians with the same
     covariance, after Mrongowius and Rößler.
     """
-    increments, dtype = normals[0], normals.dtype
+    increments = normals[0]
+    dtype = normals.dtype
     symmetric = (jnp.outer(increments, increments) - jnp.eye(len(increments), dtype=dtype)) / 2
     if n_terms == 0:
         return symmetric
     _, cosines, sines, (along,), across = jnp.split(normals, np.cumsum([1, n_terms, n_terms, 1]))
     weighted = cosines / np.arange(1, n_terms + 1, dtype=dtype)[:, None]
-    series = (weighted[:, :, None] * (sines - math.sqrt(2) * increments[None])[:, None, :]).sum(0)
-    tail = math.sqrt(2 * polygamma(1, n_terms + 1)) * (jnp.outer(increments, along) + jnp.tril(across, -1))
-    return symmetric + (series + tail - (series + tail).T) / (2 * math.pi)
+    shifted = sines - math.sqrt(2) * increments[None]
+    series = (weighted[:, :, None] * shifted[:, None, :]).sum(0)
+    tail_size = math.sqrt(2 * polygamma(1, n_terms + 1))
+    tail = tail_size * (jnp.outer(increments, along) + jnp.tril(across, -1))
+    whole = series + tail
+    return symmetric + (whole - whole.T) / (2 * math.pi)
 
 
 def sde(
@@ -112,13 +118,14 @@ def sde(
     0.5
     """
     checks.choice("method", method, ("euler", "milstein"))
-    require_function("drift", drift, "lambda t, x: -x")
-    require_function("noise", noise, "lambda t, x: 1.0")
+    checks.function("drift", drift, "lambda t, x: -x")
+    checks.function("noise", noise, "lambda t, x: 1.0")
     initial = read_floats("initial", initial)
     times = read_times(times, initial.dtype)
-    model = (_euler if method == "euler" else _milstein)(drift, noise, initial, times, n_substeps)
+    make_scheme = _euler if method == "euler" else _milstein
+    process = make_scheme(drift, noise, initial, times, n_substeps)
     paths = run_paths(
-        key, model, times, label=f"sde ({method})", n_paths=n_paths, n_kept=n_kept, observe=observe, options=options
+        key, process, times, label=f"sde ({method})", n_paths=n_paths, n_kept=n_kept, observe=observe, options=options
     )
     warn(paths.mean, advice=_ADVICE)
     return paths
@@ -139,7 +146,8 @@ def _milstein(drift: Coefficient, noise: Coefficient, initial: Any, times: Any, 
         return value if value.ndim > x.ndim else jnp.diag(value.ravel()).reshape(*x.shape, x.size)
 
     matrix = _stage("noise", as_matrix, initial)
-    m, n_steps = matrix.output.shape[-1], read_substeps(n_substeps, times) * times.size
+    m = matrix.output.shape[-1]
+    n_steps = read_substeps(n_substeps, times) * times.size
     # With this many terms the error of the areas is no larger than that of the scheme.
     n_terms = math.ceil(math.sqrt(m * n_steps / 12) / math.pi) if m > 1 else 0
     shape = (2 + 2 * n_terms + m if n_terms else 1, m)

@@ -10,14 +10,14 @@ from jaxmc._core import checks
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import default_float, struct
 from jaxmc.engine.runtime.options import RunOptions
+from jaxmc.processes.arguments import Numbers, read_floats
 from jaxmc.processes.ensemble import run_paths, warn
-from jaxmc.processes.model import Numbers, read_floats, require_scalar
 from jaxmc.processes.walks import Sampler, Walk, read_step_counts, stage_sampler
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag, flag_if
-from jaxmc.stats.moments import Sum
+from jaxmc.stats.sums import Sum
 
 _ADVICE = {Flag.NON_FINITE: "a total cost was not above 0, or a draw was not finite; check revenue and cost"}
 
@@ -40,11 +40,14 @@ class _Portfolio(Walk):
 
     def read(self, state: Sum) -> jax.Array:
         revenue, cost = state.total
-        return jnp.less(*jnp.broadcast_arrays(self.rates[..., None], (revenue - cost) / cost))
+        rates, achieved = jnp.broadcast_arrays(self.rates[..., None], (revenue - cost) / cost)
+        return achieved > rates
 
     def flags(self, state: Sum) -> jax.Array:
-        known = (self.success_probability >= 0) & (self.success_probability <= 1) & jnp.isfinite(self.rates).all()
-        return flag_if(~(known & (state.total[1] > 0) & jnp.isfinite(state.total).all(0)), Flag.NON_FINITE)
+        _, cost = state.total
+        arguments_hold = checks.PROBABILITY.holds(self.success_probability) & jnp.isfinite(self.rates).all()
+        sums_hold = (cost > 0) & jnp.isfinite(state.total).all(0)
+        return flag_if(~(arguments_hold & sums_hold), Flag.NON_FINITE)
 
 
 def portfolio(
@@ -80,14 +83,13 @@ def portfolio(
     (0.5, 0.9)
     """
     samplers = {"revenue": stage_sampler("revenue", revenue), "cost": stage_sampler("cost", cost)}
-    probability = read_floats("success_probability", success_probability, default_float())
-    checks.require("success_probability", probability, lambda p: (p >= 0) & (p <= 1), "a number from 0 to 1")
-    require_scalar("success_probability", probability)
+    probability = read_floats("success_probability", success_probability, default_float(), checks.PROBABILITY)
+    checks.scalar("success_probability", probability)
     for name, sampler in samplers.items():
-        require_scalar(name, sampler.output)
+        checks.scalar(name, sampler.output)
     rates = read_floats("rates", rates, default_float())
-    model = _Portfolio(None, samplers["revenue"], samplers["cost"], probability, rates)
+    process = _Portfolio(None, samplers["revenue"], samplers["cost"], probability, rates)
     sizes = read_step_counts("n_investments", n_investments, minimum=1)
-    chances = run_paths(key, model, sizes, label="portfolio", n_paths=n_paths, options=options).mean
+    chances = run_paths(key, process, sizes, label="portfolio", n_paths=n_paths, options=options).mean
     warn(chances, "portfolio", _ADVICE)
     return chances

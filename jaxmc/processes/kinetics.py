@@ -15,23 +15,14 @@ from jaxmc._core.derivatives import refuse_derivatives
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, default_float, static, struct
 from jaxmc.engine.runtime.options import RunOptions
+from jaxmc.processes.arguments import Numbers, read_floats, read_times, read_whole
 from jaxmc.processes.ensemble import Paths, run_paths, warn
-from jaxmc.processes.model import (
-    Leg,
-    Model,
-    Numbers,
-    over_paths,
-    read_floats,
-    read_times,
-    read_whole,
-    repeat_for,
-    require_scalar,
-)
+from jaxmc.processes.process import Leg, Process, over_paths, repeat_for
 from jaxmc.processes.reactions import Reaction, parse_reaction
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.flags import Flag, flag_if
-from jaxmc.stats.moments import Sum
+from jaxmc.stats.sums import Sum
 
 Counts = dict[str, jax.Array]
 _LARGEST_COUNT = 2**31 - 1
@@ -51,22 +42,21 @@ class _State(NamedTuple):
 
 
 @struct
-class _Network(Model):
+class _Network(Process):
     rates: list[jax.Array | Staged]
     initial: Counts
     max_events: jax.Array
     reactions: tuple[Reaction, ...] = static()
 
     def start(self, stream: Stream, paths: jax.Array) -> _State:
-        counts, n_events = repeat_for(paths, self.initial), jnp.zeros_like(paths)
+        counts = repeat_for(paths, self.initial)
+        n_events = jnp.zeros_like(paths)
         wait, reaction = self._draw(stream, paths, counts, n_events)
-        return _State(counts, n_events, Sum(wait, jnp.zeros_like(wait)), reaction)
+        return _State(counts, n_events, Sum.of(wait), reaction)
 
     def advance(self, stream: Stream, paths: jax.Array, state: _State, leg: Leg) -> _State:
-        end = leg[2]
-
         def fire(_: jax.Array, state: _State) -> _State:
-            fires = state.due.high <= end
+            fires = state.due.high <= leg.end
             fired = jnp.where(fires, state.reaction, -1)
             counts = {name: count + self._change(name, fired) for name, count in state.counts.items()}
             n_events = state.n_events + fires.astype(np.uint32)
@@ -75,7 +65,7 @@ class _Network(Model):
             return _State(counts, n_events, state.due.add(jnp.where(fires, wait, 0)), reaction)
 
         return lax.while_loop(
-            lambda state: (state.due.high <= end).any(),
+            lambda state: (state.due.high <= leg.end).any(),
             lambda state: lax.fori_loop(0, _EVENTS_PER_CHECK, fire, state),
             state,
         )
@@ -85,7 +75,8 @@ class _Network(Model):
 
     def flags(self, state: _State) -> jax.Array:
         total = sum(self._propensities(state.counts))
-        broken = ~jnp.isfinite(total) | jnp.array([count < 0 for count in self.initial.values()]).any()
+        starts_negative = jnp.array([count < 0 for count in self.initial.values()]).any()
+        broken = ~jnp.isfinite(total) | starts_negative
         cut_short = self._at_limit(state.counts, state.n_events) & (total > 0)
         return flag_if(broken, Flag.NON_FINITE) | flag_if(cut_short, Flag.LIMIT_REACHED)
 
@@ -189,21 +180,21 @@ def _read_network(reactions: Any, initial: Any, max_events: int) -> _Network:
             checks.choice("initial species", name, species)
     counts = {name: read_whole(f"initial[{name!r}]", initial.get(name, 0)) for name in [*species, *initial]}
     for name, count in counts.items():
-        require_scalar(f"initial[{name!r}]", count)
+        checks.scalar(f"initial[{name!r}]", count)
     rates = [_read_rate(*item, reaction, counts) for item, reaction in zip(reactions.items(), parsed, strict=True)]
     return _Network(rates, counts, np.uint32(max_events), parsed)  # type: ignore[arg-type]
 
 
 def _read_rate(text: str, rate: Any, reaction: Reaction, counts: Counts) -> jax.Array | Staged:
-    name, dtype = f"reactions[{text!r}]", default_float()
+    name = f"reactions[{text!r}]"
+    dtype = default_float()
     if callable(rate):
         example = dict.fromkeys(counts, jax.ShapeDtypeStruct((), dtype))
         staged = stage(lambda amounts: jnp.asarray(rate(amounts), dtype), example)
-        require_scalar(name, staged.output)
+        checks.scalar(name, staged.output)
         return staged
     if (order := sum(needed for _, needed in reaction.reactants)) > _HIGHEST_ORDER:
         raise ValueError(f"{name} has order {order}; above {_HIGHEST_ORDER}, give its propensity as a function")
-    rate = read_floats(name, rate, dtype)
-    checks.non_negative(name, rate)
-    require_scalar(name, rate)
+    rate = read_floats(name, rate, dtype, checks.NON_NEGATIVE)
+    checks.scalar(name, rate)
     return rate

@@ -1,7 +1,7 @@
 """Langevin dynamics: particles with inertia, friction and thermal noise."""
 
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,20 @@ from jaxmc._core import checks
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, shapes_of, struct
 from jaxmc.engine.runtime.options import RunOptions
+from jaxmc.processes.arguments import Numbers, fit_shape, read_floats, read_times
 from jaxmc.processes.diffusions import Diffusion, read_substeps
 from jaxmc.processes.ensemble import Paths, run_paths, warn
-from jaxmc.processes.model import Numbers, fit_shape, read_floats, read_times, repeat_for, require_function
+from jaxmc.processes.process import repeat_for
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.flags import Flag, flag_if
 
 _ADVICE = {Flag.NON_FINITE: "some paths became NaN or infinite; raise n_substeps, or check the potential"}
+
+
+class _State(NamedTuple):
+    position: jax.Array
+    velocity: jax.Array
+    force: jax.Array
 
 
 @struct
@@ -31,23 +38,24 @@ class _Langevin(Diffusion):
 
     def start(self, stream: Stream, paths: jax.Array) -> PyTree:
         position, velocity = self.initial
-        return repeat_for(paths, (position, velocity, -jax.grad(self.potential)(position)))
+        return repeat_for(paths, _State(position, velocity, -jax.grad(self.potential)(position)))
 
-    def move(self, state: PyTree, time: jax.Array, step: jax.Array, normals: jax.Array) -> PyTree:
-        position, velocity, force = state
+    def move(self, state: _State, time: jax.Array, step: jax.Array, normals: jax.Array) -> _State:
+        half_kick = step / 2 / self.mass
         lost = -jnp.expm1(-self.friction / self.mass * step)
         thermal = jnp.sqrt(lost * (2 - lost) * (self.temperature / self.mass))
-        before = velocity + step / 2 / self.mass * force
+        before = state.velocity + half_kick * state.force
         after = before + (thermal * normals - lost * before)
-        position = position + step / 2 * (before + after)
+        position = state.position + step / 2 * (before + after)
         force = -jax.grad(self.potential)(position)
-        return position, after + step / 2 / self.mass * force, force
+        return _State(position, after + half_kick * force, force)
 
-    def read(self, state: PyTree) -> dict[str, jax.Array]:
-        return {"position": state[0], "velocity": state[1]}
+    def read(self, state: _State) -> dict[str, jax.Array]:
+        return {"position": state.position, "velocity": state.velocity}
 
-    def flags(self, state: PyTree) -> jax.Array:
-        return flag_if(~((self.mass > 0) & (self.friction >= 0) & (self.temperature >= 0)).all(), Flag.NON_FINITE)
+    def flags(self, state: _State) -> jax.Array:
+        is_physical = (self.mass > 0) & (self.friction >= 0) & (self.temperature >= 0)
+        return flag_if(~is_physical.all(), Flag.NON_FINITE)
 
 
 def langevin(
@@ -76,24 +84,20 @@ def langevin(
     >>> round(float(paths.variance["velocity"].value), 1)  # temperature / mass
     0.5
     """
-    require_function("potential", potential, "lambda x: jnp.sum(x**2) / 2")
+    checks.function("potential", potential, "lambda x: jnp.sum(x**2) / 2")
     position = read_floats("position", position)
     times = read_times(times, position.dtype)
-    given = {"velocity": velocity, "mass": mass, "friction": friction, "temperature": temperature}
-    velocity, mass, friction, temperature = (fit_shape(name, value, position) for name, value in given.items())
-    checks.positive("mass", mass)
-    checks.non_negative("friction", friction)
-    checks.non_negative("temperature", temperature)
-    stepping = read_substeps(n_substeps, times, position.size), position.shape
+    process = _Langevin(
+        initial=(position, fit_shape("velocity", velocity, position)),
+        mass=fit_shape("mass", mass, position, checks.POSITIVE),
+        friction=fit_shape("friction", friction, position, checks.NON_NEGATIVE),
+        temperature=fit_shape("temperature", temperature, position, checks.NON_NEGATIVE),
+        n_substeps=read_substeps(n_substeps, times, position.size),
+        noise_shape=position.shape,
+        potential=_stage_potential(potential, position),
+    )
     paths = run_paths(
-        key,
-        _Langevin((position, velocity), *stepping, _stage_potential(potential, position), mass, friction, temperature),
-        times,
-        label="langevin",
-        n_paths=n_paths,
-        n_kept=n_kept,
-        observe=observe,
-        options=options,
+        key, process, times, label="langevin", n_paths=n_paths, n_kept=n_kept, observe=observe, options=options
     )
     warn(paths.mean, advice=_ADVICE)
     return paths

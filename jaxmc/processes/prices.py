@@ -11,9 +11,9 @@ from jax.scipy.special import ndtr
 from jaxmc._core import checks
 from jaxmc._core.tree import PyTree, default_float, struct
 from jaxmc.engine.runtime.options import RunOptions
+from jaxmc.processes.arguments import Numbers, fit_shape, read_floats, read_times
 from jaxmc.processes.diffusions import Diffusion
 from jaxmc.processes.ensemble import Paths, run_paths, warn
-from jaxmc.processes.model import Numbers, fit_shape, read_floats, read_times
 from jaxmc.stats.flags import Flag, flag_if
 
 
@@ -52,8 +52,8 @@ def geometric_brownian(
     1.5
     """
     initial = read_floats("initial", initial)
-    drift, volatility = fit_shape("drift", drift, initial), fit_shape("volatility", volatility, initial)
-    checks.non_negative("volatility", volatility)
+    drift = fit_shape("drift", drift, initial)
+    volatility = fit_shape("volatility", volatility, initial, checks.NON_NEGATIVE)
     paths = run_paths(
         key,
         _Geometric(initial, 1, initial.shape, drift, volatility),
@@ -77,16 +77,15 @@ def black_scholes(
     10.451
     """
     given = {"spot": spot, "strike": strike, "maturity": maturity, "volatility": volatility}
-    positives = {name: read_floats(name, value, default_float()) for name, value in given.items()}
-    for name, value in positives.items():
-        checks.positive(name, value)
-    return _call_price(read_floats("rate", rate, default_float()), *positives.values())
+    positives = [read_floats(name, value, default_float(), checks.POSITIVE) for name, value in given.items()]
+    return _call_price(read_floats("rate", rate, default_float()), *positives)
 
 
 @jax.jit
 def _call_price(*arguments: jax.Array) -> jax.Array:
     rate, spot, strike, maturity, volatility = jnp.broadcast_arrays(*arguments)
-    width, present_strike = volatility * jnp.sqrt(maturity), strike * jnp.exp(-rate * maturity)
+    width = volatility * jnp.sqrt(maturity)
+    present_strike = strike * jnp.exp(-rate * maturity)
     middle = jnp.log(spot / present_strike) / width
     price = spot * ndtr(middle + width / 2) - present_strike * ndtr(middle - width / 2)
     return jnp.where((width > 0) & (spot > 0) & (strike > 0), price, np.nan)

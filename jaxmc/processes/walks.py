@@ -13,17 +13,18 @@ from jaxmc._core import checks
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, as_inexact, is_traced, struct
 from jaxmc.engine.runtime.options import RunOptions
+from jaxmc.processes.arguments import Numbers, check_times, read_whole
 from jaxmc.processes.ensemble import Paths, run_paths, warn
-from jaxmc.processes.model import Leg, Model, Numbers, check_times, read_whole, require_function
+from jaxmc.processes.process import Leg, Process
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.estimate import Estimate
-from jaxmc.stats.moments import Sum
+from jaxmc.stats.sums import Sum
 
 Sampler = Callable[[jax.Array], ArrayLike]
 
 
 @struct
-class Walk(Model):
+class Walk(Process):
     """The state is the position, summed with compensation so that a long walk neither drifts nor stalls.
 
     Attributes:
@@ -33,7 +34,9 @@ class Walk(Model):
     step: Staged | None
 
     def leg_nanoseconds(self, times: Any) -> float:
-        return (2 if self.step is None else 50) * (1 if is_traced(times) else float(times.max()) / times.size)
+        step_nanoseconds = 2 if self.step is None else 50
+        steps_in_leg = 1 if is_traced(times) else float(times.max()) / times.size
+        return step_nanoseconds * steps_in_leg
 
     def start(self, stream: Stream, paths: jax.Array) -> PyTree:
         step = jax.eval_shape(self.draw, stream, paths, np.int32(0))
@@ -43,7 +46,7 @@ class Walk(Model):
         def move(count: jax.Array, state: PyTree) -> PyTree:
             return self.move(state, self.draw(stream, paths, count), count + 1)
 
-        return lax.fori_loop(leg[1], leg[2], move, state)
+        return lax.fori_loop(leg.begin, leg.end, move, state)
 
     def move(self, state: PyTree, step: jax.Array, time: jax.Array) -> PyTree:
         """The state after the step that ends at `time`."""
@@ -60,7 +63,7 @@ class Walk(Model):
 
 def stage_sampler(name: str, sampler: Sampler) -> Staged:
     """A user's ``sampler(key)``, whose draws are made floats."""
-    require_function(name, sampler, "lambda key: jax.random.normal(key)")
+    checks.function(name, sampler, "lambda key: jax.random.normal(key)")
     example = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
     staged = stage(lambda key: as_inexact(sampler(key)), example)
     if staged.output.dtype.kind == "c" or not staged.output.size:
@@ -101,9 +104,10 @@ def random_walk(
     >>> round(float(paths.variance.value[1]), -2)
     100.0
     """
-    model, times = Walk(stage_step(step)), read_step_counts("times", times)
+    process = Walk(stage_step(step))
+    times = read_step_counts("times", times)
     paths = run_paths(
-        key, model, times, label="random_walk", n_paths=n_paths, n_kept=n_kept, observe=observe, options=options
+        key, process, times, label="random_walk", n_paths=n_paths, n_kept=n_kept, observe=observe, options=options
     )
     warn(paths.mean)
     return paths

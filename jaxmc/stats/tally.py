@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxmc._core.tree import align, namespace, struct
-from jaxmc.stats.moments import Sum
+from jaxmc.stats.sums import Sum
 
 # With fewer chains than this, error bars also need batches of time.
 ENOUGH_CHAINS = 16

@@ -48,7 +48,7 @@ def test_an_error_claims_no_more_digits_than_the_dtype_holds():
     assert_within(result, 1e6 + 5e-4, 1)
 
 
-@pytest.mark.parametrize("scale", [1e-30, 1e30])
+@pytest.mark.parametrize("scale", [1e-30, 1e-25, 1e25, 1e30])
 def test_squares_neither_overflow_nor_underflow(scale):
     result = mc.integrate(KEY, line(0.0, scale), UNIT)
     assert_within(result, scale / 2)
@@ -102,7 +102,7 @@ def test_a_missed_peak_and_a_few_hits_are_flagged_but_many_hits_are_not():
         missed = mc.integrate(KEY, step(1e-12, 5.0, 0.0), UNIT, n=4096, method="sobol")
         assert (missed.value, missed.flags, missed.error > 0) == (0, ("few_samples",), True)
         assert mc.integrate(KEY, below(3e-6), UNIT).flags == ("few_samples",)
-    assert_within(mc.integrate(KEY, below(1e-4), UNIT), 1e-4)
+    assert_within(mc.integrate(KEY, below(1e-4), UNIT), 1e-4, most_error=1.2 * np.sqrt(1e-4 / 2**20))
 
 
 def test_sobol_on_a_step_that_every_scrambling_counts_alike():
@@ -168,7 +168,9 @@ def test_a_tolerance_stops_the_run_and_a_cap_is_flagged():
 
 
 def test_a_tolerance_waits_for_a_rare_event():
-    assert_within(mc.integrate(KEY, below(2e-6), UNIT, n=10**8, atol=0.1), 2e-6)
+    # It goes on until there are 18 hits, which leave a relative error below 1/4.
+    result = mc.integrate(KEY, below(2e-6), UNIT, n=10**8, atol=0.1)
+    assert_within(result, 2e-6, most_error=result.value / 4)
 
 
 def test_jit_and_vmap_give_the_eager_result_and_flag_bad_bounds():

@@ -33,8 +33,8 @@ def test_orders_of_convergence(method, strong_order):
     (coarse_bias, coarse), (fine_bias, fine) = errors(16), errors(64)
     assert np.log(coarse / fine) / np.log(4) == pytest.approx(strong_order, abs=0.06)
     # Either scheme's mean is (1 + drift / n)^n, whose bias is of order 1.
-    assert_within(coarse_bias, (1 + 0.5 / 16) ** 16 - np.exp(0.5))
-    assert_within(fine_bias, (1 + 0.5 / 64) ** 64 - np.exp(0.5))
+    assert_within(coarse_bias, (1 + 0.5 / 16) ** 16 - np.exp(0.5), most_error=6e-4)
+    assert_within(fine_bias, (1 + 0.5 / 64) ** 64 - np.exp(0.5), most_error=3e-4)
     assert_beyond(fine_bias, coarse_bias.value)
 
 
@@ -56,7 +56,7 @@ def test_levy_areas_have_the_exact_conditional_variance():
     assert_within(mc.Estimate(squares.mean(), stats.sem(squares)), (1 + 2.0**2 + 0.5**2) / 12)
 
 
-def test_a_drift_that_depends_on_time_with_an_odd_number_of_steps_at_nanometres():
+def test_a_drift_that_depends_on_time_with_an_odd_number_of_steps_in_any_units():
     def run(scale):
         return mc.processes.sde(
             KEY, lambda t, x: scale * t, lambda t, x: scale, 0.0, [0.0, 1.0, 4.0], n_paths=20_000, n_substeps=3
@@ -67,6 +67,13 @@ def test_a_drift_that_depends_on_time_with_an_odd_number_of_steps_at_nanometres(
         assert_within(paths.mean[1:], scale * np.array([1 / 3, 1 / 3 + 6]))  # The left Riemann sums of t.
         assert_within(paths.variance[1:], scale**2 * np.array([1, 4]))
         assert paths.variance[1].error == pytest.approx(scale**2 * np.sqrt(2 / 20_000), rel=0.05, abs=0)
+    for scale in (1e-25, 1e25):
+        paths = run(scale)
+        np.testing.assert_allclose(np.asarray(paths.mean.error) / scale, run(1.0).mean.error, rtol=1e-5)
+        assert paths.mean.ok.all()
+    # Their variances are beyond a float32, and say so.
+    assert float(run(1e-25).variance[1].error) > 1e-50
+    assert "non_finite" in run(1e25).variance.flags
     with pytest.warns(mc.stats.DoubtfulResultWarning, match="non_finite"):
         assert np.isnan(run(3e38).mean[2].value)
 
@@ -126,7 +133,9 @@ def test_langevin_equipartition_and_damping_at_masses_other_than_one():
     decay = 0.8 / (2 * mass)
     frequency = np.sqrt(3 / mass - decay**2)
     damped = np.exp(-2 * decay) * (np.cos(2 * frequency) + decay / frequency * np.sin(2 * frequency))
-    assert_within(paths.mean["position"][0], damped)
+    assert_within(
+        paths.mean["position"][0], damped, most_error=np.sqrt(0.7 / 3 / 10_000) * 1.03
+    )  # No more than in equilibrium.
 
 
 def one(*arguments):

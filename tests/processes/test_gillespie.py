@@ -86,6 +86,12 @@ def test_a_count_stops_before_it_wraps_around():
     assert np.all(np.asarray(paths.samples["X"])[:, 1:] == 2**31 - 1)
 
 
+def test_a_population_of_a_billion_keeps_its_variance():
+    variance = population(immigration=10.0, start=10**9).variance["X"][1:]
+    assert_within(variance, 10 * TIMES[1:])
+    np.testing.assert_allclose(variance.error, population(immigration=10.0).variance["X"].error[1:], rtol=1e-3)
+
+
 def test_the_clock_runs_on_after_twenty_million_events():
     # A plain float32 clock would let 1% too many events through by the first time, and 5% by the second.
     with pytest.warns(mc.stats.DoubtfulResultWarning, match="few_samples"):
@@ -102,8 +108,11 @@ def test_a_switch_with_a_propensity_function_is_on_an_eleventh_of_the_time():
             KEY, reactions, {"Off": 1, "E": 2}, TIMES, n_paths=10**5, observe=lambda counts: counts["On"] == 1
         )
 
-    assert_within(switch(reactions).mean, (1 - np.exp(-1.1 * TIMES)) / 11)
+    assert_within(switch(reactions).mean, (1 - np.exp(-1.1 * TIMES)) / 11, most_error=1e-3)
     assert_beyond(switch(reactions).mean[3], 1 / 10)
+    with pytest.warns(mc.stats.DoubtfulResultWarning, match="few_samples"):
+        never_on = switch(reactions | {"Off -> On": lambda counts: 1e-12 * counts["E"] * counts["Off"]}).mean
+    assert never_on.ok.tolist() == [True, False, False, False]  # Nothing can have happened by time 0.
     with pytest.warns(mc.stats.DoubtfulResultWarning, match="propensity was negative"):
         assert np.isnan(switch(reactions | {"On -> Off": lambda counts: -1.0}).mean.value[1:]).all()
 

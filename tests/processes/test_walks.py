@@ -2,15 +2,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.processes.spread import Spread
 from tests.helpers import assert_beyond, assert_within
 
 KEY = jax.random.key(0)
+# The error of a probability of 1/2 from 20,000 paths, which no other probability exceeds.
+BINOMIAL = 0.5 / np.sqrt(20_000)
 
 
 def test_unit_steps_diffuse_with_one_half():
@@ -35,10 +34,19 @@ def test_first_returns_of_unit_steps():
     returns = mc.processes.first_return(KEY, times, n_paths=20_000)
     even = np.arange(1001) // 2 * 2
     away = stats.binom.pmf(even // 2, even, 0.5)
-    assert_within(returns.unfinished, away[times])
-    assert_within(returns.probability, -np.diff(away[[0, *times]]))
-    assert_within(returns.mean_time, np.cumsum(away)[times - 1])
+    assert_within(returns.unfinished, away[times], most_error=BINOMIAL)
+    assert_within(returns.probability, -np.diff(away[[0, *times]]), most_error=BINOMIAL)
+    assert_within(returns.mean_time, np.cumsum(away)[times - 1], most_error=0.04 * np.cumsum(away)[times - 1])
     assert returns.mean_time.flags == ("limit_reached",)
+
+
+def test_a_return_that_cannot_happen_is_not_doubted_but_one_that_was_missed_is():
+    returns = mc.processes.first_return(KEY, [1, 2, 3, 3, 5], n_paths=20_000)
+    assert (returns.probability.value > 0).tolist() == [False, True, False, False, True]
+    assert returns.probability.ok.all()
+    # The chance of a first return at step 5,000 is 2e-6.
+    missed = mc.processes.first_return(KEY, [1, 2, 3, 4998, 5000], n_paths=20_000).probability[-1]
+    assert (missed.value, missed.flags) == (0, ("few_samples",))
 
 
 def test_any_continuous_symmetric_step_crosses_back_by_sparre_andersens_law():
@@ -67,31 +75,16 @@ def test_a_portfolio_against_the_beta_law():
         k = np.arange(1, n + 1)[:, None]
         return (stats.binom.pmf(k, n, p) * stats.beta.sf((1 + rates) / (4 + rates), k, n)).sum(0)
 
-    found = chances(0.4)
-    assert_within(found, [exact(n, 0.4) for n in sizes])
+    with pytest.warns(mc.stats.DoubtfulResultWarning, match="few_samples"):
+        found = chances(0.4)
+    assert np.all(found.ok == (rates < 1e9))
+    assert_within(found, [exact(n, 0.4) for n in sizes], most_error=BINOMIAL)
     assert_beyond(found[:, 1], [exact(n, 0.6)[1] for n in sizes])
     assert found[0, 4].value == 0
-    assert found[0, 4].interval()[1] == pytest.approx(2.8 / 20_000, rel=0.02)  # Close to the rule of three.
-    with pytest.warns(mc.stats.DoubtfulResultWarning, match="cost was not above 0"):
+    assert found[0, 4].interval()[1] == pytest.approx(3 / 20_000, rel=0.02)  # The rule of three.
+    with pytest.warns(mc.stats.DoubtfulResultWarning) as caught:
         assert np.isnan(chances(0.4, shift=-1.0)[0].value).all()
-
-
-@jax.jit
-def in_three_batches(values, counted):
-    first, second, third = (Spread.of(*batch) for batch in zip(values[:, None], counted, strict=True))
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), first.merge(second), third).pool()
-
-
-@given(st.integers(0, 99), st.tuples(st.integers(2, 16), *[st.integers(0, 16)] * 2), st.sampled_from([1e-12, 1, 1e12]))
-def test_merged_moments_are_those_of_the_whole(seed, sizes, scale):
-    values = np.float32(scale * (np.random.default_rng(seed).exponential(size=(3, 16)) + np.arange(3)[:, None]))
-    counted = np.arange(16) < np.array(sizes)[:, None]
-    spread, whole = jax.device_get(in_three_batches(values, counted)), values[counted].astype(float)
-    z = (whole - whole.mean()) / np.sqrt(((whole - whole.mean()) ** 2).sum())
-    np.testing.assert_allclose(
-        [*spread.moments.mean, *spread.moments.variance], [whole.mean(), whole.var(ddof=1)], 1e-4
-    )
-    np.testing.assert_allclose([*spread.third, *spread.fourth], [(z**3).sum(), (z**4).sum()], atol=1e-4)
+    assert any("cost was not above 0" in str(warning.message) for warning in caught)
 
 
 def one(key):

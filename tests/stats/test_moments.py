@@ -8,10 +8,15 @@ from hypothesis import strategies as st
 import jaxmc as mc
 
 
+def in_batches(samples):
+    empty = mc.stats.Moments.empty((3,))
+    return empty.update(samples[2]).update(samples[0]).merge(empty.update(samples[3]).update(samples[1]))
+
+
 @given(st.integers(0, 2**32), st.sampled_from([0.0, 1e3, -1e6]))
 def test_batches_in_any_order_give_numpys_moments_under_an_offset(seed, offset):
     samples = (offset + np.random.default_rng(seed).normal(size=(4, 50, 3))).astype(np.float32)
-    moments = _merge_halves(samples)
+    moments = in_batches(samples)
     exact = samples.reshape(-1, 3).astype(float)
     np.testing.assert_allclose(moments.mean, exact.mean(0), rtol=2e-7, atol=1e-7)
     np.testing.assert_allclose(moments.variance, exact.var(0, ddof=1), rtol=1e-5)
@@ -20,10 +25,30 @@ def test_batches_in_any_order_give_numpys_moments_under_an_offset(seed, offset):
     )
 
 
-@jax.jit
-def _merge_halves(samples):
-    empty = mc.stats.Moments.empty((3,))
-    return empty.update(samples[2]).update(samples[0]).merge(empty.update(samples[3]).update(samples[1]))
+@pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
+def test_the_error_bar_is_as_accurate_in_any_units(scale):
+    samples = np.float32(scale * np.random.default_rng(0).exponential(size=(4, 50, 3)))
+    exact = samples.reshape(-1, 3).astype(float)
+    estimate = in_batches(samples).estimate()
+    np.testing.assert_allclose(estimate.value, exact.mean(0), rtol=1e-6)
+    np.testing.assert_allclose(estimate.error, exact.std(0, ddof=1) / 200**0.5, rtol=1e-6)
+    assert estimate.ok.all()
+
+
+def test_large_integers_keep_their_variance():
+    samples = np.random.default_rng(0).integers(0, 2, (4, 50, 3)) + np.array([10**9, -(10**9), 255])
+    exact = samples.reshape(-1, 3).var(0, ddof=1)
+    np.testing.assert_allclose(in_batches(samples.astype(np.int32)).variance, exact, rtol=1e-4)
+
+
+def test_the_mean_and_the_variance_are_differentiable():
+    def mean_and_variance(samples):
+        moments = in_batches(samples)
+        return (moments.mean + moments.variance).sum()
+
+    samples = np.float32(np.random.default_rng(0).normal(size=(4, 50, 3)) + np.arange(4)[:, None, None])
+    exact = 1 / 200 + 2 * (samples - samples.mean((0, 1))) / 199
+    np.testing.assert_allclose(jax.jit(jax.grad(mean_and_variance))(samples), exact, atol=1e-7)
 
 
 def test_ten_billion_samples_in_float32_do_not_stall():

@@ -16,7 +16,7 @@ from jaxmc.stats.chain_errors import Grid, estimate_mean
 from jaxmc.stats.derived import Influences
 from jaxmc.stats.estimate import Estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
-from jaxmc.stats.moments import Sum
+from jaxmc.stats.sums import Sum
 from jaxmc.stats.tally import Gauge, Memory, Tally, add_to_bin, count_bins, is_tally, merge_bins
 
 

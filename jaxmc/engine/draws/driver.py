@@ -29,6 +29,7 @@ def run_draws(
     settings: Callable[[], dict[str, Any]] = dict,
     finished: Finished | None = None,
     first_check: int = 1,
+    fingerprint: Callable[[PyTree], PyTree] = lambda totals: totals,
 ) -> tuple[PyTree, Any]:
     """Advance every share. The result does not depend on threads, devices or rounds, and is differentiable in `task`.
 
@@ -36,7 +37,7 @@ def run_draws(
         advance: ``advance(task, share, step, totals) -> totals``, with both numbers as uint32. It must be a
             module-level function, because compiled programs are cached under it.
         task: A pytree of all that `advance` needs, with users' functions staged.
-        totals: The starting totals; their first axis runs over shares.
+        totals: The starting totals, all zero; their first axis runs over shares.
         n_steps: Steps of each share, or their cap if there is a `finished`.
         options: The caller's options.
         label: The job's name, for progress and checkpoints.
@@ -44,6 +45,7 @@ def run_draws(
         settings: Returns, as JSON, all that a checkpoint must share with this job, apart from `task`.
         finished: ``finished(task, totals)``, asked after `first_check` steps and whenever that number doubles.
         first_check: See `finished`.
+        fingerprint: What a checkpoint compares of the totals of one step, to tell that `task` is the same.
 
     Returns:
         The totals, and the number of steps taken.
@@ -57,6 +59,6 @@ def run_draws(
         return run_traced(work, task, totals)
     n_bytes = count_bytes(totals)
     require_memory(f"the result of {label}", f"{n_bytes:,} bytes", 3 * n_bytes, workers.devices)
-    draws = ResumableDraws(work, task, totals, label, step_nanoseconds, settings)
+    draws = ResumableDraws(work, task, totals, label, step_nanoseconds, settings, fingerprint)
     carry = run_resumably(draws, options)
     return draws.collect(carry), carry.n_done

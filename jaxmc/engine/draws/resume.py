@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc._core.tree import PyTree, shapes_of, take
+from jaxmc._core.tree import PyTree, same_shapes, shapes_of, take
 from jaxmc.engine.draws.shares import Round, Work, block_function, count_shares, resize
-from jaxmc.engine.runtime.checkpoint import Saved, Snapshot, digest
+from jaxmc.engine.runtime.checkpoint import Saved, Snapshot
 from jaxmc.engine.runtime.identity import Identity
 
 
@@ -30,11 +30,13 @@ class ResumableDraws:
         label: str,
         step_nanoseconds: float,
         settings: Callable[[], dict[str, Any]],
+        fingerprint: Callable[[PyTree], PyTree],
     ) -> None:
         self._work = work
         self._task = task
         self._first_totals = totals
         self._own_settings = settings
+        self._fingerprint = fingerprint
         self._n_shares = count_shares(totals)
         self._n_blocks = work.workers.pad(self._n_shares)
         self._steps_in_round = max(1, int(work.workers.round_nanoseconds / (step_nanoseconds * self._n_shares)))
@@ -42,7 +44,7 @@ class ResumableDraws:
         self.identity = Identity(task, self._probe)
 
     def settings(self) -> dict[str, Any]:
-        return {"start": digest(self._first_totals), **self._own_settings()}
+        return self._own_settings()
 
     def begin(self) -> Carry:
         return self._hand_out(0, self._first_totals)
@@ -71,7 +73,10 @@ class ResumableDraws:
         n_done = saved.position["step"]
         if n_done > self._work.n_steps:
             raise saved.mismatch("it has already gone further than is now asked for")
-        return self._hand_out(n_done, saved.arrays({"totals": shapes_of(self._first_totals)})["totals"])
+        totals = saved.arrays({"totals": shapes_of(self._first_totals)})["totals"]
+        if not same_shapes(totals, self._first_totals):
+            raise saved.mismatch("its sums have other shapes, so one of the job's functions has changed")
+        return self._hand_out(n_done, totals)
 
     def collect(self, carry: Carry) -> PyTree:
         """The totals of every share."""
@@ -91,4 +96,5 @@ class ResumableDraws:
 
     def _probe(self) -> PyTree:
         first_share = take(self._first_totals, 0)
-        return jax.jit(self._work.advance)(self._task, np.uint32(0), np.uint32(0), first_share)
+        totals = jax.jit(self._work.advance)(self._task, np.uint32(0), np.uint32(0), first_share)
+        return self._fingerprint(totals)

@@ -14,10 +14,11 @@ import numpy as np
 
 import jaxmc
 from jaxmc._core.files import write_atomically
-from jaxmc._core.tree import PyTree
+from jaxmc._core.tree import PyTree, path_name
+from jaxmc.engine.runtime.migration import from_version_1
 
 FORMAT = "jaxmc-checkpoint"
-VERSION = 1
+VERSION = 2
 _DAMAGED = OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile
 _HEADER = "header"
 _START_AGAIN = "give another path, or delete the file to start again"
@@ -110,6 +111,8 @@ def read(path: Path, settings: dict[str, Any]) -> Saved:
         if header["format"] != FORMAT:
             raise ValueError(header["format"])
         version = int(header["version"])
+        if version == 1:
+            header, entries = from_version_1(header, entries)
     except _DAMAGED as error:
         raise CheckpointError(f"checkpoint {path} is truncated, damaged or not a checkpoint; {_START_AGAIN}") from error
     if version > VERSION:
@@ -129,7 +132,7 @@ def versions() -> dict[str, str]:
 
 
 def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator="/")
+    return path_name(path, "/")
 
 
 def _as_numpy(leaf: Any) -> np.ndarray:

@@ -1,0 +1,168 @@
+"""Simulates one batch of whole paths, and adds it to the totals of its share."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmc._core.staging import Staged
+from jaxmc._core.tree import PyTree, constant, default_float, namespace, static, struct, take
+from jaxmc.processes.process import Leg, Process, over_paths
+from jaxmc.rng.stream import Stream
+from jaxmc.stats.pooling import pool
+from jaxmc.stats.sums import Centred, PowerSums, as_two_floats
+from jaxmc.stats.tails import ENOUGH_POOLS
+
+_WIDEST_BATCH = 2048
+_BATCH_BYTES = 2**17
+_MOST_SHARES = 32
+_VECTOR = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Dealing:
+    """Column c of batch b of share s runs path (b * width + c) * n_shares + s."""
+
+    n_shares: int
+    width: int
+    n_kept: int
+
+    @staticmethod
+    def choose(n_paths: int, n_kept: int, state_bytes: int) -> "Dealing":
+        """Cache-sized batches with little padding. The machine plays no part, so a checkpoint can move to another."""
+        widest = max(4 * _VECTOR, min(_WIDEST_BATCH, _BATCH_BYTES // state_bytes))
+        n_doublings = max(1, math.ceil(math.log2(n_paths / widest)))
+        n_shares = min(n_paths, _MOST_SHARES, 2**n_doublings)
+        per_share = math.ceil(n_paths / n_shares)
+        width = math.ceil(per_share / math.ceil(per_share / widest))
+        if width > _VECTOR:
+            width += -width % _VECTOR
+        return Dealing(n_shares, width, n_kept)
+
+    def count_batches(self, n_paths: int) -> int:
+        """Those of each share that hold the first `n_paths` paths."""
+        return math.ceil(n_paths / (self.n_shares * self.width))
+
+    @property
+    def kept_columns(self) -> int:
+        return min(self.width, math.ceil(self.n_kept / self.n_shares))
+
+    @property
+    def n_pools(self) -> int:
+        """In each share."""
+        return math.ceil(ENOUGH_POOLS / self.n_shares)
+
+
+@struct
+class Ensemble:
+    """All that a batch needs."""
+
+    stream: Stream
+    process: Process
+    observe: Staged | None
+    times: jax.Array
+    n_paths: Any
+    dealing: Dealing = static()
+
+
+@struct
+class PathTotals:
+    """What some paths showed at each time.
+
+    Attributes:
+        sums: Of every observed number in one array, so that their count does not add to the compile time.
+        peaks: The largest deviation of each of those numbers in each pool of paths.
+        flag_bits: The flags that any path raised.
+        kept: The states of the first paths.
+    """
+
+    sums: PowerSums
+    peaks: jax.Array
+    flag_bits: jax.Array
+    kept: PyTree
+
+
+def add_batch(ensemble: Ensemble, share: jax.Array, batch: jax.Array, totals: PathTotals) -> PathTotals:
+    new = _simulate(ensemble, share, batch)
+    return PathTotals(
+        sums=totals.sums.merge(new.sums),
+        peaks=jnp.maximum(totals.peaks, new.peaks),
+        flag_bits=totals.flag_bits | new.flag_bits,
+        kept=jax.tree.map(lambda rows, row: rows.at[batch].set(row, mode="drop"), totals.kept, new.kept),
+    )
+
+
+def shapes_of_totals(ensemble: Ensemble) -> PathTotals:
+    """With a first axis of shares."""
+
+    def stack(shapes: PyTree, n: int) -> PyTree:
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((n, *leaf.shape), leaf.dtype), shapes)
+
+    dealing = ensemble.dealing
+    one = _simulate.eval_shape(ensemble, np.uint32(0), np.uint32(0))
+    kept = stack(one.kept, dealing.count_batches(dealing.n_kept))
+    return stack(dataclasses.replace(one, kept=kept), dealing.n_shares)
+
+
+def fingerprint(totals: PathTotals) -> PyTree:
+    """What a checkpoint compares of one share, which does not depend on how the sums are stored."""
+    with np.errstate(all="ignore"):
+        found = pool(take(jax.device_get(totals.sums), None))
+        squares = found.deviation**2 * (found.count - 1)
+    return found.count, found.mean, squares, found.third, found.fourth, totals.flag_bits, totals.kept
+
+
+def as_numbers(visible: PyTree) -> PyTree:
+    """Users' functions see counts as floats, whose squares do not wrap around."""
+    return jax.tree.map(lambda x: x.astype(default_float()) if jnp.issubdtype(x.dtype, jnp.integer) else x, visible)
+
+
+def are_in_order(times: Any) -> Any:
+    xp = namespace(times)
+    gaps = xp.diff(xp.pad(times.reshape(-1), (1, 0)))
+    return xp.isfinite(times).all() & (gaps >= 0).all()
+
+
+@jax.jit  # One trace then serves for the shapes of the totals and for the program.
+def _simulate(ensemble: Ensemble, share: jax.Array, batch: jax.Array) -> PathTotals:
+    dealing = ensemble.dealing
+    process = ensemble.process
+    columns = jnp.arange(dealing.width, dtype=np.uint32)
+    numbers = (batch * dealing.width + columns) * dealing.n_shares + share
+    paths = jnp.minimum(numbers, ensemble.n_paths - 1)
+
+    def run_leg(state: PyTree, leg: Leg) -> tuple[PyTree, PathTotals]:
+        state = process.advance(ensemble.stream, paths, state, leg)
+        visible = process.read(state)
+        observed = visible if ensemble.observe is None else over_paths(ensemble.observe)(as_numbers(visible))
+        centred = Centred.of(_as_rows(observed), numbers < ensemble.n_paths)
+        return state, PathTotals(
+            sums=PowerSums.of(centred, fourth=True),
+            peaks=_find_peaks(centred.deviations, dealing.n_pools),
+            flag_bits=lax.reduce_or(process.flags(state).ravel(), (0,)),
+            kept=take(visible, (..., slice(dealing.kept_columns))) if dealing.n_kept else None,
+        )
+
+    ends = jnp.where(are_in_order(ensemble.times), ensemble.times, 0).reshape(-1)
+    legs = Leg(jnp.arange(len(ends), dtype=np.uint32), jnp.pad(ends[:-1], (1, 0)), ends)
+    _, totals = lax.scan(jax.checkpoint(run_leg, prevent_cse=False), process.start(ensemble.stream, paths), legs)
+    return totals
+
+
+def _as_rows(observed: PyTree) -> Any:
+    """A row for each observed number, and a column for each path."""
+    leaves = jax.tree.leaves(observed)
+    floats = [leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else default_float() for leaf in leaves]
+    dtype = np.float64 if np.dtype(np.float64) in floats else np.float32
+    rows = [as_two_floats(leaf.reshape(-1, leaf.shape[-1]), dtype) for leaf in leaves]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *rows)
+
+
+def _find_peaks(deviations: jax.Array, n_pools: int) -> jax.Array:
+    n_rows, width = deviations.shape
+    sizes = jnp.pad(jnp.abs(constant(deviations)), ((0, 0), (0, -width % n_pools)))
+    return sizes.reshape(n_rows, -1, n_pools).max(1)

@@ -75,7 +75,7 @@ class Geometry:
             rows = jax.tree.map(lambda table: row(table, colour), tables)
             own = row(spins, colour, 1)
             view = self.view(spins, colour)
-            # The branch is always taken. It keeps XLA from fusing the slices into the update, which then vectorises.
+            # As in `unfused`, the branch is always taken.
             new = lax.cond(colour < n_colours, update, lambda colour, own, *_: own, colour, own, view, rows)
             return lax.dynamic_update_index_in_dim(spins, new, colour, 1)
 
@@ -84,6 +84,15 @@ class Geometry:
     def repeat(self, update: Callable[..., jax.Array], spins: jax.Array, tables: PyTree, n_sweeps: int) -> jax.Array:
         """Several sweeps of an update that is cheap to compile."""
         return lax.fori_loop(0, n_sweeps, lambda _, spins: self.sweep(update, spins, tables), spins)
+
+
+def unfused(update: Callable[..., jax.Array], own: jax.Array, *others: PyTree) -> jax.Array:
+    """``update(own, *others)``, in a branch that is always taken, so that XLA computes the arguments first.
+
+    Fused with the slices that find the neighbours, an update would not vectorise.
+    """
+    always = lax.optimization_barrier(jnp.asarray(True))
+    return lax.cond(always, update, lambda own, *_: own, own, *others)
 
 
 def row(values: Any, index: Any, axis: int = 0) -> jax.Array:

@@ -8,6 +8,7 @@ colour then depend on the other colours alone, so all its spins can be tried at 
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxmc._core.tree import default_float
 from jaxmc.graphs.checkerboard import Checkerboard
-from jaxmc.graphs.geometry import Geometry, row
+from jaxmc.graphs.geometry import Geometry, unfused
 from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.lattices import Lattice
 from jaxmc.graphs.systems import is_checkerboard, is_torus
@@ -63,37 +64,71 @@ def sweep(
     point = read_sweep_point(temperature, coupling, field)
     stream = open_stream(key)
     if is_checkerboard(system):
-        return _sweep(stream, spins, point, Checkerboard(system.shape), None)
+        return _sweep_checkerboard(stream, spins, point)
     tables = tables_of(system)
-    return _sweep(stream, spins, point, tables, Interactions.of(system, tables))
+    return _sweep_graph(stream, spins, point, tables, Interactions.of(system, tables))
+
+
+def _metropolis(spin: ArrayLike, local_field: jax.Array, temperature: jax.Array) -> jax.Array:
+    """The probability of a flip: min(1, exp(-ΔE / T)), times 15/16.
+
+    Were every free flip taken, the sweep would not be ergodic: stripes one spin wide would swap for ever, and an
+    infinite temperature would only invert the lattice. A factor common to all flips keeps detailed balance.
+    """
+    energy_change = 2 * spin * local_field
+    return flip_probability("metropolis", energy_change / temperature)
+
+
+def _flip(stream: Stream, addresses: jax.Array, spins: jax.Array, probability: jax.Array) -> jax.Array:
+    """Each site has its own address in the stream, and so its own random number."""
+    words, _ = stream.pair(0, addresses)
+    uniform = to_uniform(words, probability.dtype)
+    return jnp.where(uniform < probability, -spins, spins)
 
 
 @jax.jit
-def _sweep(
-    stream: Stream, spins: jax.Array, point: Point, geometry: Geometry, interactions: Interactions | None
+def _sweep_checkerboard(stream: Stream, spins: jax.Array, point: Point) -> jax.Array:
+    board = Checkerboard(spins.shape)
+
+    # A spin and the sum of its neighbours can be in only a few situations, so exp is taken once for each.
+    def situation(spin: Any, neighbour_sum: Any) -> Any:
+        return 2 * neighbour_sum + spin
+
+    sums = np.arange(-board.degree, board.degree + 1, 2)
+    possible_spins = np.repeat([1, -1], len(sums))
+    possible_sums = np.tile(sums, 2)
+    local_fields = point.coupling * possible_sums + point.field
+    probabilities = _metropolis(possible_spins, local_fields, point.temperature)
+    numbers = situation(possible_spins, possible_sums).tolist()
+
+    def update(colour: int, own: jax.Array, other_colour: jax.Array, _: None) -> jax.Array:
+        def flip(own: jax.Array, found: jax.Array) -> jax.Array:
+            # This looks each site's probability up. A sum vectorises, where indexing would not.
+            found = found.astype(probabilities.dtype)
+            probability = sum((found == number) * probabilities[index] for index, number in enumerate(numbers))
+            return _flip(stream, board.addresses(colour), own, jnp.asarray(probability))
+
+        neighbour_sum = sum(board.neighbours(other_colour, colour))
+        return unfused(flip, own, situation(own, neighbour_sum))
+
+    swept = _by_colour(board, lambda colours: board.repeat(update, colours, None, n_sweeps=1), spins)
+    return _void_unless(_are_valid(point, None), swept, spins.dtype)
+
+
+@jax.jit
+def _sweep_graph(
+    stream: Stream, spins: jax.Array, point: Point, tables: Tables, interactions: Interactions
 ) -> jax.Array:
-    beta = 1 / point.temperature
+    """Any other system: it may need more colours, and each bond and site may have its own strength."""
 
-    def try_flips(colour: jax.Array, own: jax.Array, view: Any, tables: None) -> jax.Array:
-        """The new spins of one colour. `view` holds their neighbours."""
-        energy_change = 2 * own * local_field(colour, view)
-        # This is min(1, exp(-β ΔE)) times 15/16. Were every free flip taken, the sweep would not be ergodic:
-        # stripes one spin wide would swap for ever, and an infinite temperature would only invert the lattice.
-        probability = flip_probability("metropolis", beta * energy_change)
-        words, _ = stream.pair(0, geometry.addresses(colour))
-        is_flipped = to_uniform(words, probability.dtype) < probability
-        return jnp.where(is_flipped, -own, own)
+    def update(colour: jax.Array, own: jax.Array, neighbours: Any, strengths: Any) -> jax.Array:
+        couplings, fields = strengths
+        local_field = weigh_neighbours(couplings[:, None], *neighbours) + fields[None]
+        probability = _metropolis(own, local_field, point.temperature)
+        return _flip(stream, tables.addresses(colour), own, probability)
 
-    def local_field(colour: jax.Array, view: Any) -> jax.Array:
-        if interactions is None:
-            return point.coupling * sum(geometry.neighbours(view, colour)) + point.field
-        couplings = row(interactions.couplings(point), colour)
-        fields = row(interactions.fields(point), colour)
-        return weigh_neighbours(couplings[:, None], *view) + fields[None]
-
-    by_colour = geometry.arrange(_signs(spins).reshape(1, -1))
-    by_colour = geometry.sweep(try_flips, by_colour)
-    swept = geometry.restore(by_colour).reshape(spins.shape)
+    strengths = interactions.couplings(point), interactions.fields(point)
+    swept = _by_colour(tables, lambda colours: tables.sweep(update, colours, strengths), spins)
     return _void_unless(_are_valid(point, interactions), swept, spins.dtype)
 
 
@@ -133,9 +168,11 @@ def _graph_energy(spins: jax.Array, point: Point, tables: Tables, interactions: 
     return _nan_unless_signs(spins, found[0])
 
 
-def _signs(spins: jax.Array) -> jax.Array:
-    """As int8, with 0 for whatever is no spin."""
-    return jnp.where(abs(spins) == 1, spins, 0).astype(np.int8)
+def _by_colour(geometry: Geometry, function: Callable[[jax.Array], jax.Array], spins: jax.Array) -> jax.Array:
+    """Apply `function` to the spins sorted by colour, as int8 with 0 for whatever is no spin."""
+    signs = jnp.where(abs(spins) == 1, spins, 0).astype(np.int8)
+    colours = geometry.arrange(signs.reshape(1, -1))
+    return geometry.restore(function(colours)).reshape(spins.shape)
 
 
 def _are_valid(point: Point, interactions: Interactions | None) -> jax.Array:

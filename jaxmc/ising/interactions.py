@@ -67,9 +67,13 @@ class Interactions:
 
 def weigh_neighbours(couplings: jax.Array, spins: jax.Array, adjacent: jax.Array) -> jax.Array:
     """Σ_j J_ij s_j for spins of shape (chains, places). The first axis of the others runs over the neighbours j."""
+
+    def spins_at(places: jax.Array) -> jax.Array:
+        return look_up(spins, places).astype(couplings.dtype)
+
     if len(adjacent) > _MOST_UNROLLED:
-        return (couplings * look_up(spins, adjacent).swapaxes(0, 1)).sum(0)
-    terms = (coupling * look_up(spins, places) for coupling, places in zip(couplings, adjacent, strict=True))
+        return (couplings * spins_at(adjacent).swapaxes(0, 1)).sum(0)
+    terms = (coupling * spins_at(places) for coupling, places in zip(couplings, adjacent, strict=True))
     return functools.reduce(operator.add, terms)
 
 

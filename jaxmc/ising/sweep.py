@@ -75,7 +75,7 @@ def _metropolis(spin: ArrayLike, local_field: jax.Array, temperature: jax.Array)
     Were every free flip taken, the sweep would not be ergodic: stripes one spin wide would swap for ever, and an
     infinite temperature would only invert the lattice. A factor common to all flips keeps detailed balance.
     """
-    energy_change = 2 * spin * local_field
+    energy_change = 2 * jnp.asarray(spin, local_field.dtype) * local_field
     return flip_probability("metropolis", energy_change / temperature)
 
 
@@ -97,16 +97,18 @@ def _sweep_checkerboard(stream: Stream, spins: jax.Array, point: Point) -> jax.A
     sums = np.arange(-board.degree, board.degree + 1, 2)
     possible_spins = np.repeat([1, -1], len(sums))
     possible_sums = np.tile(sums, 2)
-    local_fields = point.coupling * possible_sums + point.field
+    local_fields = point.coupling * possible_sums.astype(point.coupling.dtype) + point.field
     probabilities = _metropolis(possible_spins, local_fields, point.temperature)
     numbers = situation(possible_spins, possible_sums).tolist()
 
     def update(colour: int, own: jax.Array, other_colour: jax.Array, _: None) -> jax.Array:
         def flip(own: jax.Array, found: jax.Array) -> jax.Array:
             # This looks each site's probability up. A sum vectorises, where indexing would not.
+            probability = jnp.zeros(own.shape, probabilities.dtype)
             found = found.astype(probabilities.dtype)
-            probability = sum((found == number) * probabilities[index] for index, number in enumerate(numbers))
-            return _flip(stream, board.addresses(colour), own, jnp.asarray(probability))
+            for index, number in enumerate(numbers):
+                probability += (found == number).astype(probabilities.dtype) * probabilities[index]
+            return _flip(stream, board.addresses(colour), own, probability)
 
         neighbour_sum = sum(board.neighbours(other_colour, colour))
         return unfused(flip, own, situation(own, neighbour_sum))

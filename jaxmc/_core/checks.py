@@ -124,9 +124,16 @@ def is_number_list(node: Any) -> bool:
     return isinstance(node, list) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
 
 
-def stacked(name: str, tree: PyTree, row: str) -> PyTree:
-    """Arrays that share a leading axis, each entry of which is a `row`. A list of numbers is one array."""
-    arrays = jax.tree.map(jnp.asarray, tree, is_leaf=is_number_list)
+def stacked(name: str, tree: PyTree, row: str, *, nested: bool = True) -> PyTree:
+    """Arrays that share a leading axis, each entry of which is a `row`. A list of numbers is one array.
+
+    So is a list of such lists, unless `nested` is false.
+    """
+
+    def is_one_array(node: Any) -> bool:
+        return is_number_list(node) and (nested or jax.tree_util.all_leaves(node))
+
+    arrays = jax.tree.map(jnp.asarray, tree, is_leaf=is_one_array)
     shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
     lengths = {shape[0] if shape else 0 for shape in shapes}
     if len(lengths) != 1 or lengths == {0}:

@@ -21,7 +21,8 @@ def variational_energy(
     >>> mc.plot.variational_energy({"k": [0.5, 1.0]}, energy, mc.vmc.system("linear-well")).get_xlabel()
     'k'
     """
-    name = next((name for name, values in params.items() if np.ptp(np.asarray(values)) > 0), next(iter(params)))
+    varying = [name for name, values in params.items() if np.ptp(np.asarray(values)) > 0]
+    name = next(iter(varying or params))
     closed_form = None if system is None else system.exact_energy
     exact = None if closed_form is None else lambda values: closed_form({name: values})
     axes = estimates(params[name], energy, exact=exact, xlabel=name, ylabel="energy", axes=axes)
@@ -35,8 +36,10 @@ def optimization(trace: Trace, system: System | None = None, *, axes: Axes | Non
     >>> mc.plot.optimization(trace).get_xlabel()
     'iteration'
     """
-    value, error = np.asarray(trace.energy.value), np.asarray(trace.energy.error)
-    iterations, axes = np.arange(1, len(value) + 1), axes_or_new(axes)
+    value = np.asarray(trace.energy.value)
+    error = np.asarray(trace.energy.error)
+    iterations = np.arange(1, len(value) + 1)
+    axes = axes_or_new(axes)
     (line,) = axes.plot(iterations, value, label="Monte Carlo")
     axes.fill_between(iterations, value - error, value + error, color=line.get_color(), alpha=0.3, lw=0)
     axes.set(xlabel="iteration", ylabel="energy")

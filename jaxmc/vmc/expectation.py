@@ -1,29 +1,51 @@
-"""The variational energy, as a function that JAX can differentiate."""
+"""The local energy and its mean, as functions that JAX can differentiate."""
 
 import dataclasses
 import functools
-from typing import Any, Unpack
+import itertools
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from jaxmc._core import checks
 from jaxmc._core.derivatives import refuse_derivatives
 from jaxmc._core.tree import PyTree, shapes_of
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.rng.stream import Stream, open_stream
 from jaxmc.stats.estimate import Estimate, warn_if_flagged
+from jaxmc.vmc.arguments import read_problem
 from jaxmc.vmc.gradients import EnergyGradient
 from jaxmc.vmc.hamiltonian import Hamiltonian
-from jaxmc.vmc.model import LogPsi, Model, read_model, read_walkers
-from jaxmc.vmc.walk import ADVICE, Settings, WalkOptions, read_settings, walk
+from jaxmc.vmc.problem import LogPsi, Problem
+from jaxmc.vmc.settings import Settings, WalkOptions, read_settings
+from jaxmc.vmc.walk import ADVICE, Walked, walk
+from jaxmc.vmc.walkers import Ensembles, read_walkers
 from jaxmc.vmc.walls import reaches_comparison
 
 _NO_SECOND_DERIVATIVE = (
     "vmc.energy has no second derivative; take differences of its gradient, or of the smooth curve that "
     "vmc.reweight gives"
 )
+
+
+def local_energy(hamiltonian: Hamiltonian, log_psi: LogPsi, params: PyTree, x: Any) -> jax.Array:
+    """``H psi / psi`` at one configuration, by automatic differentiation. It is complex if `log_psi` is.
+
+    >>> oscillator = mc.vmc.Hamiltonian(lambda x: x**2 / 2)
+    >>> float(mc.vmc.local_energy(oscillator, lambda a, x: -a * x**2, 0.5, 2.0))
+    0.5
+    """
+    x = checks.real_array("x", x, domain=None)
+    return _local_energy(read_problem(hamiltonian, log_psi, params, shapes_of(x)), x)
+
+
+@jax.jit
+def _local_energy(problem: Problem, x: jax.Array) -> jax.Array:
+    local = problem.local(x)
+    return local.energy if local.imaginary is None else jax.lax.complex(local.energy, local.imaginary)
 
 
 def energy(
@@ -48,8 +70,8 @@ def energy(
         log_psi: ``log_psi(params, x)`` is the log of the unnormalised trial function at one configuration. Where
             that changes sign, return log|psi| or a complex log.
         params: Any pytree of real numbers.
-        positions: A configuration for each chain, such as an array of shape (chains, particles, 3). One on a node
-            or in a wall is replaced.
+        positions: A configuration for each chain, such as an array of shape (chains, particles, 3), or the `state`
+            of a run. One on a node or in a wall is replaced.
         n_steps: Measured steps of each chain.
         n_warmup: Unmeasured steps, during which the step size is tuned; "auto" goes on until the chains settle.
         **options: See `WalkOptions`.
@@ -61,50 +83,77 @@ def energy(
     [2.5, 0.5]
     """
     walkers = read_walkers(positions)
-    model = read_model(hamiltonian, log_psi, params, shapes_of(walkers, skip_axes=1))
+    problem = read_problem(hamiltonian, log_psi, params, walkers.configuration)
     settings = read_settings(options, walkers, n_steps, n_warmup)
-    # The numbers that may be traced travel as arguments; the answer does not depend on them.
-    numbers = settings.step_size, settings.target_acceptance, settings.driver.rtol, settings.driver.atol
-    estimate = _energy(_with_numbers(settings, (None,) * 4), model, (open_stream(key), walkers, numbers))
+    driver = settings.driver
+    numbers = _Numbers(settings.step_size, settings.target_acceptance, driver.rtol, driver.atol)
+    estimate = _energy(_with_numbers(settings, _Numbers()), problem, _Sampling(open_stream(key), walkers, numbers))
     warn_if_flagged(estimate, "energy", ADVICE)
     return estimate
 
 
-def _with_numbers(settings: Settings, numbers: tuple[Any, ...]) -> Settings:
-    step_size, target, rtol, atol = numbers
-    driver = dataclasses.replace(settings.driver, rtol=rtol, atol=atol)
-    return dataclasses.replace(settings, step_size=step_size, target_acceptance=target, driver=driver)
+class _Numbers(NamedTuple):
+    """The settings that may be traced, and so travel as arguments."""
+
+    step_size: Any = None
+    target_acceptance: Any = None
+    rtol: Any = None
+    atol: Any = None
+
+
+class _Sampling(NamedTuple):
+    """The arguments on which the true energy does not depend."""
+
+    stream: Stream
+    walkers: Ensembles
+    numbers: _Numbers
+
+    def walk(self, problem: Problem, settings: Settings, terms: EnergyGradient | None = None) -> Walked:
+        return walk(self.stream, problem, self.walkers, _with_numbers(settings, self.numbers), terms)
+
+
+def _with_numbers(settings: Settings, numbers: _Numbers) -> Settings:
+    driver = dataclasses.replace(settings.driver, rtol=numbers.rtol, atol=numbers.atol)
+    return dataclasses.replace(
+        settings, step_size=numbers.step_size, target_acceptance=numbers.target_acceptance, driver=driver
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _energy(settings: Settings, model: Model, rest: tuple[Stream, jax.Array, Any]) -> Estimate:
-    stream, walkers, numbers = rest
-    return walk(stream, model, walkers, _with_numbers(settings, numbers)).run.energy
+def _energy(settings: Settings, problem: Problem, sampling: _Sampling) -> Estimate:
+    return sampling.walk(problem, settings).energy
 
 
 def _energy_jvp(settings: Settings, primals: PyTree, tangents: PyTree) -> tuple[Estimate, Estimate]:
-    model = refuse_derivatives(primals[0], _NO_SECOND_DERIVATIVE)
-    stream, walkers, numbers = jax.lax.stop_gradient(primals[1])
-    is_moved = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[0])
+    problem, sampling = primals
+    problem_tangent, _ = tangents
+    problem = refuse_derivatives(problem, _NO_SECOND_DERIVATIVE)
+    sampling = jax.lax.stop_gradient(sampling)
+
+    is_moved = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), problem_tangent)
     chosen = tuple(jax.tree.leaves(is_moved))
-    terms = EnergyGradient(jnp.inf, chosen, _explicit_part(model, is_moved, walkers)) if any(chosen) else None
-    found = walk(stream, model, walkers, _with_numbers(settings, numbers), terms).run
-    warn_if_flagged({"energy": found.energy}, advice=ADVICE)
-    for estimate in found.gradient or []:
-        warn_if_flagged(estimate, "gradient", ADVICE)
-    moved = [tangent for tangent in jax.tree.leaves(tangents[0]) if not isinstance(tangent, SymbolicZero)]
-    pairs = zip(found.gradient or [], moved, strict=True)
-    zero = jnp.zeros_like(found.energy.value)
-    change = sum((jnp.sum(slope.value * tangent.astype(zero.dtype)) for slope, tangent in pairs), zero)
-    return found.energy, Estimate(change, zero, zero, zero, np.zeros((), jax.dtypes.float0))
+    terms = None
+    if any(chosen):
+        terms = EnergyGradient(jnp.inf, chosen, _explicit_part(problem, is_moved, sampling.walkers))
+    walked = sampling.walk(problem, settings, terms)
+    slopes = walked.derived or []
+    warn_if_flagged(walked.energy, "energy", ADVICE)
+    for slope in slopes:
+        warn_if_flagged(slope, "gradient", ADVICE)
+
+    zero = jnp.zeros_like(walked.energy.value)
+    change = zero
+    for slope, tangent in zip(slopes, itertools.compress(jax.tree.leaves(problem_tangent), chosen), strict=True):
+        change = change + jnp.sum(slope.value * tangent.astype(zero.dtype))
+    return walked.energy, Estimate(change, zero, zero, zero, np.zeros((), jax.dtypes.float0))
 
 
 _energy.defjvp(_energy_jvp, symbolic_zeros=True)
 
 
-def _explicit_part(model: Model, is_moved: Any, walkers: jax.Array) -> str:
+def _explicit_part(problem: Problem, is_moved: Any, walkers: Ensembles) -> str:
     """Whose explicit derivative of the local energy the gradient needs; see `EnergyGradient`."""
-    arguments = shapes_of(jax.tree.map(jnp.asarray, model)), shapes_of(walkers, skip_axes=1)
-    if reaches_comparison(Model.log_density, arguments, jax.tree.leaves(is_moved)):
+    arguments = shapes_of(jax.tree.map(jnp.asarray, problem)), walkers.configuration
+    if reaches_comparison(Problem.log_density, arguments, jax.tree.leaves(is_moved)):
         return "everything"
     return "hamiltonian" if any(jax.tree.leaves((is_moved.potential, is_moved.mass))) else "nothing"

@@ -5,8 +5,9 @@ the last term: the rest of the gradient is in the walkers' weights.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,28 +16,38 @@ from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc._core.tree import PyTree, flatten, static, struct
 from jaxmc.engine.chains.record import Summary
 from jaxmc.vmc.job import Terms
-from jaxmc.vmc.model import Local, Model
+from jaxmc.vmc.problem import Local, Problem
 from jaxmc.vmc.start import quantile
 
 Leaves = list[jax.Array]
 
 
-def params_only(model: Model) -> tuple[bool, ...]:
-    """A choice of the model's leaves to differentiate."""
-    marked = jax.tree.map(lambda _: False, model).at(jax.tree.map(lambda _: True, model.params))
+class _Deviations(NamedTuple):
+    """One walker's values less the typical ones: E_L and O of the formulas, in their real and imaginary parts."""
+
+    e: jax.Array
+    imaginary_e: jax.Array | None
+    o: Leaves
+    imaginary_o: Leaves
+
+
+def params_only(problem: Problem) -> tuple[bool, ...]:
+    """A choice of the problem's leaves to differentiate."""
+    marked = jax.tree.map(lambda _: False, problem).at(jax.tree.map(lambda _: True, problem.params))
     return tuple(jax.tree.leaves(marked))
 
 
-def differentiate(function: Callable[[Model], Any], model: Model, chosen: tuple[bool, ...]) -> Leaves:
-    """The gradient with respect to the chosen leaves of the model."""
-    leaves, structure = flatten(model)
+def differentiate(function: Callable[[Problem], Any], problem: Problem, chosen: tuple[bool, ...]) -> Leaves:
+    """The gradient with respect to the chosen leaves of the problem."""
+    leaves, structure = flatten(problem)
 
     def of_chosen(values: Leaves) -> jax.Array:
         given = iter(values)
-        return function(structure.unflatten([next(given) if c else x for x, c in zip(leaves, chosen, strict=True)]))
+        merged = [next(given) if wanted else leaf for leaf, wanted in zip(leaves, chosen, strict=True)]
+        return function(structure.unflatten(merged))
 
-    gradient = jax.grad(of_chosen)([leaf for leaf, wanted in zip(leaves, chosen, strict=True) if wanted])
-    return [leaf.astype(model.mass.dtype) for leaf in gradient]
+    gradient = jax.grad(of_chosen)(list(itertools.compress(leaves, chosen)))
+    return [leaf.astype(problem.mass.dtype) for leaf in gradient]
 
 
 @struct
@@ -46,7 +57,7 @@ class EnergyGradient(Terms):
     Attributes:
         clip: Deviations of the local energy are limited to this many times their usual size, and those that are not
             finite are dropped. Infinity leaves them alone.
-        chosen: The leaves of the model to differentiate.
+        chosen: The leaves of the problem to differentiate.
         explicit: Whose explicit derivative of the local energy to add: "nothing", "hamiltonian" or "everything".
             That of the trial function averages to zero, and only adds noise, unless it moves a wall.
     """
@@ -59,23 +70,23 @@ class EnergyGradient(Terms):
     def vanishes_if_exact(self) -> bool:
         return self.explicit == "nothing"
 
-    def centre(self, model: Model, walkers: jax.Array, energies: jax.Array) -> PyTree:
+    def centre(self, problem: Problem, walkers: jax.Array, energies: jax.Array) -> PyTree:
         energy = quantile(energies, 0.5)
         usual = quantile(jnp.abs(energies - energy), 0.9)
-        scores = each_walker(lambda x: self._scores(model, x))(walkers)
+        scores = each_walker(lambda x: self._scores(problem, x))(walkers)
         return {
             "energy": energy,
             "limit": jnp.where(usual > 0, self.clip * usual, jnp.inf),
             "scores": jax.tree.map(lambda values: _finite(values).mean(-1), scores),
         }
 
-    def observe(self, model: Model, centre: PyTree, x: jax.Array, local: Local) -> PyTree:
-        e, imaginary, o, phase_o = self._deviations(model, centre, x, local)
+    def observe(self, problem: Problem, centre: PyTree, x: jax.Array, local: Local) -> PyTree:
+        e, imaginary_e, o, imaginary_o = self._deviations(problem, centre, x, local)
         products = [2 * e * each for each in o]
-        if imaginary is not None:  # Its mean is zero, so its product needs no correction.
-            products = [total + 2 * imaginary * each for total, each in zip(products, phase_o, strict=True)]
+        if imaginary_e is not None:  # Its mean is zero, so its product needs no correction.
+            products = [total + 2 * imaginary_e * each for total, each in zip(products, imaginary_o, strict=True)]
         if self.explicit != "nothing":
-            explicit = differentiate(lambda model: self._exposed(model).local(x).energy, model, self.chosen)
+            explicit = differentiate(lambda problem: self._exposed(problem).local(x).energy, problem, self.chosen)
             products = [total + each for total, each in zip(products, explicit, strict=True)]
         return {"e": e, "o": o, "product": products}
 
@@ -85,23 +96,24 @@ class EnergyGradient(Terms):
     def _combine(self, **means: Any) -> Leaves:
         return [product - 2 * means["e"] * o for product, o in zip(means["product"], means["o"], strict=True)]
 
-    def _exposed(self, model: Model) -> Model:
+    def _exposed(self, problem: Problem) -> Problem:
         if self.explicit == "everything":
-            return model
-        trial, params = jax.lax.stop_gradient((model.trial, model.params))
-        return dataclasses.replace(model, trial=trial, params=params)
+            return problem
+        trial, params = jax.lax.stop_gradient((problem.trial, problem.params))
+        return dataclasses.replace(problem, trial=trial, params=params)
 
-    def _scores(self, model: Model, x: jax.Array) -> tuple[Leaves, Leaves]:
+    def _scores(self, problem: Problem, x: jax.Array) -> tuple[Leaves, Leaves]:
         """The derivatives of log|psi| and of the phase."""
-        of_phase = differentiate(lambda model: model.phase(x), model, self.chosen) if model.is_complex else []
-        return differentiate(lambda model: model.log_amplitude(x), model, self.chosen), of_phase
+        of_phase = differentiate(lambda problem: problem.phase(x), problem, self.chosen) if problem.is_complex else []
+        return differentiate(lambda problem: problem.log_amplitude(x), problem, self.chosen), of_phase
 
-    def _deviations(self, model: Model, centre: PyTree, x: jax.Array, local: Local) -> tuple[Any, Any, Leaves, Leaves]:
+    def _deviations(self, problem: Problem, centre: PyTree, x: jax.Array, local: Local) -> _Deviations:
         limit = centre["limit"]
         energies = local.energy - centre["energy"], local.imaginary
-        e, imaginary = jax.tree.map(lambda value: jnp.clip(self._usable(value), -limit, limit), energies)
-        o, phase_o = jax.tree.map(lambda a, b: self._usable(a - b), self._scores(model, x), centre["scores"])
-        return e, imaginary, o, phase_o
+        e, imaginary_e = jax.tree.map(lambda value: jnp.clip(self._usable(value), -limit, limit), energies)
+        scores = self._scores(problem, x)
+        o, imaginary_o = jax.tree.map(lambda score, typical: self._usable(score - typical), scores, centre["scores"])
+        return _Deviations(e, imaginary_e, o, imaginary_o)
 
     def _usable(self, values: jax.Array) -> jax.Array:
         return jnp.where(jnp.isfinite(self.clip), _finite(values), values)
@@ -111,25 +123,27 @@ class EnergyGradient(Terms):
 class VarianceGradient(EnergyGradient):
     """The gradient of the variance of the local energy: 2 cov(E_L, dE_L) + 2 cov(|E_L - E|^2, O)."""
 
-    def observe(self, model: Model, centre: PyTree, x: jax.Array, local: Local) -> PyTree:
-        e, imaginary, o, _ = self._deviations(model, centre, x, local)
-        square = e * e if imaginary is None else e * e + imaginary * imaginary
+    def observe(self, problem: Problem, centre: PyTree, x: jax.Array, local: Local) -> PyTree:
+        e, imaginary_e, o, _ = self._deviations(problem, centre, x, local)
+        square = e * e if imaginary_e is None else e * e + imaginary_e * imaginary_e
 
-        def slopes(part: str) -> Leaves:
-            found = differentiate(lambda model: getattr(model.local(x), part), model, self.chosen)
+        def slopes_of(part: str) -> Leaves:
+            found = differentiate(lambda problem: getattr(problem.local(x), part), problem, self.chosen)
             return [jnp.where(jnp.abs(e) < centre["limit"], self._usable(each), 0) for each in found]
 
-        d = slopes("energy")
-        products = [2 * (e * slope + square * score) for slope, score in zip(d, o, strict=True)]
-        if imaginary is not None:
-            products = [total + 2 * imaginary * each for total, each in zip(products, slopes("imaginary"), strict=True)]
-        mixed = [slope + 2 * e * score for slope, score in zip(d, o, strict=True)]
+        slopes = slopes_of("energy")
+        products = [2 * (e * slope + square * score) for slope, score in zip(slopes, o, strict=True)]
+        if imaginary_e is not None:
+            pairs = zip(products, slopes_of("imaginary"), strict=True)
+            products = [total + 2 * imaginary_e * slope for total, slope in pairs]
+        mixed = [slope + 2 * e * score for slope, score in zip(slopes, o, strict=True)]
         return {"e": e, "square": square, "o": o, "mixed": mixed, "product": products}
 
     def _combine(self, **means: Any) -> Leaves:
-        e, square = means["e"], means["square"]
+        e = means["e"]
+        score_factor = 2 * (2 * e * e - means["square"])
         each_leaf = zip(means["product"], means["mixed"], means["o"], strict=True)
-        return [product - 2 * e * mixed + 2 * (2 * e * e - square) * o for product, mixed, o in each_leaf]
+        return [product - 2 * e * mixed + score_factor * o for product, mixed, o in each_leaf]
 
 
 def _finite(values: jax.Array) -> jax.Array:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxmc._core.jaxprs.batching import each_walker
+from jaxmc._core.jaxprs.kinds import kinds_like_output
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, static, struct
 from jaxmc.engine.chains.job import Job, Move
@@ -13,7 +14,7 @@ from jaxmc.engine.chains.record import Summary
 from jaxmc.mcmc import mala, random_walk
 from jaxmc.mcmc.kernel import NoiseKernel
 from jaxmc.rng.stream import Stream, word_shape
-from jaxmc.vmc.model import Local, Model
+from jaxmc.vmc.problem import Local, Problem
 
 PROPOSALS = ("uniform", "normal", "langevin")
 
@@ -26,11 +27,11 @@ class Terms:
         """Whether what is derived is mere rounding when the local energy is constant."""
         return False
 
-    def centre(self, model: Model, walkers: jax.Array, energies: jax.Array) -> PyTree:
+    def centre(self, problem: Problem, walkers: jax.Array, energies: jax.Array) -> PyTree:
         """Typical values at a few walkers. Products of deviations from them lose no digits under an offset."""
         raise NotImplementedError
 
-    def observe(self, model: Model, centre: PyTree, x: jax.Array, local: Local) -> PyTree:
+    def observe(self, problem: Problem, centre: PyTree, x: jax.Array, local: Local) -> PyTree:
         raise NotImplementedError
 
     def derive(self, summary: Summary, centres: PyTree) -> PyTree:
@@ -45,9 +46,9 @@ class Point(NamedTuple):
 
 @struct
 class WalkJob(Job):
-    """Metropolis walkers and their local energy. The parameters of `model` come from the point."""
+    """Metropolis walkers and their local energy. The parameters of `problem` come from the point."""
 
-    model: Model
+    problem: Problem
     terms: Terms | None
     observables: Staged | None
     shape: tuple[int, ...] = static()
@@ -61,6 +62,14 @@ class WalkJob(Job):
     @property
     def step_nanoseconds(self) -> float:
         return self.nanoseconds
+
+    @property
+    def observables_show_motion(self) -> bool:
+        return False  # They also vary by rounding.
+
+    def kinds(self) -> PyTree:
+        user = "analytic" if self.observables is None else kinds_like_output(self.observables)
+        return {"energy": "analytic", "imaginary": "analytic", "terms": "analytic", "user": user}
 
     def settings(self) -> dict[str, Any]:
         return {"proposal": self.proposal, "terms": type(self.terms).__name__}
@@ -82,14 +91,14 @@ class WalkJob(Job):
         return each_walker(move)(noise, state)
 
     def observe(self, point: Point, state: PyTree) -> PyTree:
-        model = self.model.at(point.params)
+        problem = self.problem.at(point.params)
 
         def observe_one(x: jax.Array) -> PyTree:
-            local = model.local(x)
+            local = problem.local(x)
             return {
                 "energy": local.energy,
                 "imaginary": local.imaginary,
-                "terms": None if self.terms is None else self.terms.observe(model, point.typical, x, local),
+                "terms": None if self.terms is None else self.terms.observe(problem, point.typical, x, local),
                 "user": None if self.observables is None else self.observables(x),
             }
 
@@ -105,7 +114,7 @@ class WalkJob(Job):
         return estimates["energy"]
 
     def _kernel(self, point: Point) -> NoiseKernel:
-        log_density = self.model.at(point.params).log_density
+        log_density = self.problem.at(point.params).log_density
         proposal: Any = self.proposal
         kernel = mala(log_density) if proposal == "langevin" else random_walk(log_density, proposal=proposal)
         assert isinstance(kernel, NoiseKernel)

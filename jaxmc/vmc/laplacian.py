@@ -26,8 +26,12 @@ def plain(function: Function, x: jax.Array, weights: jax.Array) -> tuple[jax.Arr
     """One derivative of the gradient for each coordinate."""
     gradient, along = jax.linearize(jax.grad(function), x)
     basis = np.eye(x.size, dtype=x.dtype).reshape(x.size, *x.shape)
+
+    def curvature(direction: jax.Array) -> jax.Array:
+        return jnp.sum(along(direction) * direction * weights)
+
     if x.size > FEW_COORDINATES:
-        return gradient, jax.lax.map(lambda direction: jnp.sum(along(direction) * direction * weights), basis).sum()
+        return gradient, jax.lax.map(curvature, basis).sum()
     terms = [along(direction)[at] * weights[at] for direction, at in zip(basis, np.ndindex(x.shape), strict=True)]
     return gradient, sum(terms[1:], terms[0])
 

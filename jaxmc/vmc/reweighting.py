@@ -1,26 +1,28 @@
 """Correlated sampling: the energies of many trial functions from the walkers of one."""
 
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 
 from jaxmc._core.jaxprs.batching import each_walker
-from jaxmc._core.tree import PyTree, shapes_of, struct
+from jaxmc._core.tree import PyTree, same_shapes, shapes_of, struct
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.record import Summary
 from jaxmc.rng.stream import open_stream
 from jaxmc.stats.estimate import Estimate, warn_if_flagged, with_flags
-from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.stats.flags import Flag
+from jaxmc.stats.weights import collapse_flag, fraction_kept
+from jaxmc.vmc.arguments import read_problem, read_sets
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.job import Terms
-from jaxmc.vmc.model import Local, LogPsi, Model, read_model, read_walkers
-from jaxmc.vmc.running import read_sets
+from jaxmc.vmc.problem import Local, LogPsi, Problem
+from jaxmc.vmc.rounding import excuse_rounding
+from jaxmc.vmc.settings import WalkOptions, read_settings
 from jaxmc.vmc.start import quantile
-from jaxmc.vmc.walk import ADVICE, Walked, WalkOptions, excuse_rounding, read_settings, walk
+from jaxmc.vmc.walk import ADVICE, walk
+from jaxmc.vmc.walkers import read_walkers
 
-# Weights of infinite variance still look as if they kept a tenth of the samples.
-_LEAST_KEPT = 0.25
 _COLLAPSED = "the weights have collapsed onto a few walkers; sample at parameters nearer to those targets"
 
 
@@ -53,21 +55,32 @@ def reweight(
     >>> [round(float(value), 1) for value in curve.value]
     [2.5, 2.5]
     """
-    walkers, targets = read_walkers(positions), read_sets(log_psi, targets, "targets")
-    model = read_model(hamiltonian, log_psi, params, shapes_of(walkers, skip_axes=1))
-    given, wanted = shapes_of(targets, skip_axes=1), shapes_of(model.params)
-    if jax.tree.flatten(given) != jax.tree.flatten(wanted):
-        raise ValueError(f"targets holds sets like {given}; give them the structure of params, {wanted}")
+    walkers = read_walkers(positions)
+    targets = read_sets("targets", log_psi, targets)
+    problem = read_problem(hamiltonian, log_psi, params, walkers.configuration)
+    one_target = shapes_of(targets, skip_axes=1)
+    if not same_shapes(one_target, problem.params):
+        wanted = shapes_of(problem.params)
+        raise ValueError(f"targets holds sets like {one_target}; give them the structure of params, {wanted}")
     settings = read_settings(options, walkers, n_steps, n_warmup)
-    curve = _finish(walk(open_stream(key), model, walkers, settings, Reweighting(targets)))
-    warn_if_flagged(curve, "energy", {**ADVICE, Flag.HEAVY_TAIL: _COLLAPSED})
-    return curve
+    walked = walk(open_stream(key), problem, walkers, settings, Reweighting(targets))
+    energies = _finish(walked.derived, walked.rounding)
+    warn_if_flagged(energies, "energy", {**ADVICE, Flag.HEAVY_TAIL: _COLLAPSED})
+    return energies
+
+
+class _Curve(NamedTuple):
+    """At each target: the energy, the deviation of its single samples, and the fraction that the weights kept."""
+
+    energy: Estimate
+    deviation: jax.Array
+    kept: jax.Array
 
 
 @jax.jit
-def _finish(walked: Walked) -> Estimate:
-    curve, spread, collapsed = walked.run.gradient
-    return with_flags(excuse_rounding(curve, spread, walked.rounding), collapsed)
+def _finish(curve: _Curve, rounding: jax.Array) -> Estimate:
+    energy = excuse_rounding(curve.energy, curve.deviation, rounding)
+    return with_flags(energy, collapse_flag(curve.kept))
 
 
 @struct
@@ -76,27 +89,33 @@ class Reweighting(Terms):
 
     targets: PyTree
 
-    def centre(self, model: Model, walkers: jax.Array, energies: jax.Array) -> PyTree:
-        found = each_walker(lambda x: self._at_targets(model, x))(walkers)
+    def centre(self, problem: Problem, walkers: jax.Array, energies: jax.Array) -> PyTree:
+        found = each_walker(lambda x: self._at_targets(problem, x))(walkers)
         return jax.tree.map(lambda values: quantile(values, 0.5), found)
 
-    def observe(self, model: Model, centre: PyTree, x: jax.Array, local: Local) -> PyTree:
-        log_weight, energy = jax.tree.map(jnp.subtract, self._at_targets(model, x), centre)
+    def observe(self, problem: Problem, centre: PyTree, x: jax.Array, local: Local) -> PyTree:
+        log_weight, energy = jax.tree.map(jnp.subtract, self._at_targets(problem, x), centre)
         weight = jnp.exp(log_weight)
         return {"weight": weight, "weighted": jnp.where(weight == 0, 0, weight * energy)}
 
-    def derive(self, summary: Summary, centres: PyTree) -> PyTree:
-        def curve(centre: PyTree, means: PyTree, variances: PyTree) -> tuple[jax.Array, ...]:
-            weight, weighted = means["terms"]["weight"], means["terms"]["weighted"]
-            kept = 1 / (1 + variances["terms"]["weight"] / weight**2)
-            return centre[1] + weighted / weight, kept, jnp.sqrt(variances["terms"]["weighted"]) / weight
+    def derive(self, summary: Summary, centres: PyTree) -> _Curve:
+        def energy(centre: PyTree, means: PyTree, variances: PyTree) -> jax.Array:
+            _, typical_energy = centre
+            return typical_energy + means["terms"]["weighted"] / means["terms"]["weight"]
 
-        energy, kept, spread = summary.derive(curve, "terms", points=centres)
-        return energy, spread.value, flag_if(~(kept.value >= _LEAST_KEPT), Flag.HEAVY_TAIL)
+        means, variances = (moments["terms"] for moments in summary.influences.values)
+        return _Curve(
+            energy=summary.derive(energy, "terms", points=centres),
+            deviation=jnp.sqrt(variances["weighted"]) / means["weight"],
+            kept=fraction_kept(means["weight"], variances["weight"]),
+        )
 
-    def _at_targets(self, model: Model, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _at_targets(self, problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The log of each target's weight, and its local energy."""
+
         def at_target(params: PyTree) -> tuple[jax.Array, jax.Array]:
-            target = model.at(params)
-            return 2 * (target.log_amplitude(x) - model.log_amplitude(x)), target.local(x).energy
+            target = problem.at(params)
+            log_weight = 2 * (target.log_amplitude(x) - problem.log_amplitude(x))
+            return log_weight, target.local(x).energy
 
         return jax.vmap(at_target)(self.targets)

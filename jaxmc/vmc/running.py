@@ -1,23 +1,23 @@
 """The energy together with its gradient and all else that the walkers saw."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 
-from jaxmc._core.tree import PyTree, shapes_of
+from jaxmc._core.tree import PyTree, namespace
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.points import point_streams
 from jaxmc.rng.stream import Stream, open_stream
 from jaxmc.stats.estimate import warn_if_flagged
+from jaxmc.vmc.arguments import read_problem, read_sets
 from jaxmc.vmc.gradients import EnergyGradient, params_only
 from jaxmc.vmc.hamiltonian import Hamiltonian
-from jaxmc.vmc.model import LogPsi, Model, read_model, read_params, read_walkers
-from jaxmc.vmc.walk import ADVICE, Run, Settings, WalkOptions, read_settings, walk
-
-Observe = Callable[[jax.Array], PyTree]
+from jaxmc.vmc.problem import LogPsi, Problem
+from jaxmc.vmc.result import Ledger, Run
+from jaxmc.vmc.settings import Settings, WalkOptions, read_settings
+from jaxmc.vmc.walk import ADVICE, Observe, walk
+from jaxmc.vmc.walkers import Ensembles, read_walkers
 
 
 def run(
@@ -47,9 +47,9 @@ def run(
     (2.5, 0.5)
     """
     walkers = read_walkers(positions)
-    model = read_model(hamiltonian, log_psi, params, shapes_of(walkers, skip_axes=1))
+    problem = read_problem(hamiltonian, log_psi, params, walkers.configuration)
     settings = read_settings(options, walkers, n_steps, n_warmup)
-    return measure(open_stream(key), model, walkers, settings, observe, thin)
+    return measure(open_stream(key), problem, walkers, settings, observe, thin)
 
 
 def scan(
@@ -68,50 +68,50 @@ def scan(
     """An independent `run` for each set of parameters along the leading axis of `params`, as one job.
 
     Unlike `jax.vmap` of `run`, it uses every core and has progress and checkpoints. A set's random numbers depend
-    on its values, so that adding a set changes no other.
+    on its values, so that adding a set changes no other. All sets start from `positions`, or each from its own
+    walkers if that is the `state` of an earlier scan.
 
     >>> well = mc.vmc.system("linear-well")
     >>> ks = {"k": jnp.array([0.5, 1.0])}
     >>> mc.vmc.scan(jax.random.key(0), well.hamiltonian, well.log_psi, ks, jnp.ones(1024)).energy.value.shape
     (2,)
     """
-    walkers, params = read_walkers(positions), read_sets(log_psi, params, "params")
-    model = read_model(hamiltonian, log_psi, params, shapes_of(walkers, skip_axes=1), skip_axes=1)
+    params = read_sets("params", log_psi, params)
+    n_sets = len(jax.tree.leaves(params)[0])
+    walkers = read_walkers(positions, n_sets)
+    problem = read_problem(hamiltonian, log_psi, params, walkers.configuration, skip_axes=1)
     settings = read_settings(options, walkers, n_steps, n_warmup)
-    return measure(_name_streams(open_stream(key), params), model, walkers, settings, observe, thin)
-
-
-def read_sets(log_psi: LogPsi, sets: PyTree, name: str) -> PyTree:
-    """Parameters with a shared leading axis. A list of numbers is one array."""
-
-    def is_numbers(node: Any) -> bool:
-        return isinstance(node, list) and all(isinstance(leaf, int | float) for leaf in node)
-
-    sets = read_params(log_psi, jax.tree.map(jnp.asarray, sets, is_leaf=is_numbers), name)
-    shapes = [leaf.shape for leaf in jax.tree.leaves(sets)]
-    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
-        raise ValueError(f"{name} has shapes {shapes}; give every array the same leading axis of parameter sets")
-    return sets
+    return measure(point_streams(open_stream(key), params), problem, walkers, settings, observe, thin)
 
 
 def measure(
     streams: Stream,
-    model: Model,
-    walkers: jax.Array,
+    problem: Problem,
+    walkers: Ensembles,
     settings: Settings,
     observe: Observe | None = None,
     thin: int | None = None,
 ) -> Run:
     """A run with the unclipped gradient in the structure of the parameters. It warns of flags."""
-    structure: Any = jax.tree.structure(model.params)
-    terms = EnergyGradient(jnp.inf, params_only(model)) if structure.num_leaves else None
-    found = walk(streams, model, walkers, settings, terms, observe=observe, thin=thin).run
-    found = dataclasses.replace(found, gradient=structure.unflatten(found.gradient or []))
-    warn_if_flagged({"energy": found.energy, "gradient": found.gradient, "estimates": found.estimates}, advice=ADVICE)
-    return found
+    structure: Any = jax.tree.structure(problem.params)
+    terms = EnergyGradient(jnp.inf, params_only(problem)) if structure.num_leaves else None
+    walked = walk(streams, problem, walkers, settings, terms, observe=observe, thin=thin)
+    gradient = structure.unflatten(walked.derived or [])
+    warn_if_flagged({"energy": walked.energy, "gradient": gradient, "estimates": walked.observed}, advice=ADVICE)
 
+    def at_each_point(steps: Any) -> Any:
+        return namespace(steps).full(walked.acceptance.shape, steps)
 
-@jax.jit
-def _name_streams(stream: Stream, params: PyTree) -> Stream:
-    columns = [column for leaf in jax.tree.leaves(params) for column in leaf.reshape(len(leaf), -1).T]
-    return point_streams(stream, *columns)
+    has_observables = walked.observed is not None
+    ledger = Ledger(walked.influences, at_each_point(walked.n_warmup), at_each_point(walked.n_steps), has_observables)
+    return Run(
+        energy=walked.energy,
+        gradient=gradient,
+        variance=walked.variance,
+        estimates=walked.observed if has_observables else {"energy": walked.energy},
+        acceptance=walked.acceptance,
+        positions=walked.positions,
+        step_size=walked.step_size,
+        samples=walked.samples,
+        _ledger=ledger,
+    )

@@ -1,6 +1,6 @@
 """Makes starting positions usable, and looks at a few of them for typical values."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import lax
 from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc.rng.floats import to_symmetric
 from jaxmc.rng.stream import Stream, word_shape
-from jaxmc.vmc.model import Model
+from jaxmc.vmc.problem import Problem
 
 N_SURVEYED = 256
 _BATCH_COORDINATES = 2**14
@@ -18,12 +18,20 @@ _SHAKES = 8
 _SHAKE_ADDRESS = 2**32 - 2  # As a high word, neither a step number nor the driver's start.
 
 
+class _Attempts(NamedTuple):
+    """How many there have been, and the positions and local energies of the last."""
+
+    n_made: jax.Array
+    positions: jax.Array
+    energies: jax.Array
+
+
 def survey(positions: jax.Array) -> jax.Array:
     """The first few walkers, with the walker axis last."""
     return jnp.moveaxis(positions[:N_SURVEYED], 0, -1)
 
 
-def mend(model: Model, stream: Stream, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
+def mend(problem: Problem, stream: Stream, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Positions at which the local energy exists, and its values at the first few.
 
     A walker on a node, on a nucleus or in a wall takes the place of a sound one. If none is sound, all are shaken,
@@ -35,17 +43,19 @@ def mend(model: Model, stream: Stream, positions: jax.Array) -> tuple[jax.Array,
         noise = stream.branch(attempt, _SHAKE_ADDRESS)
         words = noise.fill(jnp.arange(n_walkers, dtype=np.uint32), word_shape(*positions.shape[1:]))
         size = 0.02 * 4 ** attempt.astype(positions.dtype)
-        return jnp.nan_to_num(positions, posinf=0, neginf=0) + size * jnp.moveaxis(
-            to_symmetric(words, size.dtype), -1, 0
-        )
+        finite = jnp.nan_to_num(positions, posinf=0, neginf=0)
+        shifts = jnp.moveaxis(to_symmetric(words, size.dtype), -1, 0)
+        return finite + size * shifts
 
-    def try_once(carry: Any) -> Any:
-        attempt = carry[0]
-        tried = lax.cond(attempt > 0, shaken, lambda _: positions, attempt)
-        return attempt + 1, tried, _sound_energies(model, tried)
+    def must_try(last: _Attempts) -> jax.Array:
+        return (last.n_made <= _SHAKES) & ~jnp.isfinite(last.energies).any()
 
-    first = np.int32(0), positions, jnp.full(n_walkers, jnp.nan, positions.dtype)
-    _, tried, energies = lax.while_loop(lambda c: (c[0] <= _SHAKES) & ~jnp.isfinite(c[2]).any(), try_once, first)
+    def try_once(last: _Attempts) -> _Attempts:
+        tried = lax.cond(last.n_made > 0, shaken, lambda _: positions, last.n_made)
+        return _Attempts(last.n_made + 1, tried, _sound_energies(problem, tried))
+
+    none_yet = _Attempts(jnp.int32(0), positions, jnp.full(n_walkers, jnp.nan, positions.dtype))
+    _, tried, energies = lax.while_loop(must_try, try_once, none_yet)
     sound = jnp.isfinite(energies)
 
     def borrow() -> tuple[jax.Array, jax.Array]:
@@ -55,18 +65,22 @@ def mend(model: Model, stream: Stream, positions: jax.Array) -> tuple[jax.Array,
     return lax.cond(sound.all(), lambda: (tried, energies[:N_SURVEYED]), borrow)
 
 
-def _sound_energies(model: Model, positions: jax.Array) -> jax.Array:
+def _sound_energies(problem: Problem, positions: jax.Array) -> jax.Array:
     """Local energies, NaN outside the support, a batch at a time so that the Laplacians fit in memory."""
     n_walkers = len(positions)
     size = min(n_walkers, max(_BATCH_COORDINATES // positions[0].size, 64))
-    energy = each_walker(lambda x: jnp.where(jnp.isfinite(model.log_density(x)), model.local(x).energy, jnp.nan))
+    n_batches = -(-n_walkers // size)
+
+    def energy(x: jax.Array) -> jax.Array:
+        in_support = jnp.isfinite(problem.log_density(x))
+        return jnp.where(in_support, problem.local(x).energy, jnp.nan)
 
     def fill(batch: jax.Array, energies: jax.Array) -> jax.Array:
         # The last batch slides back to fit.
         walkers = jnp.moveaxis(lax.dynamic_slice_in_dim(positions, batch * size, size), 0, -1)
-        return lax.dynamic_update_slice_in_dim(energies, energy(walkers), batch * size, 0)
+        return lax.dynamic_update_slice_in_dim(energies, each_walker(energy)(walkers), batch * size, 0)
 
-    return lax.fori_loop(0, -(-n_walkers // size), fill, jnp.zeros(n_walkers, positions.dtype))
+    return lax.fori_loop(0, n_batches, fill, jnp.zeros(n_walkers, positions.dtype))
 
 
 def quantile(values: jax.Array, fraction: float) -> jax.Array:

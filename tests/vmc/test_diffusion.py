@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc as mc
-from jaxmc.vmc.dmc.diffusion import extrapolate
-from jaxmc.vmc.dmc.population import Population, branch
+from jaxmc.vmc.dmc.branching import equally_weighted
+from jaxmc.vmc.dmc.extrapolation import extrapolate
 from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags
 from tests.vmc.problems import KEY, ONES, solve
 
@@ -59,7 +59,7 @@ def test_a_finished_run_is_extended_from_its_checkpoint(tmp_path):
         solve(mc.vmc.dmc, WELL, time_steps=2 * TIME_STEPS, checkpoint=path)
 
 
-comb = jax.jit(lambda weights, word: branch(Population(np.arange(32), weights, 0, 0, 0, 0), word).walkers)
+comb = jax.jit(lambda weights, word: equally_weighted(np.arange(32), weights, word))
 
 
 @given(st.integers(0, 1000), st.integers(0, 2**32 - 1))

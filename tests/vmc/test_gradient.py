@@ -79,7 +79,7 @@ def test_reweighting_gives_a_smooth_curve_and_flags_collapsed_weights():
 
 
 def test_targets_must_look_like_the_parameters():
-    with pytest.raises(ValueError, match="targets has shapes"):
+    with pytest.raises(ValueError, match="targets has shape"):
         well(mc.vmc.reweight, 0.9, ONES, {"k": 1.0})
     with pytest.raises(ValueError, match="targets holds sets like"):
         well(mc.vmc.reweight, 0.9, ONES, {"k": np.ones((2, 3))})

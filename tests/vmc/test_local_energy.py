@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import jaxmc as mc
 from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc.vmc import laplacian
-from jaxmc.vmc.model import read_model
+from jaxmc.vmc.arguments import read_problem
 from tests.vmc.problems import WELL
 
 RNG = np.random.default_rng(0)
@@ -45,11 +45,11 @@ def first_particle(xp, x):
 def test_many_particles_with_their_own_masses_match_finite_differences(log_psi):
     walkers = RNG.normal(size=(4, 3, 64)).astype(np.float32) * 0.8
     hamiltonian = mc.vmc.Hamiltonian(jnp.sum, MASSES)
-    model = read_model(hamiltonian, lambda _, x: log_psi(jnp, x), None, jax.ShapeDtypeStruct((4, 3), np.float32))
+    problem = read_problem(hamiltonian, lambda _, x: log_psi(jnp, x), None, jax.ShapeDtypeStruct((4, 3), np.float32))
 
     def both_ways(x):
-        weights = model.inverse_mass(x) / 2
-        ways = (way(model.log_amplitude, x, weights) for way in (laplacian.forward, laplacian.plain))
+        weights = problem.inverse_mass(x) / 2
+        ways = (way(problem.log_amplitude, x, weights) for way in (laplacian.forward, laplacian.plain))
         return [x.sum() - second - jnp.sum(weights * first**2) for first, second in ways]
 
     def by_differences(x, h=1e-4):

@@ -37,9 +37,10 @@ def dmc(
 
     typed = {"k": k, "a": a, "z": z, "b": b}
     chosen = vmc.choose_system(system, trial, typed, _GUIDES.get(system))
-    params, *others = vmc.read_points(chosen, typed)
-    for name in (name for name, text in typed.items() if others and len(parsing.numbers(name, text or "1")) > 1):
-        raise ValueError(f"--{name} is {typed[name]!r}; give one value, as the ground state does not depend on it")
+    params = vmc.read_points(chosen, typed)[0]
+    for name, text in typed.items():
+        if text is not None and len(parsing.numbers(f"--{name}", text)) > 1:
+            raise ValueError(f"--{name} is {text!r}; give one value, as the ground state does not depend on it")
     time_steps = parsing.numbers("--time-step", time_step)
     counts = {
         "n_populations": parsing.count("--populations", populations),

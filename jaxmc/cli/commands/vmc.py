@@ -64,12 +64,13 @@ def vmc(
     chosen = choose_system(system, trial, typed)
     if "k" in chosen.params and k is None and not optimize:
         typed["k"] = "0.7:1.3:13" if correlated else _WELL_KS
-    points, size = read_points(chosen, typed), math.prod(chosen.shape)
+    points = read_points(chosen, typed)
+    usual_warmup = 200 if math.prod(chosen.shape) == 1 else 600
     usual_chains = 2**20 if system == "linear-well" and chosen.trial == "exponential" and not correlated else 2**15
     n_chains = usual_chains if chains is None else parsing.count("--chains", chains)
     settings: dict[str, Any] = {
         "n_steps": parsing.count("--steps", steps),
-        "n_warmup": (200 if size == 1 else 600) if warmup is None else parsing.warmup("--warmup", warmup),
+        "n_warmup": usual_warmup if warmup is None else parsing.warmup("--warmup", warmup),
         "proposal": proposal,
     }
     if measure_every is not None:
@@ -131,13 +132,17 @@ class _Job:
     options: dict[str, Any]
 
     def row(self, params: dict[str, Any], run: Any) -> dict[str, Any]:
-        gradient = next(iter(run.gradient.values())) if len(params) == 1 else {n: run.gradient[n] for n in params}
+        slopes = {name: run.gradient[name] for name in params}
+        gradient = next(iter(slopes.values())) if len(slopes) == 1 else slopes
         found = {"energy": run.energy, "gradient": gradient, "variance": run.variance, "acceptance": run.acceptance}
         return {**params, **found, **self.exact(params)}
 
     def exact(self, params: dict[str, Any]) -> dict[str, Any]:
         closed_form = self.system.exact_energy
-        return {"exact": {"energy": closed_form({n: float(v) for n, v in params.items()})}} if closed_form else {}
+        if closed_form is None:
+            return {}
+        numbers = {name: float(value) for name, value in params.items()}
+        return {"exact": {"energy": closed_form(numbers)}}
 
     def report(self, config: dict[str, Any], rows: list[dict[str, Any]], draw: Any) -> Report:
         names = list(self.system.params)
@@ -153,7 +158,8 @@ def _measure(job: _Job, config: dict[str, Any], correlated: bool) -> Report:
     from jaxmc import vmc
     from jaxmc._core.tree import take
 
-    system, sets = job.system, {name: np.array([point[name] for point in job.points]) for name in job.system.params}
+    system = job.system
+    sets = {name: np.array([point[name] for point in job.points]) for name in job.system.params}
     problem = job.key, system.hamiltonian, system.log_psi
     if correlated:
         middle = {name: float(np.median(values)) for name, values in sets.items()}
@@ -161,7 +167,8 @@ def _measure(job: _Job, config: dict[str, Any], correlated: bool) -> Report:
         rows = [{**point, "energy": energy[i], **job.exact(point)} for i, point in enumerate(job.points)]
     else:
         runs = jax.device_get(vmc.scan(*problem, sets, job.positions, **job.options))
-        energy, rows = runs.energy, [job.row(point, take(runs, i)) for i, point in enumerate(job.points)]
+        energy = runs.energy
+        rows = [job.row(point, take(runs, i)) for i, point in enumerate(job.points)]
 
     def draw() -> Any:
         from jaxmc import plot
@@ -174,11 +181,16 @@ def _measure(job: _Job, config: dict[str, Any], correlated: bool) -> Report:
 def _optimize(job: _Job, config: dict[str, Any], search: dict[str, Any]) -> Report:
     from jaxmc import vmc
 
-    system, options, rows, traces = job.system, dict(job.options), [], []
-    options["n_final_steps"], path = options.pop("n_steps"), options["checkpoint"]
+    system = job.system
+    options = dict(job.options)
+    options["n_final_steps"] = options.pop("n_steps")
+    path = options["checkpoint"]
+    rows = []
+    traces = []
     for point in job.points:
         if path and len(job.points) > 1:
-            options["checkpoint"] = f"{path}.{'.'.join(f'{name}={value}' for name, value in point.items())}"
+            suffix = ".".join(f"{name}={value}" for name, value in point.items())
+            options["checkpoint"] = f"{path}.{suffix}"
         best = vmc.optimize(job.key, system.hamiltonian, system.log_psi, point, job.positions, **search, **options)
         row = job.row({name: best.params[name] for name in point}, best)
         rows.append({**row, "iterations": best.n_iterations, "start": point})

@@ -3,6 +3,7 @@
 Branching correlates the walkers of a population, but populations never meet, so their scatter is a true error bar.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,8 @@ from jaxmc.engine.chains.job import Job, Move
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream, word_shape
-from jaxmc.vmc.model import Model
+from jaxmc.vmc.dmc.branching import equally_weighted
+from jaxmc.vmc.problem import Problem
 
 _BRANCH_EVERY = 8
 _BLOCK_COORDINATES = 2**13
@@ -54,12 +56,16 @@ class Population(NamedTuple):
     reference: jax.Array
     age: jax.Array
 
+    @property
+    def position(self) -> jax.Array:
+        return self.walkers.position
+
 
 @struct
 class DiffusionJob(Job):
     """Populations that drift, diffuse and branch. A point is ``{"time_step": ...}``; `typical` is an energy."""
 
-    model: Model
+    problem: Problem
     typical: jax.Array
     n_warmup: Any
     shape: tuple[int, ...] = static()
@@ -79,7 +85,11 @@ class DiffusionJob(Job):
 
     @property
     def step_nanoseconds(self) -> float:
-        return self.n_walkers * self.model.step_nanoseconds(word_shape(*self.shape), 1)
+        return self.n_walkers * self.problem.step_nanoseconds(word_shape(*self.shape), 1)
+
+    @property
+    def observables_show_motion(self) -> bool:
+        return False  # They also vary by rounding.
 
     def settings(self) -> dict[str, Any]:
         return {"n_walkers": self.n_walkers}
@@ -107,7 +117,7 @@ class DiffusionJob(Job):
         state, move = jax.vmap(self._diffuse, (None, 0, 0, 0))(point["time_step"], kicks, accept_words, state)
         # All the populations are of one age, so this is a real branch and not a selection between both results.
         due = state.age[0] % _BRANCH_EVERY == 0
-        return lax.cond(due, jax.vmap(branch), lambda state, _: state, state, comb_words), move
+        return lax.cond(due, jax.vmap(_branch), lambda state, _: state, state, comb_words), move
 
     def observe(self, point: PyTree, state: Population) -> PyTree:
         # Weighting by the growth that was suppressed removes the bias of a fixed size. The weighted energy is kept in
@@ -119,21 +129,29 @@ class DiffusionJob(Job):
         return estimates["energy"]
 
     def _walker_at(self, x: jax.Array, time_step: jax.Array) -> Walker:
-        model, local = self.model, self.model.local(x)
-        drift = self._spread(x, time_step) * local.gradient
+        problem = self.problem
+        local = problem.local(x)
+        drift = self._diffusion_length(x, time_step) * local.gradient
         # Umrigar, Nightingale and Runge's limit, without which a walker beside a node would overshoot.
         limited = 2 * drift / (1 + jnp.sqrt(1 + 2 * drift**2))
-        log_density, energy = computed_once(model.log_density(x)), computed_once(local.energy)
-        return Walker(x, log_density, model.phase(x) if model.is_complex else None, limited, energy)
+        log_density = computed_once(problem.log_density(x))
+        energy = computed_once(local.energy)
+        phase = problem.phase(x) if problem.is_complex else None
+        return Walker(x, log_density, phase, limited, energy)
 
-    def _spread(self, x: jax.Array, time_step: jax.Array) -> jax.Array:
-        return jnp.sqrt(time_step * self.model.inverse_mass(x))
+    def _diffusion_length(self, x: jax.Array, time_step: jax.Array) -> jax.Array:
+        return jnp.sqrt(time_step * self.problem.inverse_mass(x))
 
     def _move(self, time_step: jax.Array, kick: jax.Array, word: jax.Array, old: Walker) -> tuple[Walker, Any, Any]:
-        """One walker's step, with the Metropolis test that keeps |psi|^2 exact at any time step."""
+        """One walker's step, with the Metropolis test that keeps |psi|^2 exact at any time step.
+
+        It returns the walker, what became of its move, and the square of its kick.
+        """
         step = old.drift + kick
-        new = self._walker_at(old.position + self._spread(step, time_step) * step, time_step)
-        log_ratio = new.log_density - old.log_density + jnp.sum(kick**2 - (step + new.drift) ** 2) / 2
+        new = self._walker_at(old.position + self._diffusion_length(step, time_step) * step, time_step)
+        kick_back = step + new.drift
+        log_proposal_ratio = jnp.sum(kick**2 - kick_back**2) / 2
+        log_ratio = new.log_density - old.log_density + log_proposal_ratio
         allowed = jnp.isfinite(new.log_density) & jnp.isfinite(new.energy)
         if new.phase is not None and old.phase is not None:
             allowed &= jnp.cos(new.phase - old.phase) > 0  # The nodes are fixed: none may be crossed.
@@ -144,20 +162,21 @@ class DiffusionJob(Job):
     def _diffuse(
         self, time_step: jax.Array, kicks: jax.Array, words: jax.Array, old: Population
     ) -> tuple[Population, Move]:
-        walkers, (accepted, invalid), squares = each_walker(lambda *each: self._move(time_step, *each))(
-            kicks, words, old.walkers
-        )
+        move_each = each_walker(functools.partial(self._move, time_step))
+        walkers, moves, squares = move_each(kicks, words, old.walkers)
         # Rejected walkers did not diffuse, so less time has passed than the time step.
-        elapsed = time_step * jnp.where(accepted, squares, 0).sum() / squares.sum()
+        elapsed = time_step * jnp.where(moves.accepted, squares, 0).sum() / squares.sum()
         # A limit on the energies' pull, which lifts as the time step shrinks: 2 sqrt(kinetic energy / time step).
-        limit = 2 * jnp.sqrt((old.walkers.drift**2).sum() / self.n_walkers + time_step**2) / time_step
-        before, after = (jnp.clip(each.energy - old.energy, -limit, limit) for each in (old.walkers, walkers))
+        mean_square_drift = (old.walkers.drift**2).sum() / self.n_walkers
+        limit = 2 * jnp.sqrt(mean_square_drift + time_step**2) / time_step
+        before = jnp.clip(old.walkers.energy - old.energy, -limit, limit)
+        after = jnp.clip(walkers.energy - old.energy, -limit, limit)
         weights = old.weights * jnp.exp(-elapsed * (before + after) / 2)
         growth = weights.mean()
         energy = _mean(walkers.energy, weights / growth, old.energy)
         log_growth = jnp.log(growth) - time_step * (old.energy - old.reference)
         population = Population(walkers, weights / growth, energy, *self._remember(old, log_growth, energy))
-        return population, Move(accepted.astype(np.float32).mean(), invalid.any())
+        return population, Move(moves.accepted.astype(np.float32).mean(), moves.invalid.any())
 
     def _remember(self, old: Population, log_growth: jax.Array, energy: jax.Array) -> tuple[Any, Any, Any]:
         """The new `log_growth`, `reference` and `age`."""
@@ -174,12 +193,6 @@ def _mean(energies: jax.Array, weights: Any, near: jax.Array) -> jax.Array:
     return near + (weights * (energies - near)).mean()
 
 
-def branch(population: Population, word: jax.Array) -> Population:
-    """Replace weights by copies, with a comb of evenly spaced teeth, which adds the least noise."""
-    n_walkers = len(population.weights)
-    # Summing the differences from 1 keeps the running total small, and so accurate.
-    surplus = jnp.cumsum(population.weights - 1) + to_uniform(word, population.weights.dtype)
-    ends = jnp.arange(1, n_walkers + 1, dtype=np.int32) + jnp.floor(surplus).astype(np.int32)
-    parents = jnp.cumsum(jnp.zeros(n_walkers, np.int32).at[jnp.maximum(ends[:-1], 0)].add(1, mode="drop"))
-    walkers = jax.tree.map(lambda leaf: jnp.take(leaf, parents, axis=-1, mode="clip"), population.walkers)
+def _branch(population: Population, word: jax.Array) -> Population:
+    walkers = equally_weighted(population.walkers, population.weights, word)
     return population._replace(walkers=walkers, weights=jnp.ones_like(population.weights))

@@ -11,23 +11,26 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc._core.staging import Staged, stage
-from jaxmc._core.tree import PyTree, default_float, select, shapes_of, struct
+from jaxmc._core.tree import PyTree, default_float, select, shapes_of, struct, take
 from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag
-from jaxmc.vmc.model import Model
+from jaxmc.vmc.problem import Problem
+from jaxmc.vmc.rounding import is_rounding
 from jaxmc.vmc.start import survey
-from jaxmc.vmc.walk import Walked, is_rounding
+from jaxmc.vmc.walk import Walked
 
 _METRIC_WALKERS = 4096
 _SHORTER_STEPS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 0)
 _LARGEST_SWING = 3.0
-# Walkers would run away from a density that is this much higher, in log, at this many times their spread.
-_ESCAPE, _FAR = 10.0, 8.0
+# Walkers would run away from a density that is this much higher, in log...
+_ESCAPE = 10.0
+# ...at this many times their distance from their centre.
+_FAR = 8.0
 
 
 @struct
 class Trace:
-    """The course of an optimisation, along a leading axis of iterations. Under `jit`, unused ones hold NaN.
+    """The history of an optimisation, along a leading axis of iterations. Under `jit`, unused ones hold NaN.
 
     Attributes:
         params: The parameters that each iteration measured.
@@ -46,8 +49,8 @@ class Trace:
 class Descent(NamedTuple):
     """All that passes from one iteration to the next. `recent` is a ring of gradients and their errors."""
 
-    n_done: jax.Array
-    converged: jax.Array
+    n_done: Any
+    converged: Any
     params: PyTree
     optimizer_state: PyTree
     positions: jax.Array
@@ -64,42 +67,86 @@ def begin(
 
     energy = Estimate(unused(), unused(), unused(), unused(), np.zeros(n_iterations, np.uint32))
     trace = Trace(jax.tree.map(lambda leaf: unused(*leaf.shape), params), energy, unused())
-    recent = np.full((n_average, 2, sum(leaf.size for leaf in jax.tree.leaves(params))), np.nan, default_float())
-    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, getattr(leaf, "dtype", None)), optimizer_state)
-    size = jnp.asarray(step_size, default_float())
+    n_params = sum(leaf.size for leaf in jax.tree.leaves(params))
     return Descent(
-        jnp.asarray(0, np.int32), jnp.asarray(False), params, state, positions, size, jnp.asarray(recent), trace
+        n_done=jnp.asarray(np.int32(0)),
+        converged=jnp.asarray(np.False_),
+        params=params,
+        optimizer_state=jax.tree.map(lambda leaf: jnp.asarray(leaf, getattr(leaf, "dtype", None)), optimizer_state),
+        positions=positions,
+        step_size=jnp.asarray(step_size, default_float()),
+        recent=jnp.asarray(np.full((n_average, 2, n_params), np.nan, default_float())),
+        trace=trace,
     )
 
 
-def stage_update(optimizer: Any, model: Model, descent: Descent) -> Staged:
+def goes_on(descent: Descent) -> Any:
+    return ~descent.converged & (descent.n_done < len(descent.trace.variance))
+
+
+def used_trace(descent: Descent) -> Trace:
+    return take(jax.device_get(descent.trace), slice(int(descent.n_done)))
+
+
+def stage_update(optimizer: Any, problem: Problem, descent: Descent) -> Staged:
     """The optimiser's step as a staged function, so that a new optimiser of the same kind does not recompile."""
-    update = optax.with_extra_args_support(optimizer).update
-    scores = _log_derivatives.eval_shape(model, descent.positions)
-    params, state = shapes_of((descent.params, descent.optimizer_state))
-    return stage(lambda g, s, p, o: update(g, s, p, log_derivatives=o), params, state, params, scores)
+    with_extra_arguments = optax.with_extra_args_support(optimizer)
+
+    def update(gradient: PyTree, state: PyTree, params: PyTree, scores: PyTree) -> PyTree:
+        return with_extra_arguments.update(gradient, state, params, log_derivatives=scores)
+
+    params = shapes_of(descent.params)
+    scores = _log_derivatives.eval_shape(problem, descent.positions)
+    return stage(update, params, shapes_of(descent.optimizer_state), params, scores)
 
 
 @jax.jit
-def advance(descent: Descent, walked: Walked, model: Model, update: Staged, target_acceptance: Any) -> Descent:
-    run, model, n_done = walked.run, model.at(descent.params), descent.n_done
-    structure: Any = jax.tree.structure(descent.params)
-    gradient = structure.unflatten([each.value for each in run.gradient])
-    step, state = update(gradient, descent.optimizer_state, descent.params, _log_derivatives(model, run.positions))
-    # One bad iteration must not stay for ever in a momentum.
-    is_finite = jnp.isfinite(ravel_pytree((gradient, step))[0]).all()
-    moved = _take_step(model, step, run.positions)
-    params, state = select(is_finite, (moved, state), (descent.params, descent.optimizer_state))
-    measured = jnp.stack([ravel_pytree([getattr(g, field) for g in run.gradient])[0] for field in ("value", "error")])
-    is_exact = is_rounding(jnp.sqrt(run.variance), walked.rounding)
-    recent = descent.recent.at[n_done % len(descent.recent)].set(jnp.where(is_exact, 0, measured))
-    energy = dataclasses.replace(run.energy, flag_bits=run.energy.flag_bits & np.uint32(Flag.NON_FINITE))
-    trace = jax.tree.map(lambda a, b: a.at[n_done].set(b), descent.trace, Trace(descent.params, energy, run.variance))
-    step_size = run.step_size
+def advance(descent: Descent, walked: Walked, problem: Problem, update: Staged, target_acceptance: Any) -> Descent:
+    params, optimizer_state = _step(descent, walked, problem.at(descent.params), update)
+    recent = descent.recent.at[descent.n_done % len(descent.recent)].set(_gradient_and_error(walked))
+    step_size = walked.step_size
     if target_acceptance is not None:
-        step_size = step_size * jnp.exp(run.acceptance.astype(step_size.dtype) - target_acceptance)
-    converged = _is_within_noise(recent) & (run.acceptance > 0)
-    return Descent(n_done + 1, converged, params, state, run.positions, step_size, recent, trace)
+        step_size = step_size * jnp.exp(walked.acceptance.astype(step_size.dtype) - target_acceptance)
+    return Descent(
+        n_done=descent.n_done + 1,
+        converged=_is_within_noise(recent) & (walked.acceptance > 0),
+        params=params,
+        optimizer_state=optimizer_state,
+        positions=walked.positions,
+        step_size=step_size,
+        recent=recent,
+        trace=_extended_trace(descent, walked),
+    )
+
+
+def _step(descent: Descent, walked: Walked, problem: Problem, update: Staged) -> tuple[PyTree, PyTree]:
+    """The next parameters, and the optimiser's state."""
+    structure: Any = jax.tree.structure(descent.params)
+    gradient = structure.unflatten([each.value for each in walked.derived])
+    scores = _log_derivatives(problem, walked.positions)
+    step, state = update(gradient, descent.optimizer_state, descent.params, scores)
+    # One bad iteration must not stay for ever in a momentum.
+    is_finite = jnp.isfinite(_flat((gradient, step))).all()
+    moved = _take_step(problem, step, walked.positions)
+    return select(is_finite, (moved, state), (descent.params, descent.optimizer_state))
+
+
+def _gradient_and_error(walked: Walked) -> jax.Array:
+    """An entry of `recent`, which is 0 for an exact trial function."""
+    gradient = _flat([each.value for each in walked.derived])
+    error = _flat([each.error for each in walked.derived])
+    is_exact = is_rounding(jnp.sqrt(walked.variance), walked.rounding)
+    return jnp.where(is_exact, 0, jnp.stack([gradient, error]))
+
+
+def _extended_trace(descent: Descent, walked: Walked) -> Trace:
+    energy = dataclasses.replace(walked.energy, flag_bits=walked.energy.flag_bits & np.uint32(Flag.NON_FINITE))
+    latest = Trace(descent.params, energy, walked.variance)
+    return jax.tree.map(lambda history, entry: history.at[descent.n_done].set(entry), descent.trace, latest)
+
+
+def _flat(tree: PyTree) -> jax.Array:
+    return ravel_pytree(tree)[0]
 
 
 @jax.jit
@@ -115,40 +162,46 @@ def best_params(descent: Descent) -> PyTree:
 
 
 @jax.jit
-def _log_derivatives(model: Model, positions: jax.Array) -> PyTree:
+def _log_derivatives(problem: Problem, positions: jax.Array) -> PyTree:
     def at_walker(x: jax.Array) -> PyTree:
-        real = jax.grad(lambda params: model.at(params).log_amplitude(x))(model.params)
-        if not model.is_complex:
+        real = jax.grad(lambda params: problem.at(params).log_amplitude(x))(problem.params)
+        if not problem.is_complex:
             return real
-        return jax.tree.map(jax.lax.complex, real, jax.grad(lambda params: model.at(params).phase(x))(model.params))
+        return jax.tree.map(jax.lax.complex, real, jax.grad(lambda params: problem.at(params).phase(x))(problem.params))
 
     return jax.vmap(at_walker)(positions[:_METRIC_WALKERS])
 
 
-def _take_step(model: Model, step: PyTree, positions: jax.Array) -> PyTree:
+def _take_step(problem: Problem, step: PyTree, positions: jax.Array) -> PyTree:
     """The new parameters. A step that leaves the trial function undefined, or growing outwards, is shortened."""
     near = survey(positions)
     centre = near.mean(-1, keepdims=True)
     far = centre + _FAR * (near - centre)
 
     def stepped(fraction: jax.Array) -> PyTree:
-        return jax.tree.map(lambda value, change: value + fraction * change.astype(value.dtype), model.params, step)
+        return jax.tree.map(lambda value, change: value + fraction * change.astype(value.dtype), problem.params, step)
 
     def judge(fraction: jax.Array) -> tuple[jax.Array, jax.Array]:
-        log_density = each_walker(model.at(stepped(fraction)).log_density)
+        log_density = each_walker(problem.at(stepped(fraction)).log_density)
         here, there = jnp.split(log_density(jnp.concatenate([near, far], -1)), 2)
-        return jnp.isfinite(here).mean() > 0.9, (there > jnp.nanmax(here) + _ESCAPE).any()
+        defined = jnp.isfinite(here).mean() > 0.9
+        escapes = (there > jnp.nanmax(here) + _ESCAPE).any()
+        return defined, escapes
 
     fractions = jnp.array(_SHORTER_STEPS, positions.dtype)
     defined, escapes = jax.vmap(judge)(fractions)
     # The last fraction is 0: a function that already grew out there gives no reason to hold back.
-    return stepped(jnp.where(defined & (~escapes | escapes[-1]), fractions, 0).max())
+    allowed = defined & (~escapes | escapes[-1])
+    return stepped(jnp.where(allowed, fractions, 0).max())
 
 
 def _is_within_noise(recent: jax.Array) -> jax.Array:
     """Whether the mean of the recent gradients is within its error, and not merely because they swing about it."""
-    gradients, variances = recent[:, 0], (recent[:, 1] ** 2).mean(0)
+    gradients, errors = jnp.unstack(recent, axis=1)
+    variances = (errors**2).mean(0)
     # A parameter that only rescales psi has a gradient and an error of pure rounding.
-    variances = jnp.maximum(variances, jnp.maximum(1e-12 * variances.max(), jnp.finfo(recent.dtype).tiny))
-    of_mean = (len(recent) * gradients.mean(0) ** 2 / variances).mean()
-    return (of_mean <= 1) & (((gradients**2).mean(0) / variances).mean() <= _LARGEST_SWING**2)
+    least_variance = jnp.maximum(1e-12 * variances.max(), jnp.finfo(recent.dtype).tiny)
+    variances = jnp.maximum(variances, least_variance)
+    chi_square_of_mean = (len(recent) * gradients.mean(0) ** 2 / variances).mean()
+    chi_square_of_each = ((gradients**2).mean(0) / variances).mean()
+    return (chi_square_of_mean <= 1) & (chi_square_of_each <= _LARGEST_SWING**2)

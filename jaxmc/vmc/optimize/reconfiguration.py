@@ -63,9 +63,11 @@ def stochastic_reconfiguration(
         overshot = (state.slope < 0) & (gradient @ state.step > -0.7 * state.slope)
         caution = jnp.where(overshot, state.caution / 2, state.caution)
         step = caution * jnp.asarray(step)
-        change = jnp.sqrt(jnp.sum((root @ step) ** 2) + damping * jnp.sum(step**2))
+        variance_of_change = jnp.sum((root @ step) ** 2)
+        change = jnp.sqrt(variance_of_change + damping * jnp.sum(step**2))
         step = step * (max_change / jnp.maximum(change, max_change))
-        return unravel(step), _State(schedule, step, jnp.where(change > _CLEAR_CHANGE, gradient @ step, 0), caution)
+        slope = jnp.where(change > _CLEAR_CHANGE, gradient @ step, 0)
+        return unravel(step), _State(schedule, step, slope, caution)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

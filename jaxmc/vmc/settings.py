@@ -1,0 +1,61 @@
+"""The options of a variational run."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from jaxmc._core import checks
+from jaxmc.engine.chains.plan import Warmup
+from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
+from jaxmc.mcmc.kernel import check_tuning
+from jaxmc.vmc.job import PROPOSALS
+from jaxmc.vmc.walkers import Ensembles
+
+
+class WalkOptions(ChainOptions, total=False):
+    """`jaxmc.engine.ChainOptions`, and how the walkers move.
+
+    Attributes:
+        proposal: Steps that are "uniform" (the default) or "normal", or "langevin" for steps that drift uphill.
+        step_size: The first step size; 1 by default.
+        target_acceptance: What the warm-up tunes the step size towards; 0.5 by default. None keeps it as given.
+        measure_every: Steps between local energies. By default it grows with the number of coordinates, as does
+            their cost.
+
+    >>> options: mc.vmc.WalkOptions = {"proposal": "langevin", "atol": 1e-3}
+    """
+
+    proposal: Literal["uniform", "normal", "langevin"]
+    step_size: Any
+    target_acceptance: float | None
+    measure_every: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Checked `WalkOptions`, with the lengths of the run."""
+
+    n_steps: int
+    n_warmup: Warmup
+    proposal: str
+    step_size: Any
+    target_acceptance: float | None
+    measure_every: int
+    driver: Options
+
+
+def read_settings(given: Mapping[str, Any], walkers: Ensembles, n_steps: int, n_warmup: Warmup) -> Settings:
+    own = WalkOptions.__annotations__.keys() - ChainOptions.__annotations__.keys()
+    driver = read_options({name: value for name, value in given.items() if name not in own}, WalkOptions)
+    proposal = checks.choice("proposal", given.get("proposal", "uniform"), PROPOSALS)
+    step_size = given.get("step_size", 1.0)
+    target_acceptance = given.get("target_acceptance", 0.5)
+    check_tuning(step_size, target_acceptance)
+    n_steps = checks.count("n_steps", n_steps)
+
+    n_coordinates = walkers.configuration.size
+    steps_to_forget = math.sqrt(n_coordinates) if proposal == "langevin" else n_coordinates / 2
+    usual_interval = min(math.ceil(steps_to_forget), n_steps)
+    measure_every = checks.count("measure_every", given.get("measure_every", usual_interval))
+    return Settings(n_steps, n_warmup, proposal, step_size, target_acceptance, measure_every, driver)

@@ -8,7 +8,7 @@ def test_the_last_row_is_the_extrapolation(tmp_path):
     found = command("dmc linear-well --populations 16 --walkers 64 --json --plot", tmp_path / "figure.svg").json
     assert [row["time_step"] for row in found["results"]] == [0.005, 0.01, 0.02, 0]
     energy = found["results"][-1]["energy"]
-    assert_within(mc.Estimate(energy["value"], energy["error"]), 2.338107)
+    assert_within(mc.Estimate(energy["value"], energy["error"]), 2.338107, most_error=0.001)
     assert (energy["flags"], found["config"]["trial"]) == ([], "gaussian")
     assert "extrapolated" in (tmp_path / "figure.svg").read_text()
 

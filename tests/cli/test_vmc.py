@@ -14,7 +14,7 @@ def estimate(plain):
 def test_a_row_for_each_k_whatever_the_others():
     first, second = (command(f"{SMALL} --k {ks} --json").json["results"] for ks in ("0.5,1", "1,2"))
     assert first[1] == second[0]
-    assert_within(estimate(first[0]["energy"]), 3.25)
+    assert_within(estimate(first[0]["energy"]), 3.25, most_error=0.03)
     assert_within(estimate(first[0]["gradient"]), -5)
     assert (first[0]["k"], first[0]["exact"], round(first[0]["acceptance"], 1)) == (0.5, {"energy": 3.25}, 0.5)
 

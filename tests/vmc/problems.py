@@ -9,6 +9,8 @@ KEY = jax.random.key(0)
 WELL = mc.vmc.system("linear-well")
 ONES = np.ones(1024, np.float32)
 BEST_K = 0.75 ** (1 / 3)
+# 1,024 chains, 32 steps and 20 averaged iterations leave k with a standard deviation of 0.002.
+K_NOISE = 0.002
 
 
 def well(function, k=1.0, positions=ONES, *arguments, key=KEY, **options):

@@ -1,29 +1,79 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmc as mc
+from jaxmc._core.tree import take
 from jaxmc.stats import DoubtfulResultWarning
-from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags
+from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags, keys
 from tests.vmc.problems import KEY, ONES, WELL, solve, well, well_energy, well_gradient
 
 
 @pytest.mark.parametrize("k", [0.5, 1.0, 2.0])
 def test_energy_and_gradient_of_the_linear_well(k):
     run = well(mc.vmc.run, k, n_steps=4000)
-    assert_within(run.energy, well_energy(k))
+    assert_within(run.energy, well_energy(k), most_error=0.01)
     assert_within(run.gradient["k"], well_gradient(k))
     assert_beyond(run.gradient["k"], 0)  # What differentiating the local energy would give.
     assert float(run.variance) == pytest.approx(4 * k**4 + 0.75 / k**2 - 2 * k, rel=0.25)
     assert float(run.acceptance) == pytest.approx(0.5, abs=0.02)
 
 
-def test_intervals_cover_the_energy_and_the_gradient():
-    with ignoring_flags():  # They are counted below.
-        runs = well(mc.vmc.scan, np.ones(400), ONES[:256])
-    assert_covers(runs.energy, 2.5)
-    assert_covers(runs.gradient["k"], 0.5)
+@pytest.fixture(scope="module")
+def repeats():
+    with ignoring_flags():  # `assert_covers` counts them.
+        return well(mc.vmc.scan, np.ones(400), ONES[:256])
+
+
+def test_intervals_cover_the_energy_and_the_gradient(repeats):
+    assert_covers(repeats.energy, 2.5)
+    assert_covers(repeats.gradient["k"], 0.5)
+
+
+def test_derived_intervals_cover_across_the_sets_of_a_scan(repeats):
+    with ignoring_flags():
+        ratios = repeats.derive(lambda mean, variance: mean["energy"][::2] / mean["energy"][1::2])
+    assert_covers(ratios, 1.0, most_flagged=0.04)  # Each inherits the flags of two runs.
+
+
+def test_one_run_picked_from_a_scan_is_whole(repeats):
+    one = take(jax.device_get(repeats), 7)
+    square = one.derive(lambda mean, variance: mean["energy"] ** 2)
+    assert float(square.error) == pytest.approx(2 * one.energy.value * one.energy.error, rel=0.05)
+    assert (one.state.shape, one.n_steps, repeats.n_steps) == ((256,), 200, 200)
+
+
+def test_a_run_continues_from_its_state():
+    first = well(mc.vmc.run, n_warmup=300)
+    assert (first.n_warmup, first.n_steps, first.estimates) == (300, 200, {"energy": first.energy})
+    second = well(mc.vmc.run, positions=first.state, key=keys(1)[0], n_warmup=0, step_size=first.step_size)
+    assert_within(second.energy, 2.5, most_error=0.01)
+
+
+def test_each_set_of_a_scan_continues_from_its_own_walkers():
+    ks = np.array([0.5, 2.0])
+    first = well(mc.vmc.scan, ks)
+    with ignoring_flags():  # Two steps are too few for an error bar, and too few to forget the start.
+        second = well(mc.vmc.scan, ks, first.state, key=keys(1)[0], n_warmup=0, n_steps=2, step_size=0.1)
+    assert np.abs(np.asarray(second.positions) - np.asarray(first.positions)).max() < 0.5
+    with pytest.raises(ValueError, match="state of 2 parameter sets"):
+        well(mc.vmc.run, positions=first.state)
+
+
+def test_a_run_prints_briefly_even_for_a_network():
+    run = well(mc.vmc.run)
+    assert [line.split()[0] for line in str(run).splitlines()] == [
+        "vmc.Run:",
+        "energy",
+        "variance",
+        "acceptance",
+        "gradient.k",
+    ]
+    layers = [mc.Estimate(np.ones((64, 64)), 0.1) for _ in range(40)]
+    assert len(str(dataclasses.replace(run, gradient=layers))) < 1200
 
 
 def test_a_point_of_a_scan_ignores_the_others():
@@ -32,30 +82,46 @@ def test_a_point_of_a_scan_ignores_the_others():
     assert first.gradient["k"].value[1] == second.gradient["k"].value[0]
 
 
-def test_a_large_offset_costs_no_digits_of_the_gradient():
+@pytest.fixture(scope="module")
+def observed():
+    """The linear well with k = 1, and with large constants in its potential and in log psi."""
     raised = mc.vmc.Hamiltonian(lambda x: jnp.where(x > 0, x + 1e4, jnp.inf), 0.5)
-    run = mc.vmc.run(
-        KEY,
-        raised,
-        lambda k, x: jnp.log(x) - k * (x + 1e3),
-        1.0,
-        ONES,
-        n_steps=1000,
-        proposal="normal",
-        observe=lambda x: {"x": x},
-        thin=100,
-    )
-    assert_within(run.energy, 1e4 + 2.5)
-    assert_within(run.gradient, 0.5)
-    assert run.gradient.error < 0.015
-    assert_within(run.estimates["x"], 1.5)
-    assert run.samples.shape == (1024, 10)
+
+    def log_psi(k, x):
+        return jnp.log(x) - k * (x + 1e3)
+
+    def observe(x):
+        return {"x": x, "far": x > 20, "zero": 0 * x}
+
+    options = {"n_steps": 1000, "proposal": "normal", "observe": observe, "thin": 100}
+    with pytest.warns(DoubtfulResultWarning, match="^estimates.far: few_samples"):
+        return mc.vmc.run(KEY, raised, log_psi, 1.0, ONES, **options)
+
+
+def test_a_large_offset_costs_no_digits_of_the_gradient(observed):
+    assert_within(observed.energy, 1e4 + 2.5, most_error=0.005)
+    assert_within(observed.gradient, 0.5, most_error=0.015)
+    assert observed.samples.shape == (1024, 10)
+
+
+def test_derive_sees_what_observe_returns(observed):
+    # x follows a gamma distribution of shape 3.
+    assert_within(observed.estimates["x"], 1.5, most_error=0.005)
+    assert_within(observed.derive(lambda mean, variance: variance["x"] / mean["x"] ** 2), 1 / 3, most_error=0.003)
+
+
+def test_an_unseen_event_is_doubted_but_an_exact_zero_is_not(observed):
+    far = observed.estimates["far"]
+    assert (float(far.value), far.flags) == (0, ("few_samples",))
+    assert 0 < far.error < 1e-4
+    assert observed.estimates["zero"].ok
+    assert observed.estimates["zero"].error == 0
 
 
 def test_walkers_on_the_node_or_in_the_wall_do_no_harm():
     start = np.resize(np.float32([0, -1e6, np.nan, 1e-30, 1, np.inf]), 1024)
     for positions in start, 0 * ONES, -3 * ONES:
-        assert_within(well(mc.vmc.run, positions=positions).energy, 2.5)
+        assert_within(well(mc.vmc.run, positions=positions).energy, 2.5, most_error=0.01)
 
 
 def test_a_million_chains_without_warm_up_are_flagged():
@@ -67,12 +133,15 @@ def test_a_million_chains_without_warm_up_are_flagged():
 @pytest.mark.parametrize("step_size", [1e-12, 1e12])
 def test_chains_that_never_move_are_flagged(step_size):
     with ignoring_flags():
-        assert "stuck" in well(mc.vmc.run, step_size=step_size, target_acceptance=None).energy.flags
+        run = well(mc.vmc.run, step_size=step_size, target_acceptance=None)
+    assert "stuck" in run.energy.flags
+    assert "stuck" in run.gradient["k"].flags
 
 
 def test_nan_outside_a_wall_is_flagged():
+    distant_wall = mc.vmc.Hamiltonian(lambda x: jnp.where(x > -1000, x, jnp.inf), 0.5)
     with pytest.warns(DoubtfulResultWarning, match="non_finite.*only where the potential is infinite"):
-        mc.vmc.energy(KEY, mc.vmc.Hamiltonian(lambda x: x), WELL.log_psi, WELL.params, ONES)
+        mc.vmc.energy(KEY, distant_wall, WELL.log_psi, WELL.params, ONES)
 
 
 def test_a_tolerance_stops_the_run():
@@ -92,7 +161,7 @@ def test_systems_match_their_closed_forms_and_exact_trials_raise_no_flag(name, e
     assert run.variance < 1e-8
     assert run.energy.error < 1e-4
     run = solve(mc.vmc.run, system, other, n_steps=2000, proposal=proposal)
-    assert_within(run.energy, system.exact_energy(other))
+    assert_within(run.energy, system.exact_energy(other), most_error=0.003)
     assert_within(*run.gradient.values(), slope)
 
 

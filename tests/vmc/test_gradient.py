@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from jaxmc.vmc.arguments import read_sets
 from tests.helpers import assert_beyond, assert_within, ignoring_flags, keys
 from tests.vmc.problems import KEY, ONES, WELL, well
 
@@ -70,12 +71,18 @@ def test_a_second_derivative_is_refused(twice):
 def test_reweighting_gives_a_smooth_curve_and_flags_collapsed_weights():
     ks = np.array([0.89, 0.91])
     curve = well(mc.vmc.reweight, 0.9, ONES, {"k": ks}, n_steps=2000)
-    assert_within(curve, WELL.exact_energy({"k": ks}))
+    assert_within(curve, WELL.exact_energy({"k": ks}), most_error=0.003)
     assert np.diff(curve.value) == pytest.approx(np.diff(WELL.exact_energy({"k": ks})), abs=float(curve.error[0]) / 3)
     with pytest.warns(mc.stats.DoubtfulResultWarning, match="weights have collapsed"):
         curve = well(mc.vmc.reweight, 0.9, ONES, {"k": np.array([1.4, 0.4])}, n_steps=2000)
     assert curve.ok.tolist() == [True, False]
-    assert_within(curve[0], WELL.exact_energy({"k": 1.4}))
+    assert_within(curve[0], WELL.exact_energy({"k": 1.4}), most_error=0.02)
+
+
+def test_each_list_of_numbers_is_one_parameter():
+    sets = read_sets("params", lambda params, x: x, [[1, 2, 3], [4, 5, 6]])
+    assert [np.asarray(each).tolist() for each in sets] == [[1, 2, 3], [4, 5, 6]]
+    assert isinstance(sets, list)
 
 
 def test_targets_must_look_like_the_parameters():

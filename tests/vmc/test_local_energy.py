@@ -90,6 +90,14 @@ def test_walkers_last_equals_vmap():
         np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-4)
 
 
+def test_helium_matches_the_formula():
+    helium = mc.vmc.system("helium")
+    x = np.array([[0.3, -0.5, 0.8], [-1.1, 0.2, 0.4]])
+    exact = -(1.7**2) + np.sum((1.7 - 2) / np.linalg.norm(x, axis=-1)) + 1 / np.linalg.norm(x[0] - x[1])
+    found = mc.vmc.local_energy(helium.hamiltonian, helium.log_psi, {"z": 1.7}, x)
+    assert float(found) == pytest.approx(exact, abs=1e-5)
+
+
 def test_the_hydrogen_molecule_matches_its_definition():
     system, x, h = mc.vmc.system("h2"), RNG.normal(size=(2, 3)), 1e-4
     protons = np.array([[0, 0, 0.7], [0, 0, -0.7]])

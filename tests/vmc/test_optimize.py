@@ -1,8 +1,3 @@
-import os
-import subprocess
-import sys
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +8,9 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import jaxmc as mc
-from jaxmc.engine import CheckpointError
 from jaxmc.stats import DoubtfulResultWarning
 from tests.helpers import assert_within, ignoring_flags
-from tests.vmc.problems import BEST_K, KEY, ONES, WELL, solve, well, well_energy
-
-# 1,024 chains, 32 steps and 20 averaged iterations leave k with a standard deviation of 0.002.
-K_NOISE = 0.002
+from tests.vmc.problems import BEST_K, K_NOISE, KEY, ONES, WELL, well, well_energy
 
 
 @pytest.mark.parametrize(("start", "optimizer"), [(0.1, None), (5.0, None), (1.3, optax.adam(0.02))])
@@ -28,8 +19,18 @@ def test_it_finds_the_best_k_and_stops(start, optimizer):
     assert best.converged
     assert best.n_iterations < 200
     assert float(best.params["k"]) == pytest.approx(BEST_K, abs=4 * K_NOISE)
-    assert_within(best.energy, well_energy(float(best.params["k"])))
+    assert_within(best.energy, well_energy(float(best.params["k"])), most_error=0.01)
     assert best.trace.params["k"][0] == pytest.approx(start)
+
+
+def test_an_optimum_is_a_run_at_the_best_parameters():
+    best = well(mc.vmc.optimize, n_final_steps=300)
+    assert (best.n_warmup, best.n_steps) == (200, 300)
+    assert_within(best.derive(lambda mean, variance: mean["energy"] ** 2), well_energy(BEST_K) ** 2, most_error=0.03)
+    again = well(mc.vmc.run, best.params["k"], best.state, n_warmup=0, step_size=best.step_size)
+    assert_within(again.energy, well_energy(BEST_K), most_error=0.01)
+    assert "params.k" in str(best)
+    assert len(str(best)) < 400
 
 
 def test_a_step_into_negative_k_is_shortened():
@@ -43,17 +44,26 @@ def test_variance_minimisation_finds_another_k():
     assert float(best.params["k"]) == pytest.approx(brentq(lambda k: 16 * k**3 - 1.5 / k**3 - 2, 0.5, 1), abs=0.02)
 
 
+def two_electrons(repulsion, z, positions, **options):
+    """Helium if the repulsion is 1. Without any, z = 2 is exact."""
+
+    def potential(x):
+        return repulsion / jnp.linalg.norm(x[0] - x[1]) - jnp.sum(2 / jnp.linalg.norm(x, axis=-1))
+
+    log_psi = mc.vmc.system("helium").log_psi
+    return mc.vmc.optimize(KEY, mc.vmc.Hamiltonian(potential), log_psi, {"z": z}, positions, **options)
+
+
 def test_helium_from_coincident_electrons_on_the_nucleus():
-    helium = mc.vmc.system("helium")
-    best = mc.vmc.optimize(KEY, helium.hamiltonian, helium.log_psi, helium.params, np.zeros((1024, 2, 3)), n_steps=96)
+    best = two_electrons(np.float32(1), 2.0, np.zeros((1024, 2, 3)), n_steps=96)
     assert float(best.params["z"]) == pytest.approx(27 / 16, abs=0.015)
-    assert_within(best.energy, -2.847656)
+    assert_within(best.energy, -2.847656, most_error=0.01)
 
 
 def test_it_stops_at_an_exact_trial_function():
-    best = solve(mc.vmc.optimize, mc.vmc.system("hydrogen"))
+    best = two_electrons(np.float32(0), 1.8, np.random.default_rng(0).normal(size=(1024, 2, 3)))
     assert best.converged
-    assert float(best.params["z"]) == pytest.approx(1, abs=1e-4)
+    assert float(best.params["z"]) == pytest.approx(2, abs=1e-4)
 
 
 def test_outliers_and_nan_spoil_the_reported_energy_but_not_the_steps():
@@ -67,65 +77,6 @@ def test_outliers_and_nan_spoil_the_reported_energy_but_not_the_steps():
         best = mc.vmc.optimize(KEY, mc.vmc.Hamiltonian(potential, 0.5), log_psi, 1.3, ONES)
     assert float(best.params) == pytest.approx(BEST_K, abs=0.02)
     assert np.isnan(best.energy.value)
-
-
-def test_under_jit_it_takes_the_same_steps():
-    def search(key):
-        return well(mc.vmc.optimize, key=key, n_warmup=0, n_final_steps=32)
-
-    with ignoring_flags():
-        eager, traced = jax.device_get((search(KEY), jax.jit(search)(KEY)))
-    assert float(traced.params["k"]) == pytest.approx(float(eager.params["k"]), abs=2 * K_NOISE)
-    assert traced.trace.params["k"][1] == pytest.approx(eager.trace.params["k"][1], rel=1e-4)
-    assert np.isnan(traced.trace.variance[int(traced.n_iterations)])
-
-
-def assert_same(first, second):
-    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
-        np.testing.assert_array_equal(a, b)
-
-
-def test_a_finished_run_can_be_extended(tmp_path):
-    path = tmp_path / "search"
-    with pytest.warns(DoubtfulResultWarning, match="iterations ran out"):
-        short = well(mc.vmc.optimize, n_iterations=5, checkpoint=path)
-    assert not short.converged
-    assert "tolerance_not_reached" in short.gradient["k"].flags
-    assert_same(well(mc.vmc.optimize, checkpoint=path), well(mc.vmc.optimize))
-    before = path.read_bytes()
-    for changes in (
-        {"n_steps": 16},
-        {"k": 1.1},
-        {"n_iterations": 5},
-        {"optimizer": mc.vmc.stochastic_reconfiguration(0.2)},
-    ):
-        with pytest.raises(CheckpointError, match="other settings"):
-            well(mc.vmc.optimize, checkpoint=path, **changes)
-    assert path.read_bytes() == before
-
-
-PROGRAM = """
-import sys, jaxmc as mc
-from tests.vmc.problems import well
-well(mc.vmc.optimize, 5.0, n_steps=256, checkpoint=sys.argv[1], checkpoint_every=0)
-"""
-
-
-@pytest.mark.parametrize("n_devices", [1, 3])
-def test_it_resumes_after_sigkill(tmp_path, n_devices):
-    path = tmp_path / "search"
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(n_devices)}
-    with subprocess.Popen([sys.executable, "-c", PROGRAM, path], env=environment) as child:
-        while not path.exists() and child.poll() is None:
-            time.sleep(0.005)
-        child.kill()
-    assert child.returncode == -9
-    resumed, unbroken = (well(mc.vmc.optimize, 5.0, n_steps=256, checkpoint=each) for each in (path, None))
-    resumed, unbroken = jax.device_get((resumed, unbroken))
-    if n_devices == 1:
-        assert_same(resumed, unbroken)
-    assert resumed.trace.params["k"][1] == pytest.approx(unbroken.trace.params["k"][1], rel=1e-5)
-    assert float(resumed.params["k"]) == pytest.approx(BEST_K, abs=2 * K_NOISE)
 
 
 @jax.jit

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree
@@ -47,7 +48,7 @@ class Search:
         return jax.lax.while_loop(goes_on, self.iterate, self.warm_up(descent))
 
     def warm_up(self, descent: Descent) -> Descent:
-        stream = _branch(self.stream, 0, _WARMUP)
+        stream = _branch(self.stream, np.int32(0), _WARMUP)
         settings = self._quiet(n_steps=self.settings.measure_every)
         walked = walk(stream, self.problem, one_ensemble(descent.positions), settings, self.terms)
         return descent._replace(positions=walked.positions, step_size=walked.step_size)
@@ -59,7 +60,7 @@ class Search:
         return descents.advance(descent, walked, self.problem, self.update, self.settings.target_acceptance)
 
     def measure_afresh(self, params: PyTree, descent: Descent, n_steps: int) -> Run:
-        stream = _branch(self.stream, 0, _FINAL)
+        stream = _branch(self.stream, np.int32(0), _FINAL)
         driver = dataclasses.replace(self.settings.driver, checkpoint=None)
         settings = dataclasses.replace(self.settings, n_steps=n_steps, step_size=descent.step_size, driver=driver)
         return measure(stream, self.problem.at(params), one_ensemble(descent.positions), settings)

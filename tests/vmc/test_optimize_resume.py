@@ -1,0 +1,79 @@
+"""A search takes the same steps under `jit`, and after an interruption."""
+
+import os
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from jaxmc.engine import CheckpointError
+from jaxmc.stats import DoubtfulResultWarning
+from tests.helpers import ignoring_flags
+from tests.vmc.problems import BEST_K, K_NOISE, KEY, well
+
+
+def test_under_jit_it_takes_the_same_steps():
+    def search(key):
+        return well(mc.vmc.optimize, key=key, n_warmup=0, n_final_steps=32)
+
+    with ignoring_flags():
+        eager, traced = jax.device_get((search(KEY), jax.jit(search)(KEY)))
+    assert float(traced.params["k"]) == pytest.approx(float(eager.params["k"]), abs=2 * K_NOISE)
+    assert traced.trace.params["k"][1] == pytest.approx(eager.trace.params["k"][1], rel=1e-4)
+    assert np.isnan(traced.trace.variance[int(traced.n_iterations)])
+
+
+def assert_same(first, second):
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        np.testing.assert_array_equal(a, b)
+
+
+def test_a_finished_run_can_be_extended(tmp_path):
+    path = tmp_path / "search"
+    with pytest.warns(DoubtfulResultWarning, match="iterations ran out"):
+        short = well(mc.vmc.optimize, n_iterations=5, checkpoint=path)
+    assert not short.converged
+    assert "tolerance_not_reached" in short.gradient["k"].flags
+    assert_same(well(mc.vmc.optimize, checkpoint=path), well(mc.vmc.optimize))
+    before = path.read_bytes()
+    for changes in (
+        {"n_steps": 16},
+        {"k": 1.1},
+        {"n_iterations": 5},
+        {"optimizer": mc.vmc.stochastic_reconfiguration(0.2)},
+    ):
+        with pytest.raises(CheckpointError, match="other settings"):
+            well(mc.vmc.optimize, checkpoint=path, **changes)
+    assert path.read_bytes() == before
+
+
+PROGRAM = """
+import sys, jaxmc as mc
+from tests.vmc.problems import well
+well(mc.vmc.optimize, 5.0, n_steps=256, checkpoint=sys.argv[1], checkpoint_every=0)
+"""
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return jax.device_get(well(mc.vmc.optimize, 5.0, n_steps=256))
+
+
+@pytest.mark.parametrize("n_devices", [1, 3])
+def test_it_resumes_after_sigkill(tmp_path, n_devices, unbroken):
+    path = tmp_path / "search"
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(n_devices)}
+    with subprocess.Popen([sys.executable, "-c", PROGRAM, path], env=environment) as child:
+        while not path.exists() and child.poll() is None:
+            time.sleep(0.005)
+        child.kill()
+    assert child.returncode == -9
+    resumed = jax.device_get(well(mc.vmc.optimize, 5.0, n_steps=256, checkpoint=path))
+    if n_devices == 1:
+        assert_same(resumed, unbroken)
+    assert resumed.trace.params["k"][1] == pytest.approx(unbroken.trace.params["k"][1], rel=1e-5)
+    assert float(resumed.params["k"]) == pytest.approx(BEST_K, abs=2 * K_NOISE)

@@ -13,6 +13,7 @@ from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, default_float, same_shapes, shapes_of, static, struct
 from jaxmc.engine.chains.job import Job, Move, position_of
 from jaxmc.engine.chains.tuning import has_scales
+from jaxmc.engine.chains.widths import log_size
 from jaxmc.mcmc import scales
 from jaxmc.mcmc.kernel import Kernel, NoiseKernel, density_of, evaluate, step_from_words, target_of, words_for
 from jaxmc.rng.stream import Stream
@@ -29,6 +30,7 @@ class KernelJob(Job):
         transition: One step, from its random words.
         observables: What is averaged.
         log_density: That to which the steps are fitted, or None.
+        observed_size: Its `witness`, or None.
         word_shapes: The leaves and the structure of a step's random words.
         name: The job's label.
         watched: The observables that hold up an automatic warm-up or a tolerance; all of them if None.
@@ -40,6 +42,7 @@ class KernelJob(Job):
     transition: Staged
     observables: Staged
     log_density: Staged | None
+    observed_size: Staged | None
     word_shapes: tuple[Any, Any] = static()
     name: str = static(default="mcmc")
     watched: tuple[str, ...] | None = static(default=None)
@@ -57,6 +60,10 @@ class KernelJob(Job):
     @property
     def density(self) -> Staged | None:
         return self.log_density
+
+    @property
+    def witness(self) -> Staged | None:
+        return self.observed_size
 
     def step_position(self, state: PyTree) -> PyTree:
         return _step_position(state)
@@ -133,15 +140,22 @@ def stage_job(
         density = density_of(make_kernel(point))
         return None if density is None else evaluate(density, position)
 
+    def observed_size(point: PyTree, position: PyTree) -> jax.Array:
+        return log_size(observe(point, position))
+
     one_step = jax.ShapeDtypeStruct((), default_float())
     step_shapes = one_step if own_steps is None or own_steps[1] is None else own_steps[1]
-    staged_density = stage(log_density, point, jax.eval_shape(_step_position, state))
+    step_position = jax.eval_shape(_step_position, state)
+    staged_density = stage(log_density, point, step_position)
+    has_density = staged_density.output is not None
+    has_witness = has_density and not hasattr(state, "step_position")
     leaves, structure = jax.tree.flatten(words)
     return KernelJob(
         start=staged_start,
         transition=stage(transition, point, words, state, step_shapes),
         observables=stage(observables, point, state),
-        log_density=None if staged_density.output is None else staged_density,
+        log_density=staged_density if has_density else None,
+        observed_size=stage(observed_size, point, step_position) if has_witness else None,
         word_shapes=(tuple(leaves), structure),
         **fields,
     )

@@ -25,6 +25,8 @@ class Flag(enum.IntFlag):
     STUCK = 64
     LIMIT_REACHED = 128
     LOW_PRECISION = 256
+    STEP_BIAS = 512
+    IMPROPER_TRIAL = 1024
 
 
 ADVICE = {
@@ -37,6 +39,8 @@ ADVICE = {
     Flag.STUCK: "the chains did not move; check the start, the step size or the temperature",
     Flag.LIMIT_REACHED: "some samples were cut short by a limit; raise it",
     Flag.LOW_PRECISION: "the floats are too coarse for this; subtract large offsets, or switch on jax_enable_x64",
+    Flag.STEP_BIAS: "the bias of the time step is larger than the error; take shorter steps",
+    Flag.IMPROPER_TRIAL: "the trial function has a kink, does not vanish at a wall, or cannot be normalised",
 }
 
 

@@ -237,7 +237,10 @@ def _larger(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def _typical(rows: list[jax.Array]) -> jax.Array:
-    """A median of three, which is seldom an outlier."""
-    a, b, c = (lax.stop_gradient(rows[row][..., :1]) for row in (0, 3, 6))
+    return median_of_three(*(lax.stop_gradient(rows[row][..., :1]) for row in (0, 3, 6)))
+
+
+def median_of_three(a: jax.Array, b: jax.Array, c: jax.Array) -> jax.Array:
+    """A typical value that one sample on a singularity cannot spoil; 0 if it is not finite."""
     median = jnp.clip(c, jnp.minimum(a, b), jnp.maximum(a, b))
     return jnp.where(jnp.isfinite(median), median, 0)

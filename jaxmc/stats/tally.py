@@ -3,10 +3,11 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.tree import align, namespace, struct
-from jaxmc.stats.sums import Sum
+from jaxmc.stats.sums import Sum, as_two_floats
 
 # With fewer chains than this, error bars also need batches of time.
 ENOUGH_CHAINS = 16
@@ -62,11 +63,10 @@ class Gauge:
     def deviations(self, values: jax.Array) -> jax.Array:
         """Of values that have a last axis of chains."""
         reference = self.reference[..., None]
-        if values.dtype not in (np.int32, np.uint32):
+        if not jnp.issubdtype(values.dtype, jnp.integer):
             return values.astype(reference.dtype) - reference
-        # A large count has more digits than a float, but its two parts have not.
-        low = values & values.dtype.type(255)
-        return ((values - low).astype(reference.dtype) - reference) + low.astype(reference.dtype)
+        parts = as_two_floats(values, reference.dtype)
+        return (parts.high - reference) + parts.low
 
     def in_units(self, deviations: jax.Array) -> jax.Array:
         inverse = 1 / namespace(self).where(self.unit > 0, self.unit, 1)

@@ -23,7 +23,7 @@ def on_circle(strength, period, make_kernel=mc.mcmc.random_walk, **options):
 
 @pytest.mark.parametrize(
     ("strength", "period", "n_warmup"),
-    [(0.05, 1.0, 500), (0.05, 1.0, 20_000), (0.05, 1.0, 10), (0.0, 1.0, "auto"), (0.05, 1e-9, 500), (3.0, 1e9, 500)],
+    [(0.05, 1.0, 500), (0.05, 1.0, 20_000), (0.05, 1.0, 10), (0.0, 1e-7, "auto"), (0.05, 1e-9, 500), (3.0, 1e9, 500)],
 )
 def test_a_periodic_density_is_right_after_any_warmup(strength, period, n_warmup):
     run = on_circle(strength, period, n_warmup=n_warmup)

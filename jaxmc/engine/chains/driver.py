@@ -165,6 +165,7 @@ def _judge(
     estimates = verdict.flag_stuck(estimates, job, summary, start, end)
     estimates = with_flags(estimates, flag_if(carry.cursor.unsettled != 0, Flag.NOT_EQUILIBRATED))
     if surveyed is not None:
+        estimates = verdict.share_drift(estimates, job, schedule.shared.layout.n_chains)
         estimates = resolution.flag_lost_steps(estimates, surveyed, carry.steps)
         estimates = resolution.flag_coarse_density(estimates, surveyed)
     if schedule.target_acceptance is not None:

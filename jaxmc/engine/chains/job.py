@@ -75,6 +75,11 @@ class Job:
         """
         return None
 
+    @property
+    def witness(self) -> Any:
+        """Like `density`, the `log_size` of what is observed. Where the density is flat, only it can tell a period."""
+        return None
+
     def step_position(self, state: PyTree) -> PyTree:
         """Each chain's argument of `density`, with the chain axis last."""
         return position_of(state)

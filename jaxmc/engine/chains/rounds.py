@@ -13,6 +13,7 @@ from jaxmc.engine.chains.job import Job, Move
 from jaxmc.engine.chains.layout import Layout
 from jaxmc.engine.chains.tuning import TUNING_CHAINS, TUNING_GRAIN, count_surveyed
 from jaxmc.rng.stream import Stream
+from jaxmc.stats.sums import median_of_three
 from jaxmc.stats.tally import Gauge, Memory, is_gauge
 
 _INIT_ADDRESS = 2**32 - 1  # The high word of a step number never gets this far.
@@ -178,12 +179,6 @@ def survey(shared: Shared, index: jax.Array, block: Block) -> tuple[Block, Surve
     n_chains = count_surveyed(shared.layout.n_chains, n_coordinates)
     found = Surveyed(positions, getattr(block.state, "log_density", None))
     return block, take(found, np.s_[..., :n_chains])
-
-
-def median_of_three(a: jax.Array, b: jax.Array, c: jax.Array) -> jax.Array:
-    """A typical value that one chain on a singularity cannot spoil; 0 if it is not finite."""
-    median = jnp.clip(c, jnp.minimum(a, b), jnp.maximum(a, b))
-    return jnp.where(jnp.isfinite(median), median, 0)
 
 
 class _Walk(NamedTuple):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._core.tree import PyTree, count_elements, static, struct
+from jaxmc._core.tree import PyTree, T, count_elements, static, struct
 from jaxmc.engine.chains import record as records
 from jaxmc.engine.chains import rounds, tuning, verdict, warmup
 from jaxmc.engine.chains.layout import to_blocks
@@ -20,6 +20,7 @@ from jaxmc.engine.chains.plan import Plan
 from jaxmc.engine.chains.record import Record, Summary
 from jaxmc.engine.chains.rounds import Measured, Round, Shared, Surveyed
 from jaxmc.engine.chains.tuning import Steps
+from jaxmc.engine.chains.widths import measure_widths
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.stats.estimate import any_flag
 from jaxmc.stats.flags import Flag
@@ -115,7 +116,7 @@ class Schedule:
     def summarise(self, carry: Carry) -> tuple[Carry, Summary]:
         layout = self.shared.layout
         parts, seen = self._look(carry, records.gauges_at_means(layout, carry.record), move_anchor=False)
-        short_warmup = 2 * carry.cursor.start < carry.cursor.step
+        short_warmup = (2 * carry.cursor.start < carry.cursor.step) | (carry.cursor.start < _SHORTEST_TRIAL)
         summary = records.summarise(layout, carry.record, seen.memories, short_warmup)
         return carry._replace(parts=parts), summary
 
@@ -154,10 +155,18 @@ class Schedule:
 
     def _fit_steps(self, carry: Carry) -> Carry:
         carry, surveyed = self.survey(carry)
-        arguments = self.shared.job.density, self.shared.points, surveyed.positions, self.given_steps, carry.steps
-        is_quick = tuning.is_quick_to_fit(self.shared.job.density, surveyed.positions)
-        steps = self.workers.once(tuning.fit_steps, *arguments, self.target_acceptance, is_quick=is_quick)
-        return carry._replace(steps=steps)
+        job = self.shared.job
+
+        def widths_of(function: Any) -> Any:
+            return measure_widths(self.workers, function, self.shared.points, surveyed.positions)
+
+        def fill_gaps(widths: Any) -> Any:
+            return self._xp.where(self._xp.isnan(widths), widths_of(job.witness), widths)
+
+        widths = widths_of(job.density)
+        if job.witness is not None:
+            widths = self._when(self._xp.isnan(widths).any(), fill_gaps, widths)
+        return carry._replace(steps=tuning.fit_steps(widths, self.given_steps, carry.steps, self.target_acceptance))
 
     def _measure(self, carry: Carry) -> Carry:
         xp = self._xp
@@ -278,7 +287,7 @@ class Schedule:
             carry = body(carry)
         return carry
 
-    def _when(self, condition: Any, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    def _when(self, condition: Any, body: Callable[[T], T], carry: T) -> T:
         if self.workers.traced:
             return lax.cond(condition, body, lambda carry: carry, carry)
         return body(carry) if condition else carry

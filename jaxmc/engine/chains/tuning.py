@@ -9,12 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logit
 
-from jaxmc._core.staging import staged_in
-from jaxmc._core.tree import PyTree, align, count_elements, default_float
-from jaxmc.engine.chains.widths import find_widths, geometric_mean
+from jaxmc._core.tree import PyTree, align, count_elements, default_float, flatten, namespace
+from jaxmc.engine.chains.widths import geometric_mean
 
 TUNING_CHAINS = 2**16
 TUNING_GRAIN = 2**14
@@ -94,45 +92,32 @@ def can_fit(steps: Steps) -> bool:
     return count_elements(steps.scales) <= _MOST_MEASURED_COORDINATES * len(steps.size)
 
 
-def is_quick_to_fit(density: Any, positions: PyTree) -> bool:
-    """Whether optimising the program would take longer than running it."""
-    return count_elements(positions) * sum(function.operations for function in staged_in(density)) < 10**5
-
-
-def fit_steps(density: Any, points: PyTree, positions: PyTree, given: Steps, steps: Steps, target: Any) -> Steps:
-    """Steps that suit the widths of ``density(point, position)``. `given` are those that the run began with.
-
-    `positions` has the shape (points, ..., chains).
-    """
-
-    def at_point(point: PyTree, positions: PyTree, given: Steps, steps: Steps) -> Steps:
-        _, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[..., 0], positions))
-        columns = jax.vmap(lambda position: ravel_pytree(position)[0], -1, -1)(positions)
-        widths = find_widths(lambda x: density(point, unravel(x)).astype(x.dtype), columns)
-        return _fit_to_widths(widths.astype(steps.size.dtype), given, steps, jnp.asarray(target, steps.size.dtype))
-
-    arguments = points, positions, given, steps
-    if len(steps.size) == 1:
-        first = jax.tree.map(lambda leaf: leaf[0], arguments)
-        return jax.tree.map(lambda leaf: leaf[None], at_point(*first))
-    return jax.lax.map(lambda each: at_point(*each), arguments)
-
-
-def _fit_to_widths(widths: jax.Array, given: Steps, steps: Steps, target: jax.Array) -> Steps:
-    given_scales, unravel = ravel_pytree(jnp.ones_like(given.size) if given.scales is None else given.scales)
-    # Where the density does not depend on a coordinate, only the user knows its scale.
-    ratios = jnp.where(jnp.isnan(widths), given.size, widths / given_scales)
-    usual = _middle(ratios)
-    is_alike = (ratios < _ALIKE * usual) & (ratios > usual / _ALIKE)
+def fit_steps(widths: Any, given: Steps, steps: Steps, target: Any) -> Steps:
+    """Steps that suit `widths`, of shape (points, coordinates). `given` are those that the run began with."""
+    xp = namespace(widths, given, steps, target)
+    given_scales = xp.ones_like(widths) if given.scales is None else _join(given.scales)
+    # Where nothing depends on a coordinate, only the user knows its scale.
+    ratios = xp.where(xp.isnan(widths), given.size[:, None], widths / given_scales)
+    n_coordinates = widths.shape[1]
+    median = xp.sort(ratios, axis=1)[:, (n_coordinates - 1) // 2, None]
+    is_alike = (ratios < _ALIKE * median) & (ratios > median / _ALIKE)
     usual = geometric_mean(ratios, is_alike)
-    scales = jnp.where(is_alike, given_scales, jnp.minimum(given_scales * (ratios / usual), _LARGEST_SCALE))
+    unlike_scales = xp.minimum(given_scales * (ratios / usual[:, None]), _LARGEST_SCALE)
+    scales = xp.where(is_alike, given_scales, unlike_scales)
 
     # On a periodic density the acceptance may never fall to the target, and steps would grow until no digit was left.
-    largest = jnp.minimum(2 * usual / target, given.largest)
-    smallest = 0.1 * usual / math.sqrt(len(widths))
-    size = jnp.minimum(jnp.maximum(steps.size, smallest), largest)
-    return Steps(size, None if given.scales is None else unravel(scales), largest)
+    largest = xp.minimum(2 * usual / xp.asarray(target, usual.dtype), given.largest)
+    smallest = 0.1 * usual / math.sqrt(n_coordinates)
+    size = xp.minimum(xp.maximum(steps.size, smallest), largest)
+    return Steps(size, None if given.scales is None else _cut_like(given.scales, scales), largest)
 
 
-def _middle(values: jax.Array) -> jax.Array:
-    return values[0] if len(values) == 1 else jnp.sort(values)[(len(values) - 1) // 2]
+def _join(scales: PyTree) -> Any:
+    return namespace(scales).concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(scales)], axis=1)
+
+
+def _cut_like(template: PyTree, joined: Any) -> PyTree:
+    leaves, structure = flatten(template)
+    ends = np.cumsum([leaf.size // len(leaf) for leaf in leaves])
+    pieces = namespace(joined).split(joined, ends[:-1], axis=1)
+    return structure.unflatten([piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)])

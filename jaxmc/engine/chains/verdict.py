@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from jaxmc._core.jaxprs.kinds import Kind
-from jaxmc._core.tree import PyTree, is_traced
+from jaxmc._core.tree import PyTree, align, is_traced
 from jaxmc.engine.chains.job import Job, position_of
 from jaxmc.engine.chains.record import Summary
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
+from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.stuck import are_displaced, has_varied, stuck_flag
 from jaxmc.stats.tally import is_tally
 from jaxmc.stats.tolerance import Tolerance
@@ -25,6 +26,18 @@ def flag_stuck(estimates: PyTree, job: Job, summary: Summary, start: PyTree, end
         varied=job.observables_show_motion and _any_varied(summary.tallies),
     )
     return with_flags(estimates, stuck)
+
+
+def share_drift(estimates: PyTree, job: Job, n_chains: int) -> PyTree:
+    """Where one observable still drifts, so may any whose run is too short to show a drift of its own."""
+    watched = jax.tree.leaves(job.must_settle(estimates), is_leaf=is_estimate)
+    drifts = _at_any_element([each.flag_bits & np.uint32(Flag.NOT_EQUILIBRATED) != 0 for each in watched])
+
+    def share(estimate: Estimate) -> Estimate:
+        is_short = estimate.ess < 2 * n_chains
+        return with_flags(estimate, flag_if(align(drifts, is_short) & is_short, Flag.NOT_EQUILIBRATED))
+
+    return jax.tree.map(share, estimates, is_leaf=is_estimate)
 
 
 def flag_imprecise(estimates: PyTree, job: Job, tolerance: Tolerance) -> PyTree:
@@ -46,8 +59,12 @@ def doubt_constants(job: Job, summary: Summary) -> PyTree:
 
 
 def _any_varied(tallies: PyTree) -> jax.Array:
-    varied = [has_varied(tally) for tally in jax.tree.leaves(tallies, is_leaf=is_tally)]
-    return functools.reduce(operator.or_, (each.reshape(len(each), -1).any(1) for each in varied))
+    return _at_any_element([has_varied(tally) for tally in jax.tree.leaves(tallies, is_leaf=is_tally)])
+
+
+def _at_any_element(conditions: list[jax.Array]) -> jax.Array:
+    """For each point."""
+    return functools.reduce(operator.or_, (each.reshape(len(each), -1).any(1) for each in conditions))
 
 
 def _are_displaced(start: PyTree, end: PyTree) -> Any:

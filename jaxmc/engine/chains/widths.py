@@ -5,12 +5,17 @@ chains would show it only after they had mixed, and on a periodic density it gro
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from jaxmc._core.staging import staged_in
+from jaxmc._core.tree import PyTree, as_inexact, count_elements, default_float, namespace, take
+from jaxmc.engine.runtime.workers import Workers
 
 _RATIO = 4.0
 _SMALLEST_SHIFT = 1e-30
@@ -18,6 +23,7 @@ _LARGEST_SHIFT = 1e30
 # A density that has not changed further over this range of shifts is periodic, or as good as flat.
 _PLATEAU = 2.0**14
 _LEAST_CHANGE = 1e-4
+_WORTH_OPTIMISING = 10**5
 
 
 class _Search(NamedTuple):
@@ -36,6 +42,23 @@ class _Search(NamedTuple):
     has_fallen: jax.Array
     most_change: jax.Array
     knee: jax.Array
+
+
+def measure_widths(workers: Workers, function: Any, points: PyTree, positions: PyTree) -> Any:
+    """Those of ``function(point, position)``, of shape (points, coordinates), from positions (points, ..., chains)."""
+    n_operations = count_elements(positions) * sum(each.operations for each in staged_in(function))
+    return workers.once(_at_each_point, function, points, positions, is_quick=n_operations < _WORTH_OPTIMISING)
+
+
+def _at_each_point(function: Any, points: PyTree, positions: PyTree) -> jax.Array:
+    def at_point(item: tuple[PyTree, PyTree]) -> jax.Array:
+        point, positions = item
+        _, unravel = ravel_pytree(take(positions, (..., 0)))
+        columns = jax.vmap(lambda position: ravel_pytree(position)[0], -1, -1)(positions)
+        widths = find_widths(lambda x: function(point, unravel(x)).astype(x.dtype), columns)
+        return widths.astype(default_float())
+
+    return lax.map(at_point, (points, positions))
 
 
 def find_widths(log_density: Callable[[jax.Array], jax.Array], positions: jax.Array) -> jax.Array:
@@ -87,6 +110,14 @@ def find_widths(log_density: Callable[[jax.Array], jax.Array], positions: jax.Ar
 
 
 def geometric_mean(values: jax.Array, counted: jax.Array) -> jax.Array:
-    """NaN if none is counted."""
-    logs = jnp.where(counted, jnp.log(values), 0)
-    return jnp.exp(logs.sum() / counted.sum().astype(values.dtype))
+    """Along the last axis; NaN if none is counted."""
+    xp = namespace(values, counted)
+    logs = xp.where(counted, xp.log(values), 0)
+    return xp.exp(logs.sum(-1) / counted.sum(-1).astype(values.dtype))
+
+
+def log_size(values: PyTree) -> jax.Array:
+    """One number that changes when any of `values` does, by the same amount in any units."""
+    sizes = [jnp.abs(as_inexact(leaf)).astype(default_float()) for leaf in jax.tree.leaves(values)]
+    logs = [jnp.log(jnp.maximum(size, _SMALLEST_SHIFT)).sum() for size in sizes]
+    return sum(logs, jnp.zeros((), default_float()))

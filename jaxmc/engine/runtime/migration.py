@@ -1,4 +1,7 @@
-"""Reads a checkpoint of format version 1 as one of version 2. Only the sums of integrals and processes differ."""
+"""Reads a checkpoint of format version 1 as one of version 2.
+
+The sums of integrals and processes change form here. Chains only lack some entries, which they fill in as they resume.
+"""
 
 from typing import Any
 

@@ -64,8 +64,7 @@ def periodic(rng):
     exact = scipy.special.ive(1, strength) / scipy.special.ive(0, strength)
     start = np.full(N_CHAINS, period * rng.random())
     what = f"von Mises of strength {strength:g} and period {period:g}"
-    # With no strength, nothing but the step size can tell the period.
-    return chain_problem(rng, what, lambda x: strength * wave(x), start, wave, exact, strength > 0, KERNELS)
+    return chain_problem(rng, what, lambda x: strength * wave(x), start, wave, exact, True, KERNELS)
 
 
 def behind_a_wall(rng):

@@ -148,7 +148,7 @@ def stage_job(
     step_position = jax.eval_shape(_step_position, state)
     staged_density = stage(log_density, point, step_position)
     has_density = staged_density.output is not None
-    has_witness = has_density and not hasattr(state, "step_position")
+    has_witness = has_density and not hasattr(type(state), "step_position")
     leaves, structure = jax.tree.flatten(words)
     return KernelJob(
         start=staged_start,

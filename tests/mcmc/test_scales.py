@@ -28,7 +28,7 @@ def on_circle(strength, period, make_kernel=mc.mcmc.random_walk, **options):
 def test_a_periodic_density_is_right_after_any_warmup(strength, period, n_warmup):
     run = on_circle(strength, period, n_warmup=n_warmup)
     assert_within(run.estimates, iv(1, strength) / iv(0, strength), most_error=0.001)
-    assert run.state.step_size[0] < 10 * period
+    assert abs(run.state.position).max() < 2**14 * period  # A period keeps at least 9 bits.
 
 
 def test_a_runaway_step_of_a_kernel_with_no_known_density_is_flagged():

@@ -19,11 +19,15 @@ def pair_distances(x):
 
 
 def potential(x):
-    return jnp.sum(x**2) / 2 + jnp.sum(2 * jnp.exp(-2 * pair_distances(x) ** 2))
+    trap = jnp.sum(x**2) / 2
+    repulsion = 2 * jnp.exp(-2 * pair_distances(x) ** 2)
+    return trap + jnp.sum(repulsion)
 
 
 def log_psi(params, x):
-    return -params["a"] * jnp.sum(x**2) - params["b"] * jnp.sum(1 / (1 + 2 * pair_distances(x) ** 2))
+    orbitals = -params["a"] * jnp.sum(x**2)
+    closeness = 1 / (1 + 2 * pair_distances(x) ** 2)
+    return orbitals - params["b"] * jnp.sum(closeness)
 
 
 PARAMS = {"a": 0.48, "b": 0.2}

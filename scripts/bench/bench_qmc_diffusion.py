@@ -10,10 +10,12 @@ import jaxmc as mc
 
 def main():
     for name, trial in ("linear-well", "gaussian"), ("helium", "jastrow"):
-        system, began = mc.vmc.system(name, trial), time.perf_counter()
+        system = mc.vmc.system(name, trial)
+        began = time.perf_counter()
         problem = system.hamiltonian, system.log_psi, system.params, system.positions(jax.random.key(1), n_chains=8192)
         result = mc.vmc.dmc(jax.random.key(0), *problem, n_populations=32, n_steps=8000)
-        energy, error = float(result.energy.value), float(result.energy.error)
+        energy = float(result.energy.value)
+        error = float(result.energy.error)
         print(f"{name}: {result.energies} extrapolate to {result.energy}; bias removed {result.population_bias}")
         note(f"DMC, {name}, time", time.perf_counter() - began, "s", at_most=180)
         note(f"DMC, {name}, error", error, "", at_most=0.001)

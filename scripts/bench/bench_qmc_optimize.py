@@ -9,7 +9,8 @@ import jaxmc as mc
 
 
 def optimize(name, trial, n_chains, **options):
-    system, began = mc.vmc.system(name, trial), time.perf_counter()
+    system = mc.vmc.system(name, trial)
+    began = time.perf_counter()
     positions = system.positions(jax.random.key(1), n_chains=n_chains)
     best = mc.vmc.optimize(jax.random.key(0), system.hamiltonian, system.log_psi, system.params, positions, **options)
     print(f"{name}, {trial}: {best.energy} at", {name: round(float(value), 4) for name, value in best.params.items()})

@@ -30,13 +30,15 @@ def numba_loop(positions, n_steps):
     def energies(starts, k, step_size, n_steps):
         means = np.empty(len(starts))
         for chain in numba.prange(len(starts)):
-            x, total = starts[chain], 0.0
+            x = starts[chain]
+            total = 0.0
             density = x * x * np.exp(-2 * k * x)
             for _ in range(n_steps):
                 y = x + step_size * (2 * np.random.random() - 1)
                 proposed = y * y * np.exp(-2 * k * y) if y > 0 else 0.0
                 if np.random.random() * density < proposed:
-                    x, density = y, proposed
+                    x = y
+                    density = proposed
                 total += 2 * k / x - k * k + x
             means[chain] = total / n_steps
         return means.mean(), means.std() / np.sqrt(len(means))
@@ -73,7 +75,8 @@ def equilibrium(n_chains):
 
 
 def main():
-    positions, unit = equilibrium(N_CHAINS), "M steps/s"
+    positions = equilibrium(N_CHAINS)
+    unit = "M steps/s"
     peers = {"Numba, parallel": numba_loop(positions, 50), "BlackJAX, vmap": blackjax_vmap(positions, 10)}
     rate = compare("VMC, linear well, 2^20 chains", unit, ours(mc.vmc.energy, positions, 400), peers, repeats=3)
     compare("VMC with the gradient, 2^20 chains", unit, ours(mc.vmc.run, positions, 400), {}, repeats=1)

@@ -16,7 +16,8 @@ def potential(x):
 
 def log_psi(params, x):
     # Far out there are no walkers to learn from, so the decay that the potential dictates is built in.
-    decay = 2**0.5 * (x**2 - 4) * jnp.sqrt(x**2 + 2) / 3 + jnp.log(x**2 + 2)
+    action = 2**0.5 * (x**2 - 4) * jnp.sqrt(x**2 + 2) / 3
+    decay = action + jnp.log(x**2 + 2)
     return jnp.tanh(params["weights"] * x + params["biases"]) @ params["outputs"] - decay
 
 

@@ -118,7 +118,13 @@ def test_a_stiff_problem_neither_swings_nor_leaves_the_normalisable_functions():
     """The default learning rate is too high for this oscillator, and its first full steps would make b negative."""
     hamiltonian = mc.vmc.Hamiltonian(lambda x: x**2 / 2 + x**4)
     start = np.random.default_rng(0).normal(size=4096).astype(np.float32)
-    best = mc.vmc.optimize(jax.random.key(3), hamiltonian, lambda p, x: -p[0] * x**2 - p[1] * x**4, (0.5, 0.05), start)
+
+    def log_psi(params, x):
+        return -params[0] * x**2 - params[1] * x**4
+
+    with ignoring_flags():  # The gradient's terms grow as x^10, which the rule for heavy tails may doubt.
+        best = mc.vmc.optimize(jax.random.key(3), hamiltonian, log_psi, (0.5, 0.05), start)
     assert best.converged
+    assert best.energy.ok
     # The ground state is at 0.80377, and the best Gaussian at 0.8125.
     assert 0.80377 - 4 * best.energy.error < best.energy.value < 0.805

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.helpers import command, ignoring_flags
+import jaxmc as mc
+from tests.helpers import assert_within, command, ignoring_flags
 from tests.release1.jobs import JOBS
 from tests.test_public_api import describe
 
@@ -26,7 +27,7 @@ def stored(tmp_path_factory):
 
 
 @pytest.mark.release
-@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize("name", sorted(set(JOBS) - {"vmc_optimize"}))
 def test_checkpoints_give_the_result_of_release_1(name, stored):
     value, error = (np.array(RESULTS[name][field]) for field in ("value", "error"))
     with ignoring_flags():
@@ -36,6 +37,21 @@ def test_checkpoints_give_the_result_of_release_1(name, stored):
         # A run that ignored the file, or that counted half of it, would be about one error away.
         assert np.all(abs(estimate.value - value) <= 0.05 * error + 3e-7 * abs(value))
         np.testing.assert_allclose(estimate.error, error, rtol=0.05)
+
+
+@pytest.mark.release
+def test_an_optimisation_keeps_its_iterations(stored, monkeypatch):
+    """Its last measurement is not in the checkpoint, and draws afresh."""
+    found, optimize = [], mc.vmc.optimize
+    monkeypatch.setattr(mc.vmc, "optimize", lambda *a, **options: found.append(optimize(*a, **options)) or found[-1])
+    with np.load(stored / "vmc_optimize-finished.ckpt") as archive:
+        history = archive["trace/params/k"]
+    for stage in "finished", "half":
+        with ignoring_flags():
+            energy = JOBS["vmc_optimize"](checkpoint=stored / f"vmc_optimize-{stage}.ckpt")
+        k = float(found[-1].params["k"])
+        np.testing.assert_allclose(found[-1].trace.params["k"], history, rtol=1e-4)
+        assert_within(energy, k**2 + 1.5 / k)
 
 
 @pytest.mark.release

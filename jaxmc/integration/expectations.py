@@ -74,7 +74,9 @@ def mean_of(
     control: Control | None = None,
 ) -> PyTree:
     def paired(g: Callable[[Any], PyTree]) -> Callable[[Any], PyTree]:
-        return lambda x: as_floats(g(x)) if antithetic is None else midpoint(*as_floats((g(x), g(antithetic(x)))))
+        if antithetic is None:
+            return lambda x: as_floats(g(x))
+        return lambda x: midpoint(*as_floats((g(x), g(antithetic(x)))))
 
     function = paired(f)
     if control is not None:

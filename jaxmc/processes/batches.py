@@ -10,11 +10,13 @@ import numpy as np
 from jax import lax
 
 from jaxmc._core.staging import Staged
-from jaxmc._core.tree import PyTree, constant, default_float, namespace, static, struct, take
+from jaxmc._core.tree import PyTree, default_float, namespace, static, struct, take
 from jaxmc.processes.process import Leg, Process, over_paths
 from jaxmc.rng.stream import Stream
+from jaxmc.stats.centring import Centred, as_two_floats
+from jaxmc.stats.compensated import Sum
 from jaxmc.stats.pooling import pool
-from jaxmc.stats.sums import Centred, PowerSums, as_two_floats
+from jaxmc.stats.sums import PowerSums
 from jaxmc.stats.tails import ENOUGH_POOLS
 
 _WIDEST_BATCH = 2048
@@ -134,15 +136,17 @@ def _simulate(ensemble: Ensemble, share: jax.Array, batch: jax.Array) -> PathTot
     columns = jnp.arange(dealing.width, dtype=np.uint32)
     numbers = (batch * dealing.width + columns) * dealing.n_shares + share
     paths = jnp.minimum(numbers, ensemble.n_paths - 1)
+    n_left = ensemble.n_paths - jnp.minimum(numbers[0], ensemble.n_paths)
+    n_live = jnp.minimum((n_left + dealing.n_shares - 1) // dealing.n_shares, dealing.width)
 
     def run_leg(state: PyTree, leg: Leg) -> tuple[PyTree, PathTotals]:
         state = process.advance(ensemble.stream, paths, state, leg)
         visible = process.read(state)
         observed = visible if ensemble.observe is None else over_paths(ensemble.observe)(as_numbers(visible))
-        centred = Centred.of(_as_rows(observed), numbers < ensemble.n_paths)
+        centred = Centred.of(_as_rows(observed), n_live, dealing.n_pools)
         return state, PathTotals(
             sums=PowerSums.of(centred, fourth=True),
-            peaks=_find_peaks(centred.deviations, dealing.n_pools),
+            peaks=centred.peaks,
             flag_bits=lax.reduce_or(process.flags(state).ravel(), (0,)),
             kept=take(visible, (..., slice(dealing.kept_columns))) if dealing.n_kept else None,
         )
@@ -153,16 +157,10 @@ def _simulate(ensemble: Ensemble, share: jax.Array, batch: jax.Array) -> PathTot
     return totals
 
 
-def _as_rows(observed: PyTree) -> Any:
+def _as_rows(observed: PyTree) -> Sum:
     """A row for each observed number, and a column for each path."""
     leaves = jax.tree.leaves(observed)
     floats = [leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else default_float() for leaf in leaves]
     dtype = np.float64 if np.dtype(np.float64) in floats else np.float32
     rows = [as_two_floats(leaf.reshape(-1, leaf.shape[-1]), dtype) for leaf in leaves]
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *rows)
-
-
-def _find_peaks(deviations: jax.Array, n_pools: int) -> jax.Array:
-    n_rows, width = deviations.shape
-    sizes = jnp.pad(jnp.abs(constant(deviations)), ((0, 0), (0, -width % n_pools)))
-    return sizes.reshape(n_rows, -1, n_pools).max(1)

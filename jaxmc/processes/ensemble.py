@@ -48,9 +48,9 @@ class Paths:
         variance: The same for the variance over paths.
         samples: With `n_kept`, the states of the first paths, of shape (kept, times, ...).
 
-    >>> paths = mc.processes.random_walk(jax.random.key(0), [10, 100], n_paths=1000)
-    >>> paths.mean.value.shape, [round(float(ratio)) for ratio in paths.variance.value / paths.times]
-    ((2,), [1, 1])
+    >>> paths = mc.processes.random_walk(jax.random.key(0), 100, n_paths=10_000)
+    >>> paths.mean.value.shape, round(float(paths.variance.value / paths.times))
+    ((), 1)
     """
 
     times: jax.Array

@@ -15,9 +15,9 @@ from jaxmc.processes.ensemble import run_paths, warn
 from jaxmc.processes.walks import Sampler, Walk, read_step_counts, stage_sampler
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.stream import Stream
+from jaxmc.stats.compensated import Sum
 from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag, flag_if
-from jaxmc.stats.sums import Sum
 
 _ADVICE = {Flag.NON_FINITE: "a total cost was not above 0, or a draw was not finite; check revenue and cost"}
 

@@ -21,8 +21,8 @@ from jaxmc.processes.process import Leg, Process, over_paths, repeat_for
 from jaxmc.processes.reactions import Reaction, parse_reaction
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.stream import Stream
+from jaxmc.stats.compensated import Sum
 from jaxmc.stats.flags import Flag, flag_if
-from jaxmc.stats.sums import Sum
 
 Counts = dict[str, jax.Array]
 _LARGEST_COUNT = 2**31 - 1

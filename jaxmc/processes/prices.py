@@ -47,7 +47,7 @@ def geometric_brownian(
     An array `initial` holds independent prices; `drift` and `volatility` are numbers or share its shape. The other
     arguments are those of `sde`.
 
-    >>> paths = mc.processes.geometric_brownian(jax.random.key(0), 1.0, 2.0, drift=0.2, volatility=0.1)
+    >>> paths = mc.processes.geometric_brownian(jax.random.key(0), 1.0, 2.0, drift=0.2, volatility=0.1, n_paths=2**18)
     >>> round(float(paths.mean.value), 1)  # exp(0.4)
     1.5
     """
@@ -87,5 +87,6 @@ def _call_price(*arguments: jax.Array) -> jax.Array:
     width = volatility * jnp.sqrt(maturity)
     present_strike = strike * jnp.exp(-rate * maturity)
     middle = jnp.log(spot / present_strike) / width
-    price = spot * ndtr(middle + width / 2) - present_strike * ndtr(middle - width / 2)
-    return jnp.where((width > 0) & (spot > 0) & (strike > 0), price, np.nan)
+    received = spot * ndtr(middle + width / 2)
+    paid = present_strike * ndtr(middle - width / 2)
+    return jnp.where((width > 0) & (spot > 0) & (strike > 0), received - paid, np.nan)

@@ -13,9 +13,9 @@ from jaxmc.processes.ensemble import Paths, run_paths, warn
 from jaxmc.processes.process import Leg
 from jaxmc.processes.walks import Sampler, Walk, read_step_counts, stage_step
 from jaxmc.rng.stream import Stream
+from jaxmc.stats.compensated import Sum
 from jaxmc.stats.estimate import Estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
-from jaxmc.stats.sums import Sum
 
 
 @struct
@@ -29,7 +29,7 @@ class Returns:
         mean_time: The mean of min(T, time). It is flagged ``limit_reached`` while any walk is still away, because
             it is then only a lower bound on the mean of T, which may be infinite.
 
-    >>> mc.processes.first_return(jax.random.key(0), [2, 100]).mean_time.flags
+    >>> mc.processes.first_return(jax.random.key(0), [2, 4, 6, 10, 100], n_paths=20_000).mean_time.flags
     ('limit_reached',)
     """
 
@@ -97,9 +97,9 @@ def first_return(
 
     Walks are followed up to the last of `times`. Those still away are counted in `unfinished`, never dropped.
 
-    >>> returns = mc.processes.first_return(jax.random.key(0), [2, 100])
-    >>> [round(float(share), 1) for share in returns.unfinished.value]
-    [0.5, 0.1]
+    >>> returns = mc.processes.first_return(jax.random.key(0), [2, 4, 6, 10, 100], n_paths=20_000)
+    >>> [round(float(fraction), 1) for fraction in returns.unfinished.value[:3]]
+    [0.5, 0.4, 0.3]
     """
     process = _ReturningWalk(stage_step(step))
     times = read_step_counts("times", times)

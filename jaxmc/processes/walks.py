@@ -17,8 +17,8 @@ from jaxmc.processes.arguments import Numbers, check_times, read_whole
 from jaxmc.processes.ensemble import Paths, run_paths, warn
 from jaxmc.processes.process import Leg, Process
 from jaxmc.rng.stream import Stream
+from jaxmc.stats.compensated import Sum
 from jaxmc.stats.estimate import Estimate
-from jaxmc.stats.sums import Sum
 
 Sampler = Callable[[jax.Array], ArrayLike]
 
@@ -100,8 +100,8 @@ def random_walk(
         observe: Maps one position to a pytree of arrays. By default the position itself.
         **options: See `jaxmc.engine.RunOptions`.
 
-    >>> paths = mc.processes.random_walk(jax.random.key(0), [10, 100], n_paths=1000)
-    >>> round(float(paths.variance.value[1]), -2)
+    >>> paths = mc.processes.random_walk(jax.random.key(0), 100, n_paths=10_000)
+    >>> round(float(paths.variance.value), -1)
     100.0
     """
     process = Walk(stage_step(step))

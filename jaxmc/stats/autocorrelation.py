@@ -48,7 +48,8 @@ def rhat(samples: ArrayLike, *, n_superchains: int | None = None) -> jax.Array:
         chains = _as_chains(samples, 4)
         half = chains.shape[1] // 2
         return _nested_rhat(jnp.concatenate([chains[:, :half], chains[:, -half:]]), 2 * len(chains))
-    chains, n_superchains = _as_chains(samples, 1), checks.count("n_superchains", n_superchains, minimum=2)
+    chains = _as_chains(samples, 1)
+    n_superchains = checks.count("n_superchains", n_superchains, minimum=2)
     if len(chains) % n_superchains or chains.shape[0] * chains.shape[1] == n_superchains:
         raise ValueError(
             f"n_superchains is {n_superchains}; use a divisor of the {len(chains)} chains that leaves each "
@@ -87,4 +88,6 @@ def _nested_rhat(chains: jax.Array, n_superchains: int) -> jax.Array:
     chain_means = nested.mean(2)
     between_chains = chain_means.var(1, ddof=1) if nested.shape[1] > 1 else 0
     within_chains = nested.var(2, ddof=1).mean(1) if nested.shape[2] > 1 else 0
-    return jnp.sqrt(1 + chain_means.mean(1).var(0, ddof=1) / jnp.mean(between_chains + within_chains, axis=0))
+    between_superchains = chain_means.mean(1).var(0, ddof=1)
+    within_superchains = jnp.mean(between_chains + within_chains, axis=0)
+    return jnp.sqrt(1 + between_superchains / within_superchains)

@@ -39,7 +39,8 @@ def _running_mean(samples: jax.Array) -> Estimate:
     means = jnp.cumsum(deviations, 0) / counts
     # Welford's increments are all positive, so their sum cannot cancel.
     increments = (deviations - jnp.roll(means, 1, 0)) * (deviations - means)
-    errors = jnp.where(counts > 1, jnp.sqrt(jnp.cumsum(increments, 0) / (counts * (counts - 1))), jnp.inf)
+    variances = jnp.cumsum(increments, 0) / (counts - 1)
+    errors = jnp.where(counts > 1, jnp.sqrt(variances / counts), jnp.inf)
     flags = flag_if(counts < FEWEST_SAMPLES, Flag.FEW_SAMPLES)
     return make_estimate(samples[:1] + means, errors, counts, counts - 1, flags)
 
@@ -100,7 +101,9 @@ def from_influence(value: jax.Array, influence: jax.Array, n_batches: int | None
     sizes = np.diff(np.arange(n_batches + 1) * n // n_batches)
     batch = jnp.repeat(jnp.arange(n_batches), sizes, total_repeat_length=n)
     sums = jax.ops.segment_sum(scaled, batch, n_batches, indices_are_sorted=True)
-    squared_error = (sums**2 / align(jnp.asarray(sizes, sums.dtype), sums)).sum(0) / (n_batches - 1) / n
+    between_batches = (sums**2 / align(jnp.asarray(sizes, sums.dtype), sums)).sum(0)
+    squared_error = between_batches / (n_batches - 1) / n
     ess = jnp.where(squared_error > 0, variance / squared_error, n)
-    few = (ess < max(FEWEST_SAMPLES, min(_FEWEST_IN_BATCH * n_batches, n / 2))) | (n < FEWEST_SAMPLES)
+    least_ess = max(FEWEST_SAMPLES, min(_FEWEST_IN_BATCH * n_batches, n / 2))
+    few = (ess < least_ess) | (n < FEWEST_SAMPLES)
     return make_estimate(value, unit * jnp.sqrt(squared_error), ess, n_batches - 1, flag_if(few, Flag.FEW_SAMPLES))

@@ -72,47 +72,59 @@ def _relate(x: ArrayLike, y: ArrayLike | None, n_batches: int | None, *, normali
         if second.shape != first.shape:
             raise ValueError(f"y has shape {second.shape}; give it the shape of x, {first.shape}")
     elif first.ndim == 2:
-        first, second = first[:, :, None], first[:, None, :]
+        second = first[:, None, :]
+        first = first[:, :, None]
     else:
         raise ValueError(
             f"x has shape {first.shape}; give it a row for each sample and a column for each variable, or give y"
         )
-    result = (_correlation if normalise else _covariance)(first, second, read_batches(n_batches, first))
+    statistic = _correlation if normalise else _covariance
+    result = statistic(first, second, read_batches(n_batches, first))
     warn_if_flagged(result)
     return result
 
 
 def _standardise(samples: jax.Array) -> jax.Array:
-    deviations = centre(samples)[1]
+    _, deviations = centre(samples)
     scaled = deviations / jax.lax.stop_gradient(jnp.abs(deviations).max(0, keepdims=True))
     return scaled / jnp.sqrt((scaled**2).mean(0, keepdims=True))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _covariance(x: jax.Array, y: jax.Array, n_batches: int | None) -> Estimate:
-    products = centre(x)[1] * centre(y)[1] * (len(x) / (len(x) - 1))
+    _, dx = centre(x)
+    _, dy = centre(y)
+    products = dx * dy * (len(x) / (len(x) - 1))
     return from_influence(products.mean(0), products, n_batches)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _correlation(x: jax.Array, y: jax.Array, n_batches: int | None) -> Estimate:
-    a, b = _standardise(x), _standardise(y)
+    a = _standardise(x)
+    b = _standardise(y)
     value = jnp.clip((a * b).mean(0), -1, 1)
     return from_influence(value, a * b - value[None] * (a**2 + b**2) / 2, n_batches)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _cumulant(samples: jax.Array, order: int, n_batches: int | None) -> Estimate:
-    n, (mean, d) = len(samples), centre(samples)
+    n = len(samples)
+    mean, d = centre(samples)
     m2, m3, m4 = ((d**power).mean(0) for power in (2, 3, 4))
     if order == 1:
-        value, influence = mean, d
+        value = mean
+        influence = d
     elif order == 2:
-        value, influence = m2 * (n / (n - 1)), d**2
+        value = m2 * (n / (n - 1))
+        influence = d**2
     elif order == 3:
-        value, influence = m3 * (n**2 / ((n - 1) * (n - 2))), d**3 - 3 * m2[None] * d
+        unbiasing = n**2 / ((n - 1) * (n - 2))
+        value = m3 * unbiasing
+        influence = d**3 - 3 * m2[None] * d
     else:
-        value = (m4 - 3 * (n - 1) / (n + 1) * m2**2) * (n**2 * (n + 1) / ((n - 1) * (n - 2) * (n - 3)))
+        unbiasing = n**2 * (n + 1) / ((n - 1) * (n - 2) * (n - 3))
+        gaussian_part = 3 * (n - 1) / (n + 1) * m2**2
+        value = (m4 - gaussian_part) * unbiasing
         influence = d**4 - 4 * m3[None] * d - 6 * m2[None] * d**2
     return from_influence(value, influence, n_batches)
 

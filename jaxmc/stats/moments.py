@@ -2,14 +2,15 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc._core.tree import default_float, namespace, struct, take
+from jaxmc.stats.centring import Centred, as_two_floats
 from jaxmc.stats.estimate import Estimate, make_estimate
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.pooling import Statistics, pool
-from jaxmc.stats.sums import Centred, PowerSums, as_two_floats
-from jaxmc.stats.sums import Sum as Sum
+from jaxmc.stats.sums import PowerSums
 
 FEWEST_SAMPLES = 30
 
@@ -78,7 +79,7 @@ _merge = jax.jit(PowerSums.merge)
 @jax.jit
 def _update(sums: PowerSums, batch: jax.Array) -> PowerSums:
     values = as_two_floats(jnp.moveaxis(batch, 0, -1), sums.peak.dtype)
-    return _merge(sums, PowerSums.of(Centred.of(values, jnp.ones(len(batch), bool))))
+    return _merge(sums, PowerSums.of(Centred.of(values, np.uint32(len(batch)))))
 
 
 @jax.jit

@@ -3,7 +3,8 @@
 from typing import Any
 
 from jaxmc._core.tree import constant, namespace, struct, take
-from jaxmc.stats.sums import PowerSums, Sum, inverse
+from jaxmc.stats.compensated import Sum
+from jaxmc.stats.sums import PowerSums, inverse
 
 
 @struct

@@ -67,7 +67,8 @@ def _jackknife(function: Callable[[PyTree], PyTree], samples: PyTree, n_batches:
         resolved = jnp.abs(by_difference).mean(0) > 1e4 * float(jnp.finfo(value.dtype).eps) * jnp.abs(value)
         changes = jnp.where(resolved[None], by_difference, by_slope)
         weights = align(jnp.asarray(1 - sizes / n_samples, value.dtype), changes)
-        error = jnp.sqrt((weights * (changes - changes.mean(0, keepdims=True)) ** 2).sum(0))
+        deviations = changes - changes.mean(0, keepdims=True)
+        error = jnp.sqrt((weights * deviations**2).sum(0))
         flags = flag_if(n_samples < FEWEST_SAMPLES, Flag.FEW_SAMPLES)
         return make_estimate(value - (weights * changes).sum(0), error, n_samples, n_batches - 1, flags)
 

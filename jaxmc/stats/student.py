@@ -9,6 +9,14 @@ from jax.typing import ArrayLike
 
 from jaxmc._core.tree import namespace
 
+# Each is a polynomial in z², highest power first, and its divisor.
+_FISHER_TERMS = (
+    ((1, 1), 4),
+    ((5, 16, 3), 96),
+    ((3, 19, 17, -15), 384),
+    ((79, 776, 1482, -1920, -945), 92160),
+)
+
 
 def student_quantile(tail: ArrayLike, dof: jax.Array) -> jax.Array:
     """The t that is exceeded with probability `tail`.
@@ -19,13 +27,10 @@ def student_quantile(tail: ArrayLike, dof: jax.Array) -> jax.Array:
     xp = namespace(tail, dof)
     p = xp.asarray(tail, dof.dtype)
     z = -(NormalDist().inv_cdf(float(p)) if xp is np else ndtri(p))
-    square = z * z
-    terms = (
-        (square + 1) / 4,
-        ((5 * square + 16) * square + 3) / 96,
-        (((3 * square + 19) * square + 17) * square - 15) / 384,
-        ((((79 * square + 776) * square + 1482) * square - 1920) * square - 945) / 92160,
-    )
-    series = z * (1 + sum(term / dof**order for order, term in enumerate(terms, 1)))
+    series = z
+    for order, (coefficients, divisor) in enumerate(_FISHER_TERMS, 1):
+        polynomial = sum(each * (z * z) ** power for power, each in enumerate(reversed(coefficients)))
+        series = series + z * polynomial / (divisor * dof**order)
+    one = 1 / xp.tan(xp.pi * p)
     two = (1 - 2 * p) / xp.sqrt(2 * p * (1 - p))
-    return xp.where(dof < 2, 1 / xp.tan(xp.pi * p), xp.where(dof < 3, two, series))
+    return xp.where(dof < 2, one, xp.where(dof < 3, two, series))

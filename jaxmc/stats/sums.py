@@ -12,44 +12,8 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxmc._core.tree import constant, namespace, struct
-
-# Without these bits, any 32-bit integer is a float32.
-_LOW_BITS = 255
-
-
-@struct
-class Sum:
-    """A running sum that keeps what rounding drops in a second float."""
-
-    high: jax.Array
-    low: jax.Array
-
-    @staticmethod
-    def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> "Sum":
-        return Sum(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
-
-    @staticmethod
-    def of(term: Any) -> "Sum":
-        return Sum(term, namespace(term).zeros_like(term))
-
-    def add(self, term: jax.Array) -> "Sum":
-        xp = namespace(self, term)
-        term = term + self.low
-        high = self.high + term
-        kept = high - self.high
-        dropped = (self.high - (high - kept)) + (term - kept)
-        return Sum(high, xp.where(xp.isfinite(high), dropped, 0))
-
-    def times(self, factor: Any) -> "Sum":
-        return Sum(self.high * factor, self.low * factor)
-
-    def minus(self, other: "Sum") -> jax.Array:
-        """The difference, in which the digits that both have cost nothing."""
-        return (self.high - other.high) + (self.low - other.low)
-
-    @property
-    def total(self) -> jax.Array:
-        return self.high + self.low
+from jaxmc.stats.centring import Centred, larger
+from jaxmc.stats.compensated import Sum
 
 
 @struct
@@ -93,19 +57,15 @@ class PowerSums:
         )
 
     @staticmethod
-    def of(batch: "Centred", *, fourth: bool = False) -> "PowerSums":
+    def of(batch: Centred, *, fourth: bool = False) -> "PowerSums":
         """One column, for `merge`."""
-        peak = jnp.abs(constant(batch.deviations)).max(-1, keepdims=True)
+        peak = batch.peaks.max(-1, keepdims=True)
         scaled = batch.deviations * inverse(peak)
-        return PowerSums(
-            count=Sum.of(jnp.broadcast_to(batch.count, peak.shape)),
-            reference=batch.mean,
-            first=Sum.of(batch.deviations.sum(-1, keepdims=True)),
-            peak=peak,
-            second=Sum.of((scaled**2).sum(-1, keepdims=True)),
-            third=(constant(scaled) ** 3).sum(-1, keepdims=True) if fourth else None,
-            fourth=(constant(scaled) ** 4).sum(-1, keepdims=True) if fourth else None,
-        )
+        higher = [constant(scaled) ** 3, constant(scaled) ** 4] if fourth else []
+        # One reduction compiles much faster than four.
+        first, second, *others = jnp.stack([batch.deviations, scaled**2, *higher]).sum(-1, keepdims=True)
+        count = jnp.broadcast_to(batch.count, peak.shape)
+        return PowerSums(Sum.of(count), batch.mean, Sum.of(first), peak, Sum.of(second), None, *others)
 
     def add(self, values: jax.Array, live: jax.Array, n_live: jax.Array) -> "PowerSums":
         """Add a batch of shape (..., rows, columns), column by column, about the reference that the first one set.
@@ -117,7 +77,7 @@ class PowerSums:
         masks = [jnp.broadcast_to(mask, rows[0].shape) for mask in live]
         deviations = [jnp.where(mask, row - reference, 0) for mask, row in zip(masks, rows, strict=True)]
         sizes = [jnp.abs(deviation) for deviation in lax.stop_gradient(deviations)]
-        peak = _fold(_larger, [self.peak, *sizes])
+        peak = _fold(larger, [self.peak, *sizes])
         per_peak = inverse(peak)
         shrink = jnp.where(peak == self.peak, 1, (self.peak * per_peak) ** 2)
         squares = [(size * per_peak) ** 2 for size in sizes]
@@ -133,7 +93,7 @@ class PowerSums:
 
     def merge(self, other: "PowerSums") -> "PowerSums":
         """Two single columns together, about their common mean. The two sets may lie far apart."""
-        count = self.count.add(other.count.high).add(other.count.low)
+        count = Sum(self.count.high, self.count.low + other.count.low).add(other.count.high)
         their_part = other.count.total / jnp.maximum(count.total, 1)
         start = jax.tree.map(functools.partial(jnp.where, self.count.high == 0), other.reference, self.reference)
         reference = start.add(their_part * other.reference.minus(start))
@@ -143,7 +103,7 @@ class PowerSums:
         return PowerSums(
             count=count,
             reference=reference,
-            first=ours.first.add(theirs.first.total),
+            first=Sum.of(ours.first.high + theirs.first.high),  # About the mean, it stays near 0.
             peak=peak,
             second=ours.second.add(theirs.second.total),
             third=jax.tree.map(jnp.add, ours.third, theirs.third),
@@ -167,7 +127,9 @@ class PowerSums:
         g = gap * per_peak
         s1 = self.first.total * per_peak
         squares = self.second.times(shrink**2)
-        moved = PowerSums(self.count, reference, self.first.add(n * gap), peak, squares.add(g * (2 * s1 + g * n)))
+        first = Sum.of(self.first.total + n * gap)
+        second = Sum(squares.high, squares.low + g * (2 * s1 + g * n))
+        moved = PowerSums(self.count, reference, first, peak, second)
         if self.fourth is None:
             return moved
         s2 = squares.total
@@ -176,33 +138,6 @@ class PowerSums:
         third = s3 + g * (3 * s2 + g * (3 * s1 + g * n))
         fourth = s4 + g * (4 * s3 + g * (6 * s2 + g * (4 * s1 + g * n)))
         return dataclasses.replace(moved, third=constant(third), fourth=constant(fourth))
-
-
-@struct
-class Centred:
-    """A batch along a last axis, as `deviations` from a `mean` that has no derivative. Values left out have 0."""
-
-    count: jax.Array
-    mean: Sum
-    deviations: jax.Array
-
-    @staticmethod
-    def of(values: Sum, live: jax.Array) -> "Centred":
-        """Takes what `as_two_floats` returns, and a mask of the last axis."""
-        count = live.sum().astype(values.high.dtype)
-        mask = jnp.broadcast_to(live, values.high.shape)
-        origin = constant(Sum(values.high[..., :1], values.low[..., :1]))
-        shifted = jnp.where(mask, values.minus(origin), 0)
-        offset = constant(shifted).sum(-1, keepdims=True) / jnp.maximum(count, 1)
-        return Centred(count, origin.add(offset), jnp.where(mask, shifted - offset, 0))
-
-
-def as_two_floats(values: jax.Array, dtype: DTypeLike) -> Sum:
-    """The values with every digit of an integer kept, as one float32 cannot tell 10^9 from 10^9 + 10."""
-    if not jnp.issubdtype(values.dtype, jnp.integer) or values.dtype.itemsize < 4:
-        return Sum.of(values.astype(dtype))
-    low = values & _LOW_BITS
-    return Sum((values - low).astype(dtype), low.astype(dtype))
 
 
 def is_power_sums(node: object) -> bool:
@@ -230,10 +165,6 @@ def _add_slope(primals: tuple[Sum, jax.Array], tangents: tuple[Sum, jax.Array]) 
 
 def _fold(operation: Callable[[jax.Array, jax.Array], jax.Array], terms: list[jax.Array]) -> jax.Array:
     return functools.reduce(operation, terms)
-
-
-def _larger(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.where(b > a, b, a)  # Quicker than `maximum`, and the sum already carries any NaN.
 
 
 def _typical(rows: list[jax.Array]) -> jax.Array:

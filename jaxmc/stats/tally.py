@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.tree import align, namespace, struct
-from jaxmc.stats.sums import Sum, as_two_floats
+from jaxmc.stats.centring import as_two_floats
+from jaxmc.stats.compensated import Sum
 
 # With fewer chains than this, error bars also need batches of time.
 ENOUGH_CHAINS = 16

@@ -133,9 +133,8 @@ def test_langevin_equipartition_and_damping_at_masses_other_than_one():
     decay = 0.8 / (2 * mass)
     frequency = np.sqrt(3 / mass - decay**2)
     damped = np.exp(-2 * decay) * (np.cos(2 * frequency) + decay / frequency * np.sin(2 * frequency))
-    assert_within(
-        paths.mean["position"][0], damped, most_error=np.sqrt(0.7 / 3 / 10_000) * 1.03
-    )  # No more than in equilibrium.
+    error_in_equilibrium = np.sqrt(0.7 / 3 / 10_000)
+    assert_within(paths.mean["position"][0], damped, most_error=1.03 * error_in_equilibrium)
 
 
 def one(*arguments):

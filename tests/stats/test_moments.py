@@ -43,7 +43,7 @@ def test_large_integers_keep_their_variance():
 
 def test_the_mean_and_the_variance_are_differentiable():
     def mean_and_variance(samples):
-        moments = in_batches(samples)
+        moments, _ = jax.lax.scan(lambda so_far, x: (so_far.update(x), None), mc.stats.Moments.empty((3,)), samples)
         return (moments.mean + moments.variance).sum()
 
     samples = np.float32(np.random.default_rng(0).normal(size=(4, 50, 3)) + np.arange(4)[:, None, None])
@@ -57,11 +57,10 @@ def test_ten_billion_samples_in_float32_do_not_stall():
 
     @jax.jit
     def accumulate(low, high):
-        low, high = (mc.stats.Moments.empty().update(each) for each in (low, high))
         half = jax.lax.fori_loop(0, 5_000_000, lambda _, total: total.merge(low), mc.stats.Moments.empty())
         return jax.lax.fori_loop(0, 5_000_000, lambda _, total: total.merge(high), half)
 
-    moments = accumulate(batch, batch + 1)
+    moments = accumulate(*(mc.stats.Moments.empty().update(each) for each in (batch, batch + 1)))
     assert moments.mean.dtype == np.float32
     assert float(moments.count) == 1e10
     assert float(moments.mean) == pytest.approx(batch.astype(float).mean() + 0.5, abs=1e-3)

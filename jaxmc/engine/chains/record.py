@@ -13,10 +13,10 @@ from jaxmc._core.tree import PyTree, default_float, flatten, namespace, struct
 from jaxmc.engine.chains.layout import Layout
 from jaxmc.engine.chains.rounds import Measured
 from jaxmc.stats.chain_errors import Grid, estimate_mean
+from jaxmc.stats.compensated import Sum
 from jaxmc.stats.derived import Influences
 from jaxmc.stats.estimate import Estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
-from jaxmc.stats.sums import Sum
 from jaxmc.stats.tally import Gauge, Memory, Tally, add_to_bin, count_bins, is_tally, merge_bins
 
 

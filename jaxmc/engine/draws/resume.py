@@ -10,6 +10,7 @@ from jaxmc._core.tree import PyTree, same_shapes, shapes_of, take
 from jaxmc.engine.draws.shares import Round, Work, block_function, count_shares, resize
 from jaxmc.engine.runtime.checkpoint import Saved, Snapshot
 from jaxmc.engine.runtime.identity import Identity
+from jaxmc.engine.runtime.workers import concatenate
 
 
 class Carry(NamedTuple):
@@ -40,6 +41,8 @@ class ResumableDraws:
         self._n_shares = count_shares(totals)
         self._n_blocks = work.workers.pad(self._n_shares)
         self._steps_in_round = max(1, int(work.workers.round_nanoseconds / (step_nanoseconds * self._n_shares)))
+        # NumPy can then cut and join the totals, which saves compiling two programs.
+        self._on_one_device = len(work.workers.devices) == 1
         self.label = label
         self.identity = Identity(task, self._probe)
 
@@ -80,10 +83,18 @@ class ResumableDraws:
 
     def collect(self, carry: Carry) -> PyTree:
         """The totals of every share."""
-        return resize(self._work.workers.join(carry.parts), self._n_shares)
+        workers = self._work.workers
+        blocks = concatenate(jax.device_get(carry.parts)) if self._on_one_device else workers.join(carry.parts)
+        return resize(blocks, self._n_shares)
 
     def _hand_out(self, n_done: int, totals: PyTree) -> Carry:
-        return Carry(n_done, self._work.workers.split(resize(totals, self._n_blocks)))
+        workers = self._work.workers
+        blocks = resize(totals, self._n_blocks)
+        if not self._on_one_device:
+            return Carry(n_done, workers.split(blocks))
+        n_each = self._n_blocks // workers.count
+        parts = [take(blocks, slice(first, first + n_each)) for first in range(0, self._n_blocks, n_each)]
+        return Carry(n_done, parts)
 
     def _next_check(self, n_done: int) -> int:
         """The first step after `n_done` at which the job may stop."""

@@ -103,7 +103,7 @@ def test_a_newer_format_is_refused(path, monkeypatch):
     with monkeypatch.context() as future:
         future.setattr(checkpoint, "VERSION", 2)
         run_well(checkpoint=path)
-    with pytest.raises(CheckpointError, match=r"version 2.*upgrade"):
+    with pytest.raises(CheckpointError, match=r"version 3.*upgrade"):
         run_well(checkpoint=path)
 
 

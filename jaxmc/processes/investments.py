@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxmc._core import checks
 from jaxmc._core.staging import Staged
-from jaxmc._core.tree import default_float, struct
+from jaxmc._core.tree import default_float, is_traced, struct
 from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.arguments import Numbers, read_floats
 from jaxmc.processes.ensemble import run_paths, warn
@@ -18,6 +18,7 @@ from jaxmc.rng.stream import Stream
 from jaxmc.stats.compensated import Sum
 from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.stats.moments import FEWEST_SAMPLES
 
 _ADVICE = {Flag.NON_FINITE: "a total cost was not above 0, or a draw was not finite; check revenue and cost"}
 
@@ -91,5 +92,7 @@ def portfolio(
     process = _Portfolio(None, samplers["revenue"], samplers["cost"], probability, rates)
     sizes = read_step_counts("n_investments", n_investments, minimum=1)
     chances = run_paths(key, process, sizes, label="portfolio", n_paths=n_paths, options=options).mean
-    warn(chances, "portfolio", _ADVICE)
+    # The corners of a table are usually out of reach, so an unseen chance has its flag but is no cause for a warning.
+    if not is_traced(chances) and (n_paths < FEWEST_SAMPLES or "non_finite" in chances.flags):
+        warn(chances, "portfolio", _ADVICE)
     return chances

@@ -101,7 +101,7 @@ def test_a_damaged_file_is_refused_and_kept(path, damage):
 
 def test_a_newer_format_is_refused(path, monkeypatch):
     with monkeypatch.context() as future:
-        future.setattr(checkpoint, "VERSION", 2)
+        future.setattr(checkpoint, "VERSION", 3)
         run_well(checkpoint=path)
     with pytest.raises(CheckpointError, match=r"version 3.*upgrade"):
         run_well(checkpoint=path)

@@ -75,8 +75,7 @@ def test_a_portfolio_against_the_beta_law():
         k = np.arange(1, n + 1)[:, None]
         return (stats.binom.pmf(k, n, p) * stats.beta.sf((1 + rates) / (4 + rates), k, n)).sum(0)
 
-    with pytest.warns(mc.stats.DoubtfulResultWarning, match="few_samples"):
-        found = chances(0.4)
+    found = chances(0.4)
     assert np.all(found.ok == (rates < 1e9))
     assert_within(found, [exact(n, 0.4) for n in sizes], most_error=BINOMIAL)
     assert_beyond(found[:, 1], [exact(n, 0.6)[1] for n in sizes])

@@ -47,19 +47,11 @@ class Gauge:
 
     Attributes:
         reference: A typical value.
-        unit: A power of two, or 0 if every value seen was 0.
+        per_unit: The inverse of the unit.
     """
 
     reference: jax.Array
-    unit: jax.Array
-
-    @staticmethod
-    def of(typical: jax.Array, largest: jax.Array) -> "Gauge":
-        """The unit is as near to 1 as the sizes allow, since either of them may be an outlier."""
-        xp = namespace(typical, largest)
-        smallest = xp.where(typical == 0, largest, xp.abs(typical))
-        size = xp.minimum(xp.maximum(smallest, 1), largest)
-        return Gauge(typical, xp.where(size > 0, _power_of_two(size), 0))
+    per_unit: jax.Array
 
     def deviations(self, values: jax.Array) -> jax.Array:
         """Of values that have a last axis of chains."""
@@ -70,8 +62,7 @@ class Gauge:
         return (parts.high - reference) + parts.low
 
     def in_units(self, deviations: jax.Array) -> jax.Array:
-        inverse = 1 / namespace(self).where(self.unit > 0, self.unit, 1)
-        return deviations * inverse[..., None]
+        return deviations * self.per_unit[..., None]
 
 
 def is_gauge(node: object) -> bool:
@@ -93,7 +84,7 @@ class Tally:
         reference: That of its `Gauge`.
         first: Sums of deviations, of shape (bins, groups, ...).
         second: Sums of their squares, in the unit.
-        unit: That of its `Gauge`.
+        unit: That of its `Gauge`: a power of two, or 0 if every value seen at first was 0.
     """
 
     reference: jax.Array
@@ -102,15 +93,18 @@ class Tally:
     unit: jax.Array
 
     @staticmethod
-    def empty(gauge: Gauge, n_bins: int, n_groups: int) -> "Tally":
-        reference = gauge.reference
+    def empty(typical: jax.Array, largest: jax.Array, n_bins: int, n_groups: int) -> "Tally":
+        """The unit is as near to 1 as the two sizes allow, since either of them may be an outlier."""
+        xp = namespace(typical, largest)
+        smallest = xp.where(typical == 0, largest, xp.abs(typical))
+        size = xp.minimum(xp.maximum(smallest, 1), largest)
+        unit = xp.where(size > 0, _power_of_two(size), 0)
+        shape = (n_bins, n_groups, *typical.shape)
+        return Tally(typical, Sum.of(xp.zeros(shape, typical.dtype)), Sum.of(xp.zeros(shape, typical.dtype)), unit)
 
-        def empty_sum() -> Sum:
-            return Sum(
-                *(namespace(gauge).zeros((n_bins, n_groups, *reference.shape), reference.dtype) for _ in range(2))
-            )
-
-        return Tally(reference, empty_sum(), empty_sum(), gauge.unit)
+    @property
+    def gauge(self) -> Gauge:
+        return Gauge(self.reference, 1 / namespace(self.unit).where(self.unit > 0, self.unit, 1))
 
     def add(self, time_bin: jax.Array, first: jax.Array, second: jax.Array) -> "Tally":
         """Add sums of shape (groups, ...) to one bin."""

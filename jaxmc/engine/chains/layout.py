@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ _LARGEST_BLOCK = 2**14
 class Place(NamedTuple):
     """The number of a block's point, the numbers of its units, and those of its chains."""
 
-    point: jax.Array
+    point: Any
     units: jax.Array
     chains: jax.Array
 
@@ -50,7 +50,8 @@ class Layout:
         return self.block_units * self.lanes
 
     def locate(self, index: jax.Array) -> Place:
-        point = jnp.minimum(index // self.blocks_per_point, self.n_points - 1)
+        # A known point costs no operations to look up.
+        point = 0 if self.n_points == 1 else jnp.minimum(index // self.blocks_per_point, self.n_points - 1)
         first_unit = (index % self.blocks_per_point).astype(np.uint32) * np.uint32(self.block_units)
         units = first_unit + jnp.arange(self.block_units, dtype=np.uint32)
         chains = first_unit * np.uint32(self.lanes) + jnp.arange(self.block_chains, dtype=np.uint32)

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxmc._core.tree import PyTree, default_float, flatten, namespace, struct
 from jaxmc.engine.chains.layout import Layout
-from jaxmc.engine.chains.rounds import Measured
+from jaxmc.engine.chains.rounds import Moves, Seen
+from jaxmc.engine.chains.rows import from_rows, to_rows
 from jaxmc.stats.chain_errors import Grid, estimate_mean
 from jaxmc.stats.compensated import Sum
 from jaxmc.stats.derived import Influences
@@ -36,7 +37,11 @@ class Record:
 
     @property
     def gauges(self) -> PyTree:
-        return jax.tree.map(lambda tally: Gauge(tally.reference, tally.unit), self.tallies, is_leaf=is_tally)
+        return jax.tree.map(lambda tally: tally.gauge, self.tallies, is_leaf=is_tally)
+
+    @property
+    def references(self) -> PyTree:
+        return jax.tree.map(lambda tally: tally.reference, self.tallies, is_leaf=is_tally)
 
 
 @struct
@@ -76,31 +81,38 @@ class Summary:
 
 
 def open_record(layout: Layout, typical: PyTree, largest: PyTree) -> Record:
-    """An empty record about the values that the blocks reported; see `Seen`."""
+    """An empty record about these values, which have a leading axis of points."""
     xp = namespace(typical)
     n_bins = count_bins(layout.n_chains)
-
-    def empty_tally(typical: jax.Array, largest: jax.Array) -> Tally:
-        gauge = Gauge.of(layout.per_point(typical)[:, 0], layout.per_point(largest).max(1))
-        return Tally.empty(gauge, n_bins, layout.n_groups)
-
-    def empty_sum(shape: tuple[int, ...], dtype: Any) -> Sum:
-        return Sum(xp.zeros(shape, dtype), xp.zeros(shape, dtype))
-
-    moves = empty_sum((layout.n_points, 3), np.float32)
-    return Record(jax.tree.map(empty_tally, typical, largest), moves, empty_sum((n_bins,), default_float()))
+    tallies = jax.tree.map(lambda a, b: Tally.empty(a, b, n_bins, layout.n_groups), typical, largest)
+    moves = Sum.of(xp.zeros((layout.n_points, 3), np.float32))
+    return Record(tallies, moves, Sum.of(xp.zeros(n_bins, default_float())))
 
 
-def add_round(layout: Layout, record: Record, measured: Measured, time_bin: jax.Array, length: jax.Array) -> Record:
-    """Add `length` measurements of every block, using `record` up."""
+def reopen_record(layout: Layout, record: Record, seen: Seen) -> Record:
+    """An empty record about what the blocks have just seen."""
+    typical = from_rows(layout.per_point(seen.typical)[:, 0], record.references)
+    largest = from_rows(layout.per_point(seen.largest).max(1), record.references)
+    return open_record(layout, typical, largest)
 
-    def add(tally: Tally, first: jax.Array, second: jax.Array) -> Tally:
-        return tally.add(time_bin, layout.group_sums(first), layout.group_sums(second))
 
-    tallies = jax.tree.map(add, record.tallies, measured.first, measured.second, is_leaf=is_tally)
-    moves = record.moves.add(layout.per_point(measured.moves).sum(1))
+def read_moves(layout: Layout, sums: jax.Array) -> Moves:
+    """From what `rounds.advance` returned, for each group of each point."""
+    by_group = layout.group_sums(sums[:, -len(Moves._fields) :])
+    return Moves(*namespace(sums).moveaxis(by_group, -1, 0))
+
+
+def add_round(layout: Layout, record: Record, sums: jax.Array, time_bin: jax.Array, length: jax.Array) -> Record:
+    """Add what `rounds.advance` returned for `length` measurements, using `record` up."""
+    xp = namespace(sums)
+    by_group = layout.group_sums(sums)
+    references = record.references
+    first, second = from_rows(by_group, (references, references))
+    tallies = jax.tree.map(lambda t, a, b: t.add(time_bin, a, b), record.tallies, first, second, is_leaf=is_tally)
+    moves = Moves(*xp.moveaxis(by_group[..., -len(Moves._fields) :].sum(0), -1, 0))
+    counts = xp.stack([moves.accepted, moves.rejected, moves.invalid], -1).astype(np.float32)
     bin_counts = add_to_bin(record.bin_counts, time_bin, length.astype(default_float()))
-    return Record(tallies, moves, bin_counts)
+    return Record(tallies, record.moves.add(counts), bin_counts)
 
 
 def coarsen(record: Record) -> Record:
@@ -108,22 +120,28 @@ def coarsen(record: Record) -> Record:
     return Record(tallies, record.moves, jax.tree.map(merge_bins, record.bin_counts))
 
 
-def gauges_at_means(layout: Layout, record: Record) -> PyTree:
-    counts = _cell_counts(layout, record)
+def gauge_of_rows(layout: Layout, record: Record, *, at_means: bool) -> Gauge:
+    """One gauge for all observables, about their references or their means so far."""
 
-    def at_mean(tally: Tally) -> Gauge:
-        return Gauge(tally.reference + tally.offset(counts), tally.unit)
+    def gauge(tally: Tally) -> Gauge:
+        offset = tally.offset(_cell_counts(layout, record)) if at_means else 0
+        return Gauge(tally.reference + offset, tally.gauge.per_unit)
 
-    return jax.tree.map(at_mean, record.tallies, is_leaf=is_tally)
+    def join(*leaves: jax.Array) -> jax.Array:
+        return to_rows([namespace(leaf).moveaxis(leaf, 0, -1) for leaf in leaves]).T
+
+    return jax.tree.map(join, *map(gauge, jax.tree.leaves(record.tallies, is_leaf=is_tally)))
 
 
-def summarise(layout: Layout, record: Record, memories: PyTree, short_warmup: jax.Array) -> Summary:
+def summarise(layout: Layout, record: Record, seen: Seen, short_warmup: jax.Array) -> Summary:
     xp = namespace(record)
     grid = Grid(_cell_counts(layout, record), xp.asarray(layout.n_chains, default_float()), xp.asarray(short_warmup))
     summed, structure = flatten(record.tallies, is_leaf=is_tally)
     tallies = [tally.without_units() for tally in summed]
-    of_points = structure.flatten_up_to(jax.tree.map(lambda sums: layout.per_point(sums).sum(1), memories))
-    memory = list(map(_in_unit_of, of_points, summed, tallies))
+    references = [tally.reference for tally in summed]
+    sums = (seen.a, seen.aa, seen.bb, seen.ab, seen.aabb)
+    by_observable = map(Memory, *(from_rows(layout.per_point(each).sum(1), references) for each in sums))
+    memory = list(map(_in_unit_of, by_observable, summed, tallies))
     if len({tally.reference.dtype for tally in tallies}) == 1:
         estimates = _estimate_together(grid, tallies, memory)
     else:

@@ -11,10 +11,11 @@ from jax import lax
 from jaxmc._core.tree import PyTree, count_elements, default_float, static, struct, take
 from jaxmc.engine.chains.job import Job, Move
 from jaxmc.engine.chains.layout import Layout
+from jaxmc.engine.chains.rows import to_rows
 from jaxmc.engine.chains.tuning import TUNING_CHAINS, TUNING_GRAIN, count_surveyed
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.sums import median_of_three
-from jaxmc.stats.tally import Gauge, Memory, is_gauge
+from jaxmc.stats.tally import Gauge, is_gauge
 
 _INIT_ADDRESS = 2**32 - 1  # The high word of a step number never gets this far.
 
@@ -59,28 +60,30 @@ class Round(NamedTuple):
     gauges: PyTree
 
 
-class Measured(NamedTuple):
-    """What one block did in one round.
+class Moves(NamedTuple):
+    """What became of the proposals of one round.
 
     Attributes:
-        first: The sums of each observable's deviations.
-        second: Those of their squares.
-        moves: The counts of accepted and of rejected moves, and whether any was invalid.
-        score: The acceptance for tuning, as an integer, so that its total is the same in any order.
+        invalid: The chains that made any invalid one.
+        score: The acceptance for tuning, in whole numbers, so that its total is the same in any order.
     """
 
-    first: PyTree
-    second: PyTree
-    moves: jax.Array
-    score: jax.Array
+    accepted: Any
+    rejected: Any
+    invalid: Any
+    score: Any
 
 
 class Seen(NamedTuple):
-    """For each observable of one block: a typical value, the largest finite size, and its `Memory`."""
+    """For each observable of one block: a typical value, the largest finite size, and the sums of a `Memory`."""
 
-    typical: PyTree
-    largest: PyTree
-    memories: PyTree
+    typical: Any
+    largest: Any
+    a: Any
+    aa: Any
+    bb: Any
+    ab: Any
+    aabb: Any
 
 
 class Surveyed(NamedTuple):
@@ -117,7 +120,8 @@ def begin(shared: Shared, index: jax.Array, start: PyTree) -> tuple[Block, None]
     return Block(state, anchor, samples), None
 
 
-def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> tuple[Block, Measured]:
+def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> tuple[Block, jax.Array]:
+    """Returns sums by group, in rows: those of the deviations, those of their squares, and then the `Moves`."""
     shared, this = arguments
     job = shared.job
     layout = shared.layout
@@ -140,37 +144,30 @@ def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> 
     carry = walk, zeros, zeros, block.samples
     walk, first, second, samples = lax.fori_loop(np.uint32(0), this.n_strides, take_stride, carry)
 
-    is_real = place.chains < layout.n_chains
-    first, second = jax.tree.map(lambda sums: layout.fold(_only(is_real, sums)), (first, second))
     n_steps = (this.n_strides * this.stride).astype(np.float32)
-    tunes = place.chains < min(layout.n_chains, TUNING_CHAINS)
-    measured = Measured(first, second, _count_moves(walk.moves, n_steps, is_real), _score(walk.moves, n_steps, tunes))
-    return Block(walk.state, block.anchor, samples), measured
+    moves = _count_moves(walk.moves, n_steps, place.chains < TUNING_CHAINS)
+    sums = _only(place.chains < layout.n_chains, to_rows((first, second, moves)))
+    return Block(walk.state, block.anchor, samples), layout.fold(sums)
 
 
-def look(arguments: tuple[Shared, jax.Array, PyTree], index: jax.Array, block: Block) -> tuple[Block, Seen]:
-    """Observe once, about the references of `gauges`, and move the anchor here if asked."""
+def look(arguments: tuple[Shared, jax.Array, Gauge], index: jax.Array, block: Block) -> tuple[Block, jax.Array]:
+    """Observe once, and move the anchor here if asked. The gauge has rows, as has each field of the `Seen`."""
     shared, move_anchor, gauges = arguments
     n_chains = shared.layout.n_chains
     place = shared.layout.locate(index)
     is_real = place.chains < n_chains
-    now = observe(shared.job, take(shared.points, place.point), block.state)
+    observed = observe(shared.job, take(shared.points, place.point), block.state)
+    anchor = jax.tree.map(lambda then, now: jnp.where(move_anchor, now, then), block.anchor, observed)
 
-    def remember(gauge: Gauge, then: jax.Array, now: jax.Array) -> Memory:
-        a = _only(is_real, gauge.in_units(gauge.deviations(then)))
-        b = _only(is_real, gauge.in_units(gauge.deviations(now)))
-        return Memory(*(term.sum(-1) for term in (a, a * a, b * b, a * b, (a * b) ** 2)))
-
-    def typical(values: jax.Array) -> jax.Array:
-        last = min(n_chains, values.shape[-1]) - 1
-        return median_of_three(*(values[..., min(i, last)] for i in range(3)))
-
-    def largest(values: jax.Array) -> jax.Array:
-        return jnp.where(jnp.isfinite(values), jnp.abs(_only(is_real, values)), 0).max(-1)
-
-    memories = jax.tree.map(remember, take(gauges, place.point), block.anchor, now, is_leaf=is_gauge)
-    anchor = jax.tree.map(lambda then, now: jnp.where(move_anchor, now, then), block.anchor, now)
-    return block._replace(anchor=anchor), Seen(jax.tree.map(typical, now), jax.tree.map(largest, now), memories)
+    gauge = take(gauges, place.point)
+    now = to_rows(observed)
+    a = _only(is_real, gauge.in_units(gauge.deviations(to_rows(block.anchor))))
+    b = _only(is_real, gauge.in_units(gauge.deviations(now)))
+    memory = jnp.stack([a, a * a, b * b, a * b, (a * b) ** 2]).sum(-1)
+    last = min(n_chains, now.shape[-1]) - 1
+    typical = median_of_three(*(now[:, min(i, last)] for i in range(3)))
+    largest = jnp.where(jnp.isfinite(now), jnp.abs(_only(is_real, now)), 0).max(-1)
+    return block._replace(anchor=anchor), jnp.concatenate([typical[None], largest[None], memory])
 
 
 def survey(shared: Shared, index: jax.Array, block: Block) -> tuple[Block, Surveyed]:
@@ -220,21 +217,14 @@ def _add_square(gauge: Gauge, total: jax.Array, deviations: jax.Array) -> jax.Ar
     return total + gauge.in_units(deviations) ** 2
 
 
-def _count_moves(moves: Move, n_steps: jax.Array, is_real: jax.Array) -> jax.Array:
-    accepted = rejected = invalid = jnp.zeros((), np.float32)
-    if moves.accepted is not None:
-        accepted = _only(is_real, moves.accepted).sum()
-        rejected = _only(is_real, n_steps - moves.accepted).sum()
-    if moves.invalid is not None:
-        invalid = (is_real & moves.invalid).any().astype(np.float32)
-    return jnp.stack([accepted, rejected, invalid])
-
-
-def _score(moves: Move, n_steps: jax.Array, counted: jax.Array) -> jax.Array:
-    if moves.accepted is None:
-        return jnp.zeros((), np.int32)
-    scores = jnp.round(moves.accepted / n_steps * TUNING_GRAIN).astype(np.int32)
-    return _only(counted, scores).sum(dtype=np.int32)
+def _count_moves(totals: Move, n_steps: jax.Array, tunes: jax.Array) -> Moves:
+    """For each chain. A job that does not report its acceptance has no moves."""
+    none = jnp.zeros(tunes.shape, np.float32)
+    invalid = none if totals.invalid is None else totals.invalid.astype(np.float32)
+    if totals.accepted is None:
+        return Moves(none, none, invalid, none)
+    score = jnp.round(totals.accepted / n_steps * TUNING_GRAIN)
+    return Moves(totals.accepted, n_steps - totals.accepted, invalid, _only(tunes, score))
 
 
 def _only(chosen: jax.Array, values: jax.Array) -> jax.Array:

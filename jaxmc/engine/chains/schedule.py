@@ -18,7 +18,7 @@ from jaxmc.engine.chains import rounds, tuning, verdict, warmup
 from jaxmc.engine.chains.layout import to_blocks
 from jaxmc.engine.chains.plan import Plan
 from jaxmc.engine.chains.record import Record, Summary
-from jaxmc.engine.chains.rounds import Measured, Round, Shared, Surveyed
+from jaxmc.engine.chains.rounds import Round, Seen, Shared, Surveyed
 from jaxmc.engine.chains.tuning import Steps
 from jaxmc.engine.chains.widths import measure_widths
 from jaxmc.engine.runtime.workers import Workers
@@ -82,7 +82,7 @@ class Schedule:
         cursor = self._cursor(step=0, start=plan.n_warmup, goal=goal, on_trial=on_trial, unsettled=0)
 
         def zeros(anchor: jax.Array) -> jax.Array:
-            return self._xp.zeros((layout.n_blocks, *anchor.shape[1:-1]), anchor.dtype)
+            return self._xp.zeros((layout.n_points, *anchor.shape[1:-1]), anchor.dtype)
 
         unseen = jax.tree.map(zeros, parts[0].anchor)
         record = records.open_record(layout, unseen, unseen)
@@ -115,9 +115,9 @@ class Schedule:
 
     def summarise(self, carry: Carry) -> tuple[Carry, Summary]:
         layout = self.shared.layout
-        parts, seen = self._look(carry, records.gauges_at_means(layout, carry.record), move_anchor=False)
+        parts, seen = self._look(carry, at_means=True, move_anchor=False)
         short_warmup = (2 * carry.cursor.start < carry.cursor.step) | (carry.cursor.start < _SHORTEST_TRIAL)
-        summary = records.summarise(layout, carry.record, seen.memories, short_warmup)
+        summary = records.summarise(layout, carry.record, seen, short_warmup)
         return carry._replace(parts=parts), summary
 
     def survey(self, carry: Carry) -> tuple[Carry, Surveyed]:
@@ -139,12 +139,12 @@ class Schedule:
         if self._is_tuned and self.shared.job.density is not None and tuning.can_fit(carry.steps):
             carry = self._when(warmup.is_time_to_fit(n_warmup, done), self._fit_steps, carry)
 
-        parts, measured = self._run_round(carry, n_strides=1, stride=length, n_measured=0)
+        parts, sums = self._run_round(carry, n_strides=1, stride=length, n_measured=0)
         done = done + length
         steps = carry.steps
         if self._is_tuned:
             fraction_done = done.astype(np.float32) / np.float32(n_warmup)
-            scores = layout.per_point(measured.score)
+            scores = records.read_moves(layout, sums).score
             steps = tuning.retune(steps, scores, layout.n_chains, self.target_acceptance, length, fraction_done)
             steps = steps if self.workers.traced else jax.device_get(steps)
 
@@ -178,8 +178,8 @@ class Schedule:
         grid = xp.minimum(cursor.bin_width, longest)
         length = xp.minimum(grid - done % grid, cursor.goal - done)
 
-        parts, measured = self._run_round(carry, n_strides=length, stride=every, n_measured=done)
-        record = records.add_round(self.shared.layout, carry.record, measured, done // cursor.bin_width, length)
+        parts, sums = self._run_round(carry, n_strides=length, stride=every, n_measured=done)
+        record = records.add_round(self.shared.layout, carry.record, sums, done // cursor.bin_width, length)
         return Carry(cursor._replace(step=cursor.step + length * every), parts, carry.steps, record)
 
     def _decide(self, carry: Carry) -> Carry:
@@ -216,13 +216,16 @@ class Schedule:
 
     def _restart(self, carry: Carry, *, move_anchor: Any) -> Carry:
         """Empty the record, and centre it on where the chains are now."""
-        parts, seen = self._look(carry, carry.record.gauges, move_anchor=move_anchor)
-        return carry._replace(parts=parts, record=records.open_record(self.shared.layout, seen.typical, seen.largest))
+        parts, seen = self._look(carry, at_means=False, move_anchor=move_anchor)
+        return carry._replace(parts=parts, record=records.reopen_record(self.shared.layout, carry.record, seen))
 
-    def _look(self, carry: Carry, gauges: PyTree, *, move_anchor: Any) -> tuple[list[PyTree], rounds.Seen]:
+    def _look(self, carry: Carry, *, at_means: bool, move_anchor: Any) -> tuple[list[PyTree], Seen]:
+        layout = self.shared.layout
+        gauge = records.gauge_of_rows(layout, carry.record, at_means=at_means)
+        arguments = self.shared, self._xp.asarray(move_anchor), gauge
         # In place, XLA would copy every block for each one, as the old anchor is read beside its update.
-        arguments = self.shared, self._xp.asarray(move_anchor), gauges
-        return self.workers.map(rounds.look, arguments, carry.parts, self.shared.layout.n_blocks, in_place=False)
+        parts, seen = self.workers.map(rounds.look, arguments, carry.parts, layout.n_blocks, in_place=False)
+        return parts, Seen(*self._xp.moveaxis(seen, 1, 0))
 
     def _make_room(self, carry: Carry) -> Carry:
         """Widen the time bins until the goal fits in them."""
@@ -261,7 +264,7 @@ class Schedule:
     def _cursor(self, **fields: Any) -> Cursor:
         return Cursor(*map(self._integer, Cursor(bin_width=1, **fields)))
 
-    def _run_round(self, carry: Carry, **counts: Any) -> tuple[list[PyTree], Measured]:
+    def _run_round(self, carry: Carry, **counts: Any) -> tuple[list[PyTree], jax.Array]:
         xp = self._xp
         step = carry.cursor.step
         words = [step, 0 * step] if self.workers.traced else [step % 2**32, step // 2**32]

@@ -14,6 +14,7 @@ from jax.scipy.special import logit
 from jaxmc._core.tree import PyTree, align, count_elements, default_float, flatten, namespace
 from jaxmc.engine.chains.widths import geometric_mean
 
+# Their product, over the 64 groups that so many chains have at least, is a whole number that float32 holds.
 TUNING_CHAINS = 2**16
 TUNING_GRAIN = 2**14
 # The log-odds of acceptance fall by 1 to 3 for each e-fold of the step, so this gain never overshoots for long.
@@ -62,9 +63,9 @@ def first_steps(size: Any, scales: PyTree, largest: Any, n_points: int, *, trace
 
 
 def retune(steps: Steps, scores: Any, n_chains: int, target: Any, length: Any, fraction_done: Any) -> Steps:
-    """The steps after a round of warm-up of that `length`, whose blocks' `scores` have the shape (points, blocks)."""
+    """The steps after a round of warm-up of that `length`, whose `scores` have the shape (groups, points)."""
     n_counted = min(n_chains, TUNING_CHAINS)
-    total_scores = scores.sum(1, dtype=np.int32)
+    total_scores = scores.astype(np.int32).sum(0, dtype=np.int32)
     size = _retuned_size(steps.size, total_scores, n_counted, target, length, fraction_done, steps.largest)
     return steps._replace(size=size)
 

@@ -85,7 +85,11 @@ class KernelJob(Job):
     def step(
         self, point: PyTree, noise: PyTree, units: jax.Array, state: PyTree, step_size: PyTree
     ) -> tuple[PyTree, Move]:
-        return jax.vmap(self.transition, (None, -1, -1, None), -1)(point, noise, state, step_size)
+        if scales.is_one_number(step_size):
+            return jax.vmap(self.transition, (None, -1, -1, None), -1)(point, noise, state, step_size)
+        # An array that the chains shared would make vmap move their axis to the front, at twice the cost.
+        for_each = jax.tree.map(lambda step: jnp.broadcast_to(step[..., None], (*step.shape, len(units))), step_size)
+        return jax.vmap(self.transition, (None, -1, -1, -1), -1)(point, noise, state, for_each)
 
     def observe(self, point: PyTree, state: PyTree) -> PyTree:
         return jax.vmap(self.observables, (None, -1), -1)(point, state)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
-from jaxmc._core.tree import as_inexact
+from jaxmc.stats.samples import Samples, as_numbers
 
 
 def autocorrelation_time(samples: ArrayLike) -> jax.Array:
@@ -59,16 +59,17 @@ def rhat(samples: ArrayLike, *, n_superchains: int | None = None) -> jax.Array:
 
 
 def _as_chains(samples: ArrayLike, fewest_draws: int) -> jax.Array:
-    chains = as_inexact(samples)
+    """Offsets of order 1: no diagnostic depends on the origin or the unit."""
+    chains = as_numbers(samples)
     chains = chains[None] if chains.ndim == 1 else chains
     if chains.ndim == 0 or chains.shape[1] < fewest_draws or not len(chains):
         raise ValueError(f"samples has shape {chains.shape}; give (chains, draws, ...) with {fewest_draws}+ draws")
-    return chains
+    pooled = chains.reshape(chains.shape[0] * chains.shape[1], *chains.shape[2:])
+    return Samples.of(pooled).offsets.reshape(chains.shape)
 
 
 def _centre(chains: jax.Array) -> jax.Array:
-    shifted = chains - chains[:1, :1]
-    return shifted - shifted.mean((0, 1), keepdims=True)
+    return chains - chains.mean((0, 1), keepdims=True)
 
 
 @jax.jit

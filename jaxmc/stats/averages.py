@@ -9,10 +9,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
-from jaxmc._core.tree import align, as_inexact
-from jaxmc.stats.estimate import Estimate, make_estimate, warn_if_flagged
+from jaxmc._core.tree import align
+from jaxmc.stats.estimate import Estimate, make_estimate, warn_if_flagged, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.moments import FEWEST_SAMPLES
+from jaxmc.stats.samples import RANGE_ADVICE, Samples, as_numbers, in_units
+from jaxmc.stats.tails import ENOUGH_POOLS, Tail
+from jaxmc.stats.unseen import doubt_unseen
 
 # Batches are independent enough when each is worth this many independent samples.
 _FEWEST_IN_BATCH = 4
@@ -28,21 +31,23 @@ def running_mean(samples: ArrayLike) -> Estimate:
     ([0.0, 0.5, 1.0], [inf, 0.5])
     """
     running = _running_mean(read_samples("samples", samples, fewest=1))
-    warn_if_flagged(running[-1])
+    warn_if_flagged(running[-1], advice=RANGE_ADVICE)
     return running
 
 
 @jax.jit
-def _running_mean(samples: jax.Array) -> Estimate:
-    counts = jnp.broadcast_to(align(jnp.arange(1, len(samples) + 1).astype(samples.dtype), samples), samples.shape)
-    deviations = samples - samples[:1]
-    means = jnp.cumsum(deviations, 0) / counts
+def _running_mean(samples: Samples) -> Estimate:
+    offsets = samples.offsets
+    counts = jnp.broadcast_to(align(jnp.arange(1, len(offsets) + 1).astype(offsets.dtype), offsets), offsets.shape)
+    means = jnp.cumsum(offsets, 0) / counts
     # Welford's increments are all positive, so their sum cannot cancel.
-    increments = (deviations - jnp.roll(means, 1, 0)) * (deviations - means)
+    increments = (offsets - jnp.roll(means, 1, 0)) * (offsets - means)
     variances = jnp.cumsum(increments, 0) / (counts - 1)
     errors = jnp.where(counts > 1, jnp.sqrt(variances / counts), jnp.inf)
     flags = flag_if(counts < FEWEST_SAMPLES, Flag.FEW_SAMPLES)
-    return make_estimate(samples[:1] + means, errors, counts, counts - 1, flags)
+    scaled = make_estimate(means, errors, counts, counts - 1, flags)
+    running = in_units(scaled, samples.exponent[None], samples.origin[None])
+    return _doubt_tails(running, samples, errors == 0, counts)
 
 
 def batch_means(samples: ArrayLike, *, n_batches: int = 32) -> Estimate:
@@ -56,35 +61,47 @@ def batch_means(samples: ArrayLike, *, n_batches: int = 32) -> Estimate:
     True
     """
     values = read_samples("samples", samples, fewest=2)
-    result = _batch_means(values, read_batches(n_batches, values))
-    warn_if_flagged(result)
+    result = mean_of(values, read_batches(n_batches, values))
+    warn_if_flagged(result, advice=RANGE_ADVICE)
     return result
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _batch_means(samples: jax.Array, n_batches: int) -> Estimate:
-    return from_influence(*centre(samples), n_batches)
+def mean_of(samples: Samples, n_batches: int | None) -> Estimate:
+    scaled = from_influence(samples.offsets.mean(0), samples.offsets, n_batches)
+    mean = in_units(scaled, samples.exponent, samples.origin)
+    never_varied = (samples.offsets == 0).all(0)
+    return _doubt_tails(mean, samples, never_varied, float(len(samples.offsets)))
 
 
-def read_samples(name: str, samples: Any, *, fewest: int) -> jax.Array:
-    values = as_inexact(samples)
+def _doubt_tails(mean: Estimate, samples: Samples, never_varied: jax.Array, count: Any) -> Estimate:
+    """Flag an event that was never seen, or seen a few times, and a variance that looks infinite."""
+    may_be_event = jnp.broadcast_to((samples.origin == 0) | (samples.origin == 1), never_varied.shape)
+    mean = doubt_unseen(mean, "indicator", never_varied & may_be_event, count)
+    n = len(samples.offsets)
+    if n < ENOUGH_POOLS:
+        return mean
+    squares = jnp.moveaxis(jax.lax.stop_gradient(samples.deviations) ** 2, 0, -1)
+    padded = jnp.pad(squares, [(0, 0)] * (squares.ndim - 1) + [(0, -n % ENOUGH_POOLS)])
+    pools = padded.reshape(*squares.shape[:-1], padded.shape[-1] // ENOUGH_POOLS, ENOUGH_POOLS).sum(-2)
+    tail = Tail.of(jnp.sqrt(pools), jnp.full(pools.shape[:-1], n, pools.dtype))
+    is_heavy = tail.is_heavy(jnp.sqrt(pools.sum(-1)))
+    return with_flags(mean, flag_if(jnp.broadcast_to(is_heavy, never_varied.shape), Flag.HEAVY_TAIL))
+
+
+def read_samples(name: str, samples: Any, *, fewest: int) -> Samples:
+    values = as_numbers(samples)
     if values.ndim == 0 or len(values) < fewest or values.dtype.kind == "c":
         raise ValueError(
             f"{name} has shape {values.shape} and type {values.dtype}; "
             f"give at least {fewest} real samples along the first axis"
         )
-    return values if values.dtype.itemsize >= 4 else values.astype(np.float32)
+    return Samples.of(values)
 
 
-def read_batches(n_batches: int | None, samples: jax.Array) -> int | None:
-    return None if n_batches is None else checks.count("n_batches", n_batches, minimum=2, maximum=len(samples))
-
-
-def centre(samples: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The mean and the deviations from it, which stay accurate under a large offset."""
-    shifted = samples - samples[:1]
-    offset = shifted.mean(0)
-    return samples[0] + offset, shifted - offset[None]
+def read_batches(n_batches: int | None, samples: Samples) -> int | None:
+    most = len(samples.offsets)
+    return None if n_batches is None else checks.count("n_batches", n_batches, minimum=2, maximum=most)
 
 
 def from_influence(value: jax.Array, influence: jax.Array, n_batches: int | None) -> Estimate:

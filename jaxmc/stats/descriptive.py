@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
-from jaxmc.stats.averages import centre, from_influence, read_batches, read_samples
-from jaxmc.stats.estimate import Estimate, warn_if_flagged
+from jaxmc.stats.averages import from_influence, mean_of, read_batches, read_samples
+from jaxmc.stats.estimate import Estimate, warn_if_flagged, with_flags
+from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.stats.samples import RANGE_ADVICE, Samples, in_units
 
 
 def covariance(x: ArrayLike, y: ArrayLike | None = None, *, n_batches: int | None = None) -> Estimate:
@@ -46,8 +48,9 @@ def cumulant(samples: ArrayLike, order: int, *, n_batches: int | None = None) ->
     """
     order = checks.count("order", order, maximum=4)
     values = read_samples("samples", samples, fewest=max(order, 2))
-    result = _cumulant(values, order, read_batches(n_batches, values))
-    warn_if_flagged(result)
+    n_batches = read_batches(n_batches, values)
+    result = mean_of(values, n_batches) if order == 1 else _cumulant(values, order, n_batches)
+    warn_if_flagged(result, advice=RANGE_ADVICE)
     return result
 
 
@@ -61,60 +64,62 @@ def skewness(samples: ArrayLike, *, n_batches: int | None = None) -> Estimate:
     """
     values = read_samples("samples", samples, fewest=3)
     result = _skewness(values, read_batches(n_batches, values))
-    warn_if_flagged(result)
+    warn_if_flagged(result, advice=RANGE_ADVICE)
     return result
 
 
 def _relate(x: ArrayLike, y: ArrayLike | None, n_batches: int | None, *, normalise: bool) -> Estimate:
     first = read_samples("x", x, fewest=2)
+    shape = first.offsets.shape
     if y is not None:
         second = read_samples("y", y, fewest=2)
-        if second.shape != first.shape:
-            raise ValueError(f"y has shape {second.shape}; give it the shape of x, {first.shape}")
-    elif first.ndim == 2:
-        second = first[:, None, :]
-        first = first[:, :, None]
+        if second.offsets.shape != shape:
+            raise ValueError(f"y has shape {second.offsets.shape}; give it the shape of x, {shape}")
+    elif len(shape) == 2:
+        second = jax.tree.map(lambda leaf: leaf[..., None, :], first)
+        first = jax.tree.map(lambda leaf: leaf[..., None], first)
     else:
         raise ValueError(
-            f"x has shape {first.shape}; give it a row for each sample and a column for each variable, or give y"
+            f"x has shape {shape}; give it a row for each sample and a column for each variable, or give y"
         )
     statistic = _correlation if normalise else _covariance
     result = statistic(first, second, read_batches(n_batches, first))
-    warn_if_flagged(result)
+    warn_if_flagged(result, advice=RANGE_ADVICE)
     return result
 
 
-def _standardise(samples: jax.Array) -> jax.Array:
-    _, deviations = centre(samples)
-    scaled = deviations / jax.lax.stop_gradient(jnp.abs(deviations).max(0, keepdims=True))
-    return scaled / jnp.sqrt((scaled**2).mean(0, keepdims=True))
+def _standardise(samples: Samples) -> jax.Array:
+    deviations = samples.deviations
+    return deviations / jnp.sqrt((deviations**2).mean(0, keepdims=True))
+
+
+def _doubt_coarse(estimate: Estimate, is_coarse: jax.Array) -> Estimate:
+    return with_flags(estimate, flag_if(is_coarse, Flag.LOW_PRECISION))
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _covariance(x: jax.Array, y: jax.Array, n_batches: int | None) -> Estimate:
-    _, dx = centre(x)
-    _, dy = centre(y)
-    products = dx * dy * (len(x) / (len(x) - 1))
-    return from_influence(products.mean(0), products, n_batches)
+def _covariance(x: Samples, y: Samples, n_batches: int | None) -> Estimate:
+    n = len(x.offsets)
+    products = x.deviations * y.deviations * (n / (n - 1))
+    scaled = from_influence(products.mean(0), products, n_batches)
+    return _doubt_coarse(in_units(scaled, x.exponent + y.exponent), x.is_coarse | y.is_coarse)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _correlation(x: jax.Array, y: jax.Array, n_batches: int | None) -> Estimate:
+def _correlation(x: Samples, y: Samples, n_batches: int | None) -> Estimate:
     a = _standardise(x)
     b = _standardise(y)
     value = jnp.clip((a * b).mean(0), -1, 1)
-    return from_influence(value, a * b - value[None] * (a**2 + b**2) / 2, n_batches)
+    influence = a * b - value[None] * (a**2 + b**2) / 2
+    return _doubt_coarse(from_influence(value, influence, n_batches), x.is_coarse | y.is_coarse)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _cumulant(samples: jax.Array, order: int, n_batches: int | None) -> Estimate:
-    n = len(samples)
-    mean, d = centre(samples)
+def _cumulant(samples: Samples, order: int, n_batches: int | None) -> Estimate:
+    d = samples.deviations
+    n = len(d)
     m2, m3, m4 = ((d**power).mean(0) for power in (2, 3, 4))
-    if order == 1:
-        value = mean
-        influence = d
-    elif order == 2:
+    if order == 2:
         value = m2 * (n / (n - 1))
         influence = d**2
     elif order == 3:
@@ -126,11 +131,13 @@ def _cumulant(samples: jax.Array, order: int, n_batches: int | None) -> Estimate
         gaussian_part = 3 * (n - 1) / (n + 1) * m2**2
         value = (m4 - gaussian_part) * unbiasing
         influence = d**4 - 4 * m3[None] * d - 6 * m2[None] * d**2
-    return from_influence(value, influence, n_batches)
+    scaled = from_influence(value, influence, n_batches)
+    return _doubt_coarse(in_units(scaled, order * samples.exponent), samples.is_coarse)
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _skewness(samples: jax.Array, n_batches: int | None) -> Estimate:
+def _skewness(samples: Samples, n_batches: int | None) -> Estimate:
     z = _standardise(samples)
     value = (z**3).mean(0)
-    return from_influence(value, z**3 - 3 * z - 1.5 * value[None] * z**2, n_batches)
+    influence = z**3 - 3 * z - 1.5 * value[None] * z**2
+    return _doubt_coarse(from_influence(value, influence, n_batches), samples.is_coarse)

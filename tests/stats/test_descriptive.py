@@ -76,3 +76,35 @@ def test_batches_shorter_than_the_memory_are_flagged():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+COUNTS = np.random.default_rng(1).poisson(9, (4000, 500)).astype(np.int32)
+MEANS = mc.stats.batch_means, lambda x: mc.stats.running_mean(x[:, 0])[-1]
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_units_change_no_relative_error(unit):
+    for mean in MEANS:
+        np.testing.assert_allclose(mean(X * unit).value / np.float64(unit), mean(X).value, rtol=1e-5)
+        np.testing.assert_allclose(mean(X * unit).error / np.float64(unit), mean(X).error, rtol=1e-3)
+    np.testing.assert_allclose(mc.stats.covariance(X * unit, Y / unit).error, mc.stats.covariance(X, Y).error, 1e-3)
+    with pytest.warns(mc.stats.DoubtfulResultWarning) as caught:
+        assert not mc.stats.cumulant(X * unit, 2).ok.any()
+    assert any("low_precision" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("offset", [np.int32(2 * 10**9), np.int64(10**15), np.float64(1e12)])
+def test_large_counts_keep_their_variance(offset):
+    np.testing.assert_allclose(mc.stats.cumulant(COUNTS + offset, 2).value, COUNTS.var(0, ddof=1), rtol=1e-5)
+
+
+def test_samples_that_rounding_has_widened_are_flagged():
+    with pytest.warns(mc.stats.DoubtfulResultWarning, match="low_precision"):
+        assert not mc.stats.cumulant(np.float32(COUNTS + 5e7), 2).ok.any()
+
+
+@pytest.mark.parametrize(("n_hits", "flag"), [(0, "few_samples"), (4000, "few_samples"), (2, "heavy_tail")])
+def test_rare_events_are_flagged(n_hits, flag):
+    with pytest.warns(mc.stats.DoubtfulResultWarning, match=flag):
+        result = mc.stats.running_mean(np.float32(np.arange(4000) < n_hits))[-1]
+    assert result.error > 1 / 4000

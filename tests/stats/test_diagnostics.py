@@ -74,3 +74,30 @@ def test_jackknife_of_a_correlated_chain_covers():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_diagnostics_do_not_depend_on_units(unit):
+    chains = ar1((20_000, 8))
+    assert float(mc.stats.ess(chains * unit)) == pytest.approx(float(mc.stats.ess(chains)), rel=1e-4)
+    assert float(mc.stats.rhat(chains * unit)) == pytest.approx(float(mc.stats.rhat(chains)), rel=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1, 1e20, 1e25])
+def test_jackknife_of_a_ratio_in_any_units(unit):
+    a, b = np.random.default_rng(0).gamma(9, size=(2, 256))
+    left_out = (a.sum() - a) / (b.sum() - b)
+    result = mc.stats.jackknife(lambda mean: mean[0] / mean[1], (unit * a, unit * b))
+    assert float(result.error) == pytest.approx(255**0.5 * left_out.std(), rel=1e-3)
+    assert float(result.value) == pytest.approx(256 * a.sum() / b.sum() - 255 * left_out.mean(), abs=1e-4)
+
+
+def test_jackknife_of_a_function_that_cancels_is_right_or_flagged():
+    def variance(x):
+        return mc.stats.jackknife(lambda mean: mean[1] - mean[0] ** 2, (x, x * x))
+
+    x = np.random.default_rng(0).normal(size=256)
+    assert float(variance(x + 200).value) == pytest.approx(x.var(ddof=1), abs=0.01)  # A tenth of its error.
+    for lost in x + 1e4, x * 1e-25:
+        with pytest.warns(mc.stats.DoubtfulResultWarning, match="low_precision"):
+            variance(lost)

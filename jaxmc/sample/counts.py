@@ -14,10 +14,11 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc._core.checks import PROBABILITY, Domain
-from jaxmc._core.tree import default_float
+from jaxmc._core.tree import default_float, is_traced
 from jaxmc.sample.arguments import Counts, Shape, count_dtype, default_int
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw
+from jaxmc.sample.resolution import check_mean
 from jaxmc.sample.series import poisson_log_mass
 
 _LARGE_MEAN = 10
@@ -70,7 +71,10 @@ def binomial(
     >>> round(float(mc.sample.binomial(jax.random.key(0), 10, 0.3, 10**5).mean()))
     3
     """
-    return draw(key, _BINOMIAL, (n_trials, p), shape, default_float(), count_dtype(dtype))
+    counts = draw(key, _BINOMIAL, (n_trials, p), shape, default_float(), count_dtype(dtype))
+    if not is_traced(n_trials, p):
+        check_mean("p", p, default_float(), lambda p: np.sqrt(p * (1 - p) / np.asarray(n_trials)), counts.size)
+    return counts
 
 
 def poisson(key: Any, rate: ArrayLike, shape: Shape = None, *, dtype: DTypeLike | None = None) -> jax.Array:
@@ -79,7 +83,10 @@ def poisson(key: Any, rate: ArrayLike, shape: Shape = None, *, dtype: DTypeLike 
     >>> round(float(mc.sample.poisson(jax.random.key(0), 3.0, 10**5).mean()))
     3
     """
-    return draw(key, _POISSON, (rate,), shape, default_float(), count_dtype(dtype))
+    counts = draw(key, _POISSON, (rate,), shape, default_float(), count_dtype(dtype))
+    if not is_traced(rate):
+        check_mean("rate", rate, default_float(), np.sqrt, counts.size)
+    return counts
 
 
 def _bernoulli(draws: Draws, p: jax.Array) -> jax.Array:

@@ -13,6 +13,7 @@ from jaxmc._core.checks import FINITE, NON_NEGATIVE, POSITIVE, Domain
 from jaxmc.sample.arguments import Shape, float_dtype, require_together
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw
+from jaxmc.sample.resolution import check_resolution, lump_of_interval, lump_of_width, spacing
 
 
 def uniform(
@@ -26,6 +27,7 @@ def uniform(
     """
     samples = draw(key, _UNIFORM, (low, high), shape, float_dtype(dtype))
     require_together("high", high, lambda low, high: high >= low, (low, high), "a number of at least low")
+    check_resolution(samples, lump_of_interval, low=low, high=high)
     return samples
 
 
@@ -35,7 +37,9 @@ def exponential(key: Any, shape: Shape = None, *, rate: ArrayLike = 1.0, dtype: 
     >>> round(float(mc.sample.exponential(jax.random.key(0), 10**5, rate=2.0).mean()), 1)
     0.5
     """
-    return draw(key, _EXPONENTIAL, (rate,), shape, float_dtype(dtype))
+    samples = draw(key, _EXPONENTIAL, (rate,), shape, float_dtype(dtype))
+    check_resolution(samples, lambda real, rate: lump_of_width(real, 0.0, 1 / rate), rate=rate)
+    return samples
 
 
 def cauchy(
@@ -46,7 +50,9 @@ def cauchy(
     >>> round(float(jnp.median(mc.sample.cauchy(jax.random.key(0), 10**5, loc=5.0))))
     5
     """
-    return draw(key, _CAUCHY, (loc, scale), shape, float_dtype(dtype))
+    samples = draw(key, _CAUCHY, (loc, scale), shape, float_dtype(dtype))
+    check_resolution(samples, lambda real, loc, scale: lump_of_width(real, loc, math.pi * scale), loc=loc, scale=scale)
+    return samples
 
 
 def power_law(
@@ -69,6 +75,7 @@ def power_law(
     require_together("high", high, lambda low, high: high > low, (low, high), "a number above low")
     fix = "more than -1 if low is 0, and less than -1 if high is infinite"
     require_together("exponent", exponent, _is_normalisable, (exponent, low, high), fix)
+    check_resolution(samples, _power_law_lump, exponent=exponent, low=low, high=high)
     return samples
 
 
@@ -109,6 +116,25 @@ def _is_normalisable(exponent: Any, low: Any, high: Any) -> Any:
     return ((low > 0) | (exponent > -1)) & ((high < math.inf) | (exponent < -1))
 
 
+def _power_law_lump(dtype: Any, exponent: Any, low: Any, high: Any) -> Any:
+    """The mass of one float at the denser end, or the mass beyond the range of the floats."""
+    info = jnp.finfo(dtype)
+    s = exponent + 1
+    span = np.log(high) - np.log(low)
+    log_width = np.where(s == 0, span, -np.expm1(-abs(s) * span) / abs(s))
+    end = np.where(s >= 0, high, low)
+    too_small = np.where(low == 0, (float(info.tiny) / high) ** s, 0)
+    too_large = np.where(high == np.inf, (float(info.max) / low) ** s, 0)
+    return np.maximum(spacing(end, dtype) / (end * log_width), too_small + too_large)
+
+
+def _log_ratio(high: jax.Array, low: jax.Array) -> jax.Array:
+    """Close ends would cancel in a difference of logarithms, and distant ones overflow in a quotient."""
+    are_close = high < 2 * low
+    excess = jnp.where(are_close, high - low, 0) / jnp.where(are_close, low, 1)
+    return jnp.where(are_close, jnp.log1p(excess), jnp.log(high) - jnp.log(low))
+
+
 def _power_law(draws: Draws, exponent: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     """Solves x^s = low^s + u (high^s - low^s), with s = exponent + 1, as a ratio to the end with the larger power."""
     s = exponent + 1
@@ -120,7 +146,7 @@ def _power_law(draws: Draws, exponent: jax.Array, low: jax.Array, high: jax.Arra
     near = jnp.where(rising, u, v)
     far = jnp.where(rising, v, u)
     # Branches that are not taken get harmless numbers, or their derivatives would be NaN.
-    span = jnp.log(jnp.where(bounded, high, 2)) - jnp.log(jnp.where(bounded, low, 1))
+    span = _log_ratio(jnp.where(bounded, high, 2), jnp.where(bounded, low, 1))
     decay = abs(s) * span
     gentle = bounded & (decay < 1)
     flat = bounded & (decay < float(info.eps) ** (1 / 3))
@@ -132,7 +158,10 @@ def _power_law(draws: Draws, exponent: jax.Array, low: jax.Array, high: jax.Arra
     first_order = jnp.where(rising, -far, far) * span
     series = first_order + s * span**2 * near * far / 2
     log_ratio = jnp.where(flat, series, log_power / jnp.where(flat, 1, s))
-    x = jnp.where(rising, high, low) * jnp.exp(log_ratio)
+    # A ratio beyond the range of the floats is applied in two halves.
+    is_vast = abs(log_ratio) > -math.log(info.tiny) - 1
+    factor = jnp.exp(jnp.where(is_vast, log_ratio / 2, log_ratio))
+    x = jnp.where(rising, high, low) * factor * jnp.where(is_vast, factor, 1)
     x = clamp(x, jnp.maximum(low, info.tiny), jnp.minimum(high, info.max))
     return jnp.where((high > low) & _is_normalisable(exponent, low, high), x, np.nan)
 

@@ -1,5 +1,6 @@
 """Rejection sampling. Trials run in blocks and the accepted ones are kept in order, so no point waits for another."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -24,8 +25,9 @@ from jaxmc.sample.draws import Draws
 from jaxmc.sample.elementary import uniform
 from jaxmc.sample.keys import Sampler, hold, keys_and_bits, spend, stage_sampler
 from jaxmc.sample.laws import Law, draw
+from jaxmc.sample.resolution import CURE, are_coarse, largest_lump, lump_of_interval
 from jaxmc.sample.weights import read_weights
-from jaxmc.stats.estimate import Estimate, make_estimate
+from jaxmc.stats.estimate import Estimate, make_estimate, warn_if_flagged, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 
 Density = Callable[[PyTree], ArrayLike]
@@ -36,6 +38,7 @@ _SHORTEST_BLOCK = 4
 _LONGEST_BLOCK = 2**15
 # An envelope that touches the density may be under it by rounding.
 _HIGHEST_RATIO = 1 + 1e-5
+_ADVICE = {Flag.LOW_PRECISION: f"the distribution covers too few floats; {CURE}"}
 
 
 @struct
@@ -109,10 +112,15 @@ def rejection_in_box(
     top = read_parameter("height", height, POSITIVE, default_float())
     are_pairs = box.ndim <= 2 and box.shape[-1:] == (2,)
     if not are_pairs or not (is_traced(box) or (box[..., 0] < box[..., 1]).all()):
-        raise ValueError(f"bounds is {bounds!r}; use (low, high) or a list of such pairs, with low below high")
+        raise ValueError(
+            f"bounds is {bounds!r}; use (low, high) or a list of such pairs, with low below high in {box.dtype}"
+        )
     checks.scalar("height", top)
     propose = functools.partial(uniform, low=box[..., 0], high=box[..., 1])
-    return _reject(key, density, propose, lambda x: top, shape, min_efficiency, "height")
+    result = _reject(key, density, propose, lambda x: top, shape, min_efficiency, "height")
+    # Known bounds that are this coarse have had a warning from `uniform`; traced ones have only the flag.
+    is_coarse = (lump_of_interval(box.dtype, box[..., 0], box[..., 1]) > largest_lump(1)).any()
+    return dataclasses.replace(result, efficiency=with_flags(result.efficiency, flag_if(is_coarse, Flag.LOW_PRECISION)))
 
 
 def rejection_from_weights(
@@ -164,6 +172,8 @@ def _reject(
     result = spend(key, size, n_numbers + 1, lambda source: _run(source, trial, limit, min_efficiency, sides))
     if not is_traced(result) and not result.ok:
         raise ValueError(_explain(result, name, min_efficiency, most_trials))
+    if size:
+        warn_if_flagged(result.efficiency, "samples", _ADVICE)
     return result
 
 
@@ -253,7 +263,7 @@ def _conclude(end: _Progress, shape: tuple[int, ...]) -> Rejection:
         jnp.sqrt(centre * (1 - centre) / end.n_trials),
         end.n_trials,
         math.inf,
-        flag_if(covered & ~complete, Flag.LIMIT_REACHED),
+        flag_if(covered & ~complete, Flag.LIMIT_REACHED) | flag_if(ok & are_coarse(end.samples), Flag.LOW_PRECISION),
     )
     samples = jax.tree.map(lambda leaf: mark_invalid(leaf, ok).reshape(shape + leaf.shape[1:]), end.samples)
     return Rejection(samples, efficiency, end.n_trials, end.max_ratio, ok)

@@ -15,6 +15,7 @@ from jaxmc._core.tree import is_traced
 from jaxmc.sample.arguments import Shape, float_dtype, read_parameter, read_shape
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw
+from jaxmc.sample.resolution import NORMAL_WIDTH, check_resolution, lump_of_width
 
 
 def normal(
@@ -35,12 +36,23 @@ def normal(
     """
     real = float_dtype(dtype)
     if checks.choice("method", method, ("inverse", *_PAIRS)) == "inverse":
-        return draw(key, _INVERSE, (loc, scale), shape, real)
+        samples = draw(key, _INVERSE, (loc, scale), shape, real)
+    else:
+        samples = _in_pairs(key, _PAIRS[method], loc, scale, shape, real)
+    check_resolution(samples, _lump, loc=loc, scale=scale)
+    return samples
+
+
+def _lump(dtype: Any, loc: Any, scale: Any) -> Any:
+    return lump_of_width(dtype, loc, NORMAL_WIDTH * scale)
+
+
+def _in_pairs(key: Any, law: Law, loc: ArrayLike, scale: ArrayLike, shape: Shape, real: np.dtype) -> jax.Array:
     centre = read_parameter("loc", loc, FINITE, real)
     width = read_parameter("scale", scale, NON_NEGATIVE, real)
     sides = read_shape(shape, {"loc": centre.shape, "scale": width.shape})
     n_pairs = (math.prod(sides) + 1) // 2
-    return _place_pairs(draw(key, _PAIRS[method], (), n_pairs, real), centre, width, sides)
+    return _place_pairs(draw(key, law, (), n_pairs, real), centre, width, sides)
 
 
 def multivariate_normal(
@@ -63,7 +75,10 @@ def multivariate_normal(
     factor = _cholesky(matrix)
     if not is_traced(factor) and np.isnan(factor).any():
         raise ValueError("covariance is not symmetric and positive definite; if singular, add a little to its diagonal")
-    return _correlate(draw(key, Law(_normal_vector, n_draws=d), (), sides, real), centre, factor)
+    samples = _correlate(draw(key, Law(_normal_vector, n_draws=d), (), sides, real), centre, factor)
+    if not is_traced(matrix):
+        check_resolution(samples, _lump, mean=centre, deviation=np.sqrt(abs(np.diagonal(matrix, 0, -2, -1))))
+    return samples
 
 
 def on_sphere(

@@ -16,10 +16,18 @@ from jaxmc._core.tree import default_float, is_traced, struct
 from jaxmc.sample.arguments import Shape, as_number, float_dtype, read_parameter
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw
+from jaxmc.sample.resolution import CURE, TYPICAL_COUNT, lump_of_interval, spacing, warn_of_lump
 
 ScalarFunction = Callable[[jax.Array], ArrayLike]
 _NOT_NAN = Domain(lambda x: x == x, "numbers, which may be infinite")
 _N_PROBES = 257
+_N_QUANTILES = 32
+# A CDF that rounds by more than this part of its rise is refused: a normal tail's mean is then 0.03 deviations out.
+_COARSEST_CDF = 0.01
+_TAIL_CURE = (
+    "in an upper tail pass minus the survival function, with finite bounds; "
+    "or use quantile_from_density, or switch on jax_enable_x64"
+)
 
 
 def inverse_transform(
@@ -54,7 +62,7 @@ def read_function_on(name: str, function: ScalarFunction, bounds: Any) -> tuple[
     """A staged function of one number, and the two ends of its interval."""
     ends = read_parameter("bounds", bounds, _NOT_NAN, default_float())
     if ends.shape != (2,) or not (is_traced(ends) or ends[0] < ends[1]):
-        raise ValueError(f"bounds is {bounds!r}; use (low, high), with low below high")
+        raise ValueError(f"bounds is {bounds!r}; use (low, high), with low below high in {ends.dtype}")
     checks.function(name, function, "lambda x: x * x")
     return stage(lambda x: as_number(name, function(x)), jax.ShapeDtypeStruct((), default_float())), ends
 
@@ -92,15 +100,52 @@ def quantile_from_cdf(cdf: ScalarFunction, bounds: Any = (-np.inf, np.inf)) -> C
     >>> round(float(mc.sample.quantile_from_cdf(lambda x: x**2, (0, 1))(0.25)), 4)
     0.5
     """
-    quantile = _bracket(*read_function_on("cdf", cdf, bounds))
-    if not is_traced(quantile.levels) and np.isnan(quantile.levels).any():
+    quantile, in_level, in_place = _build(*read_function_on("cdf", cdf, bounds))
+    if is_traced(quantile.levels):
+        return quantile
+    real = quantile.levels.dtype
+    if float(in_level) > _COARSEST_CDF:
         raise ValueError(
-            f"cdf is no CDF between {bounds!r}; make it finite and rising, and tend to 0 or 1 at an infinite bound"
+            f"cdf takes only about {1 / float(in_level) + 1:.0f} {real} values between {bounds!r}; {_TAIL_CURE}"
         )
+    if np.isnan(quantile.levels).any():
+        raise ValueError(
+            f"cdf is no CDF between {bounds!r}; make it finite and rising, and tend to 0 or 1 at an infinite bound. "
+            f"If it is flat by rounding, {_TAIL_CURE}"
+        )
+    warn_of_lump(f"the values of cdf between {bounds!r}", float(in_level), TYPICAL_COUNT, real, _TAIL_CURE)
+    warn_of_lump(f"the points of cdf between {bounds!r}", float(in_place), TYPICAL_COUNT, real, CURE)
     return quantile
 
 
 @jax.jit
+def _build(cdf: Staged, bounds: jax.Array) -> tuple[_BisectedQuantile, jax.Array, jax.Array]:
+    """The quantile function, and its lumps from the rounding of the CDF and from that of its argument."""
+    quantile = _bracket(cdf, bounds)
+    in_level, in_place = _lumps(lax.stop_gradient(quantile))
+    levels = jnp.where(in_level > _COARSEST_CDF, np.nan, quantile.levels)
+    return _BisectedQuantile(cdf, quantile.ends, levels), in_level, in_place
+
+
+def _lumps(quantile: _BisectedQuantile) -> tuple[jax.Array, jax.Array]:
+    """From the jumps of the CDF between neighbouring floats. A large one that stands alone is an atom, and is meant."""
+    real = quantile.ends.dtype
+    eps = float(jnp.finfo(real).eps)
+    lowest, highest = quantile.levels
+    rise = highest - lowest
+    x = quantile((np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES)
+    below = jnp.nextafter(x, -np.inf)
+    neighbours = jnp.stack([jnp.nextafter(below, -np.inf), below, x, jnp.nextafter(x, np.inf)])
+    before, jump, after = jnp.diff(map_scalars(quantile.cdf, jnp.clip(neighbours, *quantile.ends)), axis=0)
+    beside = jnp.maximum(before, after)
+    # A small value that came from subtracting numbers near 1, as (1 + erf(x)) / 2 does, has their spacing.
+    is_cancelled = (jump >= eps / 8) & (jump <= eps) & (beside == 0)
+    own_spacing = spacing(abs(quantile.levels).max() / 2, real)
+    in_level = jnp.maximum(own_spacing, jnp.where(is_cancelled, jump, 0).max()) / rise
+    in_place = jnp.maximum(jnp.minimum(jump, beside).max() / rise, lump_of_interval(real, *quantile.ends))
+    return in_level, in_place
+
+
 def _bracket(cdf: Staged, bounds: jax.Array) -> _BisectedQuantile:
     """Replace each infinite bound by a point past which the CDF is flat: far beyond it, formulas overflow."""
     fixed, (low, high) = lax.stop_gradient((cdf, bounds))

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
@@ -12,6 +13,7 @@ from jaxmc.sample.arguments import Shape, float_dtype
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.elementary import clamp
 from jaxmc.sample.laws import Law, draw
+from jaxmc.sample.resolution import NORMAL_WIDTH, check_resolution, lump_of_width
 from jaxmc.sample.series import log1p_tail
 
 
@@ -23,7 +25,16 @@ def gamma(
     >>> round(float(mc.sample.gamma(jax.random.key(0), 6.0, 10**5, rate=2.0).mean()))
     3
     """
-    return draw(key, _GAMMA, (alpha, rate), shape, float_dtype(dtype))
+    samples = draw(key, _GAMMA, (alpha, rate), shape, float_dtype(dtype))
+    check_resolution(samples, _lump, alpha=alpha, rate=rate)
+    return samples
+
+
+def _lump(dtype: Any, alpha: Any, rate: Any) -> Any:
+    """The mass of one float at the peak, or about that below the smallest float, where a small alpha puts much."""
+    at_peak = lump_of_width(dtype, alpha / rate, NORMAL_WIDTH * np.sqrt(alpha) / rate)
+    too_small = (float(jnp.finfo(dtype).tiny) * np.maximum(rate, 1)) ** alpha
+    return np.maximum(at_peak, np.where(alpha < 1, too_small, 0))
 
 
 def _trial(draws: Draws, alpha: jax.Array, rate: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -102,6 +102,7 @@ def test_parameters_broadcast():
     assert sample.normal(KEY, (0, 2)).shape == (0, 2)
 
 
+@pytest.mark.filterwarnings("ignore:float32 is too coarse")
 @for_any(st.floats(-(2.0**127), 2.0**127, width=32), st.floats(1e-5, 1))
 def test_uniform_stays_strictly_inside(low, relative_width):
     high = np.float32(low + max(abs(low), 1) * relative_width * 0.9)

@@ -86,7 +86,7 @@ def energy(
     problem = read_problem(hamiltonian, log_psi, params, walkers.configuration)
     settings = read_settings(options, walkers, n_steps, n_warmup)
     driver = settings.driver
-    numbers = _Numbers(settings.step_size, settings.target_acceptance, driver.rtol, driver.atol)
+    numbers = _Numbers(settings.steps, settings.target_acceptance, driver.rtol, driver.atol)
     estimate = _energy(_with_numbers(settings, _Numbers()), problem, _Sampling(open_stream(key), walkers, numbers))
     warn_if_flagged(estimate, "energy", ADVICE)
     return estimate
@@ -95,7 +95,7 @@ def energy(
 class _Numbers(NamedTuple):
     """The settings that may be traced, and so travel as arguments."""
 
-    step_size: Any = None
+    steps: Any = None
     target_acceptance: Any = None
     rtol: Any = None
     atol: Any = None
@@ -115,7 +115,7 @@ class _Sampling(NamedTuple):
 def _with_numbers(settings: Settings, numbers: _Numbers) -> Settings:
     driver = dataclasses.replace(settings.driver, rtol=numbers.rtol, atol=numbers.atol)
     return dataclasses.replace(
-        settings, step_size=numbers.step_size, target_acceptance=numbers.target_acceptance, driver=driver
+        settings, steps=numbers.steps, target_acceptance=numbers.target_acceptance, driver=driver
     )
 
 

@@ -11,6 +11,7 @@ from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, static, struct
 from jaxmc.engine.chains.job import Job, Move
 from jaxmc.engine.chains.record import Summary
+from jaxmc.engine.chains.widths import log_size
 from jaxmc.mcmc import mala, random_walk
 from jaxmc.mcmc.kernel import NoiseKernel
 from jaxmc.rng.stream import Stream, word_shape
@@ -45,6 +46,24 @@ class Point(NamedTuple):
 
 
 @struct
+class _Density:
+    problem: Problem
+
+    def __call__(self, point: Point, x: jax.Array) -> jax.Array:
+        return self.problem.at(point.params).log_density(x)
+
+
+@struct
+class _Witness:
+    problem: Problem
+    observables: Staged | None
+
+    def __call__(self, point: Point, x: jax.Array) -> jax.Array:
+        observed = None if self.observables is None else self.observables(x)
+        return log_size((self.problem.potential(x), observed))
+
+
+@struct
 class WalkJob(Job):
     """Metropolis walkers and their local energy. The parameters of `problem` come from the point."""
 
@@ -66,6 +85,14 @@ class WalkJob(Job):
     @property
     def observables_show_motion(self) -> bool:
         return False  # They also vary by rounding.
+
+    @property
+    def density(self) -> _Density:
+        return _Density(self.problem)
+
+    @property
+    def witness(self) -> _Witness:
+        return _Witness(self.problem, self.observables)
 
     def kinds(self) -> PyTree:
         user = "analytic" if self.observables is None else kinds_like_output(self.observables)

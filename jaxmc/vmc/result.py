@@ -22,6 +22,7 @@ class Ledger:
     """
 
     influences: Influences
+    scales: jax.Array | None
     n_warmup: Any
     n_steps: Any
     has_observables: bool = static()
@@ -38,7 +39,7 @@ class Run(ChainResult):
         estimates: An `Estimate` in place of each array that `observe` returns; without it, ``{"energy": energy}``.
         acceptance: The fraction of proposals accepted after warm-up.
         positions: Where the walkers ended.
-        step_size: The step size after tuning.
+        step_size: The step size after tuning, of a usual coordinate; see `scales`.
         samples: With `thin`, the kept positions, of shape (chains, kept, ...).
 
     >>> well = mc.vmc.system("linear-well")
@@ -64,6 +65,12 @@ class Run(ChainResult):
         if not point_axes:
             return self.positions
         return Ensembles(self.positions, self.positions.ndim - point_axes - 1)
+
+    @property
+    def scales(self) -> jax.Array:
+        """What multiplies `step_size` for each coordinate of a configuration."""
+        scales = self._ledger.scales
+        return jnp.ones_like(self.step_size) if scales is None else scales
 
     @property
     def n_warmup(self) -> Any:

@@ -103,7 +103,8 @@ def measure(
         return namespace(steps).full(walked.acceptance.shape, steps)
 
     has_observables = walked.observed is not None
-    ledger = Ledger(walked.influences, at_each_point(walked.n_warmup), at_each_point(walked.n_steps), has_observables)
+    n_warmup = at_each_point(walked.n_warmup)
+    ledger = Ledger(walked.influences, walked.steps.scales, n_warmup, at_each_point(walked.n_steps), has_observables)
     return Run(
         energy=walked.energy,
         gradient=gradient,
@@ -111,7 +112,7 @@ def measure(
         estimates=walked.observed if has_observables else {"energy": walked.energy},
         acceptance=walked.acceptance,
         positions=walked.positions,
-        step_size=walked.step_size,
+        step_size=walked.steps.size,
         samples=walked.samples,
         _ledger=ledger,
     )

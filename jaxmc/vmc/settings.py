@@ -5,10 +5,16 @@ import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import jax
+import numpy as np
+
 from jaxmc._core import checks
+from jaxmc._core.tree import default_float, namespace
 from jaxmc.engine.chains.plan import Warmup
+from jaxmc.engine.chains.tuning import Steps, has_scales
 from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
-from jaxmc.mcmc.kernel import check_tuning
+from jaxmc.mcmc.kernel import check_target
+from jaxmc.mcmc.scales import split
 from jaxmc.vmc.job import PROPOSALS
 from jaxmc.vmc.walkers import Ensembles
 
@@ -18,7 +24,8 @@ class WalkOptions(ChainOptions, total=False):
 
     Attributes:
         proposal: Steps that are "uniform" (the default) or "normal", or "langevin" for steps that drift uphill.
-        step_size: The first step size; 1 by default.
+        step_size: The first step size: one number, 1 by default, or an array that broadcasts to a configuration.
+            The warm-up fits it to each coordinate.
         target_acceptance: What the warm-up tunes the step size towards; 0.5 by default. None keeps it as given.
         measure_every: Steps between local energies. By default it grows with the number of coordinates, as does
             their cost.
@@ -34,12 +41,12 @@ class WalkOptions(ChainOptions, total=False):
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """Checked `WalkOptions`, with the lengths of the run."""
+    """Checked `WalkOptions`, with the lengths of the run. `steps` has no axis of points."""
 
     n_steps: int
     n_warmup: Warmup
     proposal: str
-    step_size: Any
+    steps: Steps
     target_acceptance: float | None
     measure_every: int
     driver: Options
@@ -49,13 +56,28 @@ def read_settings(given: Mapping[str, Any], walkers: Ensembles, n_steps: int, n_
     own = WalkOptions.__annotations__.keys() - ChainOptions.__annotations__.keys()
     driver = read_options({name: value for name, value in given.items() if name not in own}, WalkOptions)
     proposal = checks.choice("proposal", given.get("proposal", "uniform"), PROPOSALS)
-    step_size = given.get("step_size", 1.0)
+    steps = _read_steps(given.get("step_size", 1.0), walkers.configuration)
     target_acceptance = given.get("target_acceptance", 0.5)
-    check_tuning(step_size, target_acceptance)
+    check_target(target_acceptance)
     n_steps = checks.count("n_steps", n_steps)
 
     n_coordinates = walkers.configuration.size
     steps_to_forget = math.sqrt(n_coordinates) if proposal == "langevin" else n_coordinates / 2
     usual_interval = min(math.ceil(steps_to_forget), n_steps)
     measure_every = checks.count("measure_every", given.get("measure_every", usual_interval))
-    return Settings(n_steps, n_warmup, proposal, step_size, target_acceptance, measure_every, driver)
+    return Settings(n_steps, n_warmup, proposal, steps, target_acceptance, measure_every, driver)
+
+
+def _read_steps(given: Any, x: jax.ShapeDtypeStruct) -> Steps:
+    step_size = checks.real_array("step_size", given, checks.POSITIVE)
+    scales: Any = np.ones(x.shape, default_float())
+    if step_size.ndim:
+        try:
+            each_coordinate = namespace(step_size).broadcast_to(step_size, x.shape)
+        except ValueError:
+            raise ValueError(
+                f"step_size has shape {step_size.shape}; give one number, or one for each coordinate of a "
+                f"configuration of shape {x.shape}"
+            ) from None
+        step_size, scales = split(each_coordinate)
+    return Steps(step_size, scales if has_scales(x) else None, np.inf)

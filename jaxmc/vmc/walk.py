@@ -11,6 +11,7 @@ from jaxmc._core.memory import require_memory
 from jaxmc._core.staging import stage
 from jaxmc._core.tree import PyTree, align, count_bytes, take
 from jaxmc.engine.chains.driver import Chains, run_chains
+from jaxmc.engine.chains.tuning import Steps
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.derived import Influences
 from jaxmc.stats.estimate import Estimate
@@ -38,6 +39,7 @@ class Walked(NamedTuple):
     Attributes:
         derived: Whatever the terms derive, such as a gradient.
         observed: The estimates of the user's observables.
+        steps: As tuned.
         rounding: That of a typical local energy.
         influences: Those of the user's observables, or else of the energy.
     """
@@ -48,7 +50,7 @@ class Walked(NamedTuple):
     observed: PyTree
     acceptance: jax.Array
     positions: jax.Array
-    step_size: jax.Array
+    steps: Steps
     samples: jax.Array | None
     rounding: jax.Array
     influences: Influences
@@ -87,7 +89,9 @@ def walk(
         options=settings.driver,
         measure_every=settings.measure_every,
         thin=thin,
-        step_size=settings.step_size,
+        step_size=settings.steps.size,
+        scales=take(settings.steps.scales, None),
+        largest_step=settings.steps.largest,
         target_acceptance=settings.target_acceptance,
     )
     # The lengths stay on the host, and every proposal shares one program.
@@ -138,7 +142,7 @@ def _conclude(problem: Problem, terms: Terms | None, streams: Stream, points: Po
         observed=summary.estimates["user"],
         acceptance=summary.acceptance,
         positions=chains.state,
-        step_size=chains.step_size,
+        steps=Steps(chains.step_size, chains.scales, chains.largest_step),
         samples=chains.samples,
         rounding=rounding,
         influences=points_first(_of_estimates(summary.influences), len(variance)),

@@ -1,4 +1,4 @@
-"""Tells from a model's operations whether its parameters may move a wall.
+"""Tells from a problem's operations whether its parameters may move a wall.
 
 The term that a moving wall adds to the gradient averages to zero where there is none. So a false alarm costs time and
 noise, while a miss gives a wrong gradient, and every operation that is not known to be harmless counts as a wall.

@@ -43,6 +43,7 @@ class Chains(NamedTuple):
         samples: The kept samples, of shape (points, chains, kept, ...), or None.
         step_size: The step size after tuning.
         scales: What multiplies it for each coordinate, or None.
+        largest_step: What tuning could have raised the step size to.
         n_warmup: The steps before measuring began.
         n_steps: The measured steps.
     """
@@ -52,6 +53,7 @@ class Chains(NamedTuple):
     samples: PyTree
     step_size: jax.Array
     scales: PyTree
+    largest_step: jax.Array
     n_warmup: Any
     n_steps: Any
 
@@ -153,7 +155,8 @@ def _conclude(schedule: Schedule, carry: Carry, start: PyTree) -> Chains:
     influences = Influences.of(summary.grid.counts, summary.tallies, summary.estimates)
     summary = dataclasses.replace(summary, estimates=estimates, influences=influences)
     n_steps = cursor.step - cursor.start
-    return Chains(summary, state, samples, carry.steps.size, carry.steps.scales, cursor.start, n_steps)
+    steps = carry.steps
+    return Chains(summary, state, samples, steps.size, steps.scales, steps.largest, cursor.start, n_steps)
 
 
 def _judge(

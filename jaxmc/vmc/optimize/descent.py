@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, default_float, select, shapes_of, struct, take
+from jaxmc.engine.chains.tuning import Steps
 from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag
 from jaxmc.vmc.problem import Problem
@@ -22,6 +23,7 @@ from jaxmc.vmc.walk import Walked
 _METRIC_WALKERS = 4096
 _SHORTER_STEPS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 0)
 _LARGEST_SWING = 3.0
+_REFIT_EVERY = 16
 # Walkers would run away from a density that is this much higher, in log...
 _ESCAPE = 10.0
 # ...at this many times their distance from their centre.
@@ -55,18 +57,32 @@ class Descent(NamedTuple):
     optimizer_state: PyTree
     positions: jax.Array
     step_size: jax.Array
+    scales: jax.Array | None
+    largest_step: jax.Array
     recent: jax.Array
     trace: Trace
 
+    @property
+    def steps(self) -> Steps:
+        return Steps(self.step_size, self.scales, self.largest_step)
+
+    def after(self, walked: Walked) -> "Descent":
+        """With the walkers and the steps that a run left."""
+        steps = walked.steps
+        return self._replace(
+            positions=walked.positions, step_size=steps.size, scales=steps.scales, largest_step=steps.largest
+        )
+
 
 def begin(
-    params: PyTree, optimizer_state: PyTree, positions: jax.Array, step_size: Any, n_iterations: int, n_average: int
+    params: PyTree, optimizer_state: PyTree, positions: jax.Array, steps: Steps, n_iterations: int, n_average: int
 ) -> Descent:
     def unused(*shape: int) -> Any:
         return np.full((n_iterations, *shape), np.nan, default_float())
 
     energy = Estimate(unused(), unused(), unused(), unused(), np.zeros(n_iterations, np.uint32))
     trace = Trace(jax.tree.map(lambda leaf: unused(*leaf.shape), params), energy, unused())
+    steps = jax.tree.map(lambda leaf: jnp.asarray(leaf, default_float()), steps)
     n_params = sum(leaf.size for leaf in jax.tree.leaves(params))
     return Descent(
         n_done=jnp.asarray(np.int32(0)),
@@ -74,7 +90,9 @@ def begin(
         params=params,
         optimizer_state=jax.tree.map(lambda leaf: jnp.asarray(leaf, getattr(leaf, "dtype", None)), optimizer_state),
         positions=positions,
-        step_size=jnp.asarray(step_size, default_float()),
+        step_size=steps.size,
+        scales=steps.scales,
+        largest_step=steps.largest,
         recent=jnp.asarray(np.full((n_average, 2, n_params), np.nan, default_float())),
         trace=trace,
     )
@@ -82,6 +100,11 @@ def begin(
 
 def goes_on(descent: Descent) -> Any:
     return ~descent.converged & (descent.n_done < len(descent.trace.variance))
+
+
+def must_refit(n_done: Any, steps: Steps) -> Any:
+    """Whether the step is held at a bound that was fitted to an earlier trial function, which may have widened."""
+    return (n_done % _REFIT_EVERY == 0) & (steps.size >= steps.largest)
 
 
 def used_trace(descent: Descent) -> Trace:
@@ -104,7 +127,7 @@ def stage_update(optimizer: Any, problem: Problem, descent: Descent) -> Staged:
 def advance(descent: Descent, walked: Walked, problem: Problem, update: Staged, target_acceptance: Any) -> Descent:
     params, optimizer_state = _step(descent, walked, problem.at(descent.params), update)
     recent = descent.recent.at[descent.n_done % len(descent.recent)].set(_gradient_and_error(walked))
-    step_size = walked.step_size
+    step_size = walked.steps.size
     if target_acceptance is not None:
         step_size = step_size * jnp.exp(walked.acceptance.astype(step_size.dtype) - target_acceptance)
     return Descent(
@@ -113,7 +136,9 @@ def advance(descent: Descent, walked: Walked, problem: Problem, update: Staged, 
         params=params,
         optimizer_state=optimizer_state,
         positions=walked.positions,
-        step_size=step_size,
+        step_size=jnp.minimum(step_size, descent.largest_step),
+        scales=descent.scales,
+        largest_step=descent.largest_step,
         recent=recent,
         trace=_extended_trace(descent, walked),
     )

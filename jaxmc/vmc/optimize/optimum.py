@@ -107,9 +107,7 @@ def optimize(
     n_average = checks.count("n_average", n_average, minimum=2)
 
     optimizer_state = optimizer.init(problem.params)
-    first = descents.begin(
-        problem.params, optimizer_state, walkers.positions, settings.step_size, n_iterations, n_average
-    )
+    first = descents.begin(problem.params, optimizer_state, walkers.positions, settings.steps, n_iterations, n_average)
     # Clipping at the square root of the sample count bounds any one sample's pull, with a bias far below the noise.
     n_samples = walkers.n_walkers * settings.n_steps / settings.measure_every
     terms = goal.terms(math.sqrt(n_samples), params_only(problem))

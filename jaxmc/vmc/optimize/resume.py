@@ -1,5 +1,6 @@
 """A search on the host, and its checkpoint."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc._core.tree import PyTree
 from jaxmc.engine.runtime.checkpoint import Saved, Snapshot, digest
 from jaxmc.engine.runtime.identity import Identity
-from jaxmc.vmc.optimize.descent import Descent, goes_on, used_trace
+from jaxmc.vmc.optimize.descent import Descent, goes_on, must_refit, used_trace
 from jaxmc.vmc.optimize.search import Search
 from jaxmc.vmc.problem import Problem
 from jaxmc.vmc.start import survey
@@ -31,12 +32,14 @@ class ResumableSearch:
         """The iterations and the final steps are not among them: they may change."""
         settings = self._search.settings
         first = self._first
+        are_alike = first.scales is None or (np.asarray(first.scales) == 1).all()
         return {
             **{name: str(getattr(settings, name)) for name in ("n_steps", "n_warmup", "proposal", "measure_every")},
             "objective": self._objective,
             "n_chains": len(first.positions),
             "n_average": len(first.recent),
             "step_size": float(first.step_size),
+            "scales": None if are_alike else digest(first.scales),
             "target_acceptance": str(settings.target_acceptance),
             "key": digest(self._search.stream),
             "params": digest(first.params),
@@ -51,6 +54,9 @@ class ResumableSearch:
         return not goes_on(on_host)
 
     def advance(self, carry: Descent) -> Descent:
+        n_done = int(carry.n_done)
+        if n_done and must_refit(n_done, jax.device_get(carry.steps)):
+            carry = self._search.warm_up(carry)
         return self._search.iterate(carry)
 
     def progress(self, carry: Descent) -> tuple[int, int]:
@@ -65,7 +71,9 @@ class ResumableSearch:
         n_iterations = len(fresh.trace.variance)
         if n_done > n_iterations:
             raise saved.mismatch(f"it has taken {n_done} iterations, more than the {n_iterations} asked for")
-        descent = saved.arrays(fresh)
+        # Version 1 has no scales and no largest step. Its searches carry on without them.
+        defaults = jax.device_get({"scales": fresh.scales, "largest_step": fresh.largest_step})
+        descent = dataclasses.replace(saved, entries=defaults | saved.entries).arrays(fresh)
         trace = jax.tree.map(lambda done, unused: np.concatenate([done, unused[n_done:]]), descent.trace, fresh.trace)
         return descent._replace(trace=trace)
 

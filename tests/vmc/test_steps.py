@@ -1,0 +1,62 @@
+"""The walkers' steps suit periodic trial functions, and coordinates of any width."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+from scipy.special import iv
+
+import jaxmc as mc
+from tests.helpers import assert_within, ignoring_flags, keys
+from tests.vmc.problems import KEY, ONES, well
+
+
+def wave(x):
+    return jnp.cos(2 * np.pi * (x % 1))
+
+
+def on_a_ring(function, a, **options):
+    return function(KEY, mc.vmc.Hamiltonian(wave), lambda a, x: -a * wave(x), a, ONES, **options)
+
+
+def ring_energy(a):
+    return (np.pi**2 * a - 1) * iv(1, 2 * a) / iv(0, 2 * a)
+
+
+@pytest.mark.parametrize("a", [0.0, 0.1])
+def test_the_step_on_a_ring_stays_near_its_period(a):
+    run = on_a_ring(mc.vmc.run, a, n_warmup=1000)
+    assert_within(run.energy, ring_energy(a), most_error=0.003)
+    assert run.step_size < 10
+
+
+@pytest.mark.release
+def test_the_step_of_an_optimisation_stays_near_the_period():
+    with ignoring_flags():  # It is kept from converging, so that the step has 100 iterations in which to grow.
+        best = on_a_ring(mc.vmc.optimize, 0.1, n_iterations=100, n_average=101, n_warmup=0)
+    assert best.step_size < 10
+    assert float(best.params) == pytest.approx(minimize_scalar(ring_energy, bounds=(0, 1)).x, abs=0.01)
+    assert_within(best.energy, ring_energy(float(best.params)), most_error=0.003)
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("proposal", ["uniform", "langevin"])
+def test_widths_that_differ_by_ten_thousand(proposal):
+    widths = np.float32([1e-2, 1e2])
+    trap = mc.vmc.Hamiltonian(lambda x: jnp.sum((x / widths) ** 2) / 2, mass=widths**-2)
+
+    def run(key, positions, **options):
+        return mc.vmc.run(key, trap, lambda a, x: -a * jnp.sum((x / widths) ** 2), 0.4, positions, **options)
+
+    first = run(KEY, np.zeros((1024, 2)), proposal=proposal, n_warmup="auto")
+    steps = first.step_size * first.scales
+    second = run(keys(1)[0], first.state, proposal=proposal, n_warmup=0, step_size=steps)
+    assert first.step_size.shape == ()
+    for each in first, second:
+        assert_within(each.energy, 0.4 + 1 / 1.6, most_error=0.002)
+        assert float(each.acceptance) == pytest.approx(0.5, abs=0.05)
+
+
+def test_steps_of_the_wrong_shape_are_refused():
+    with pytest.raises(ValueError, match=r"step_size has shape \(2,\)"):
+        well(mc.vmc.run, step_size=[1.0, 2.0])

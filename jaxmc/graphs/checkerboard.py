@@ -50,7 +50,9 @@ class Checkerboard(Geometry):
         return jnp.stack(self._swap_in_odd_lines(pairs[..., 0], pairs[..., 1]), 1)
 
     def restore(self, spins: jax.Array) -> jax.Array:
-        pairs = jnp.stack(self._swap_in_odd_lines(spins[:, 0], spins[:, 1]), -1)
+        # Stacking along a last axis of 2 would not vectorise, nor would this choice without the barrier.
+        left, right = lax.optimization_barrier(self._swap_in_odd_lines(spins[:, 0], spins[:, 1]))
+        pairs = jnp.where(np.array([[[True, False]]]), left[..., None], right[..., None])
         return pairs.reshape(len(spins), -1)
 
     def view(self, spins: jax.Array, colour: Any) -> jax.Array:

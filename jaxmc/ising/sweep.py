@@ -25,8 +25,8 @@ from jaxmc.graphs.systems import is_checkerboard, is_torus
 from jaxmc.graphs.tables import Tables, tables_of
 from jaxmc.ising.inputs import read_number, read_spins, read_sweep_point
 from jaxmc.ising.interactions import Interactions, Point, total_energy, weigh_neighbours
-from jaxmc.ising.updates.probabilities import flip_probability
-from jaxmc.rng.floats import to_uniform
+from jaxmc.ising.packed import bits
+from jaxmc.ising.updates.probabilities import flip_probability, happens, to_threshold
 from jaxmc.rng.stream import Stream, open_stream
 
 
@@ -79,42 +79,53 @@ def _metropolis(spin: ArrayLike, local_field: jax.Array, temperature: jax.Array)
     return flip_probability("metropolis", energy_change / temperature)
 
 
-def _flip(stream: Stream, addresses: jax.Array, spins: jax.Array, probability: jax.Array) -> jax.Array:
-    """Each site has its own address in the stream, and so its own random number."""
-    words, _ = stream.pair(0, addresses)
-    uniform = to_uniform(words, probability.dtype)
-    return jnp.where(uniform < probability, -spins, spins)
-
-
 @jax.jit
 def _sweep_checkerboard(stream: Stream, spins: jax.Array, point: Point) -> jax.Array:
+    """A flip breaks a spin's satisfied bonds, so the more it has, the less likely the flip is.
+
+    A site's random number therefore sets a limit: the spin flips if it has fewer satisfied bonds than that. Limits do
+    not depend on the neighbours, so all are drawn first, and the sweep itself only counts and compares small integers.
+    """
     board = Checkerboard(spins.shape)
+    favoured_product = jnp.where(point.coupling < 0, np.int8(-1), np.int8(1))
+    n_bits = (board.degree + 1).bit_length()
 
-    # A spin and the sum of its neighbours can be in only a few situations, so exp is taken once for each.
-    def situation(spin: Any, neighbour_sum: Any) -> Any:
-        return 2 * neighbour_sum + spin
+    def sweep_colours(colours: jax.Array) -> jax.Array:
+        # One hash gives two words, for a black site and a white one. XLA would hash twice to fill two arrays, so the
+        # two limits share one integer.
+        black_words, white_words = stream.pair(0, board.addresses(0))
+        black_limits = _limits(black_words, colours[:, 0], board.degree, point)
+        white_limits = _limits(white_words, colours[:, 1], board.degree, point)
+        both_limits = (black_limits | white_limits << n_bits).astype(np.min_scalar_type(4**n_bits - 1))
 
-    sums = np.arange(-board.degree, board.degree + 1, 2)
-    possible_spins = np.repeat([1, -1], len(sums))
-    possible_sums = np.tile(sums, 2)
-    local_fields = point.coupling * possible_sums.astype(point.coupling.dtype) + point.field
-    probabilities = _metropolis(possible_spins, local_fields, point.temperature)
-    numbers = situation(possible_spins, possible_sums).tolist()
+        def update(colour: int, own: jax.Array, other_colour: jax.Array, _: None) -> jax.Array:
+            def flip(own: jax.Array, neighbour_sum: jax.Array, both_limits: jax.Array) -> jax.Array:
+                limits = (both_limits >> colour * n_bits) & (2**n_bits - 1)
+                n_satisfied = (board.degree + favoured_product * own * neighbour_sum) >> 1
+                return jnp.where(n_satisfied < limits.astype(np.int8), -own, own)
 
-    def update(colour: int, own: jax.Array, other_colour: jax.Array, _: None) -> jax.Array:
-        def flip(own: jax.Array, found: jax.Array) -> jax.Array:
-            # This looks each site's probability up. A sum vectorises, where indexing would not.
-            probability = jnp.zeros(own.shape, probabilities.dtype)
-            found = found.astype(probabilities.dtype)
-            for index, number in enumerate(numbers):
-                probability += (found == number).astype(probabilities.dtype) * probabilities[index]
-            return _flip(stream, board.addresses(colour), own, probability)
+            return unfused(flip, own, sum(board.neighbours(other_colour, colour)), both_limits)
 
-        neighbour_sum = sum(board.neighbours(other_colour, colour))
-        return unfused(flip, own, situation(own, neighbour_sum))
+        return board.repeat(update, colours, None, n_sweeps=1)
 
-    swept = _by_colour(board, lambda colours: board.repeat(update, colours, None, n_sweeps=1), spins)
+    swept = _by_colour(board, sweep_colours, spins)
     return _void_unless(_are_valid(point, None), swept, spins.dtype)
+
+
+def _limits(words: jax.Array, spins: jax.Array, degree: int, point: Point) -> jax.Array:
+    """For each site, how many of the cases of 0, 1, ..., `degree` satisfied bonds its random word would flip it in."""
+    n_satisfied = np.arange(degree + 1)
+    pull = abs(point.coupling) * (2 * n_satisfied - degree).astype(point.coupling.dtype)
+    if_up = to_threshold(_metropolis(1, pull + point.field, point.temperature))
+    if_down = to_threshold(_metropolis(-1, -pull + point.field, point.temperature))
+    is_down = bits.mask(spins < 0)
+
+    limits = jnp.zeros(words.shape, np.int32)
+    for case in n_satisfied:
+        # Choosing by a mask vectorises, where indexing would not.
+        threshold = bits.choose(is_down, if_down[case], if_up[case])
+        limits += words < threshold
+    return limits
 
 
 @jax.jit
@@ -127,7 +138,9 @@ def _sweep_graph(
         couplings, fields = strengths
         local_field = weigh_neighbours(couplings[:, None], *neighbours) + fields[None]
         probability = _metropolis(own, local_field, point.temperature)
-        return _flip(stream, tables.addresses(colour), own, probability)
+        # Each site has its own address in the stream, and so its own random word.
+        words, _ = stream.pair(0, tables.addresses(colour))
+        return jnp.where(happens(words, probability), -own, own)
 
     strengths = interactions.couplings(point), interactions.fields(point)
     swept = _by_colour(tables, lambda colours: tables.sweep(update, colours, strengths), spins)

@@ -15,13 +15,18 @@ MANY_SMALL = """
 import jax, jax.numpy as jnp, jaxmc as mc
 
 def chain(key, spins):
-    step = lambda spins, key: (mc.ising.sweep(key, spins, 2.5), None)
+    step = lambda spins, key: ({step}, None)
     return jax.lax.scan(step, spins, jax.random.split(key, 10))[0]
 
 keys = jax.random.split(jax.random.key(0), 2**20)
-spins = jax.jit(jax.vmap(chain))(keys, jnp.ones((2**20, 8, 8), jnp.int8))
+spins = {call}
 assert spins.block_until_ready().shape == (2**20, 8, 8)
 """
+SWEEP = "mc.ising.sweep(key, spins, 2.5)"
+NO_SWEEP = "spins * jax.random.key_data(key)[0].astype(spins.dtype)"
+EACH_ITS_OWN = "jax.jit(jax.vmap(chain))(keys, jnp.ones((2**20, 8, 8), jnp.{}))"
+DONATED = "jax.jit(jax.vmap(chain), donate_argnums=1)(keys, jnp.ones((2**20, 8, 8), jnp.{}))"
+FROM_ONE = "jax.jit(jax.vmap(chain, (0, None)))(keys, jnp.ones((8, 8), jnp.{}))"
 
 
 def repeat(sweep, key, spins, temperature):
@@ -51,6 +56,11 @@ def entry(program, temperature) -> Entry:
     return Entry(run, spins.size * EVERY / 1e9)
 
 
+def note_peak(name, call, step=SWEEP, **bound) -> None:
+    peak = peak_gigabytes(MANY_SMALL.format(step=step, call=call))
+    note(f"ising.sweep, 2^20 lattices of 8x8{name}: peak memory", peak, "GB", **bound)
+
+
 def main() -> None:
     textbook = textbook_entry(SIDE, N_LATTICES)
     textbook.target = 10
@@ -62,7 +72,13 @@ def main() -> None:
         compare(
             f"ising.sweep, {N_LATTICES:,} lattices of {SIDE}x{SIDE}, {name}", UNIT, ours, {"textbook JAX": textbook}
         )
-    note("ising.sweep, 2^20 lattices of 8x8: peak memory", peak_gigabytes(MANY_SMALL), "GB", at_most=1)
+    note_peak("", EACH_ITS_OWN.format("int8"), at_most=1)
+    for dtype in ("float32", "int32"):
+        note_peak(f" in {dtype}, from one lattice", FROM_ONE.format(dtype), at_most=1)
+        note_peak(f" in {dtype}, donated", DONATED.format(dtype), at_most=1)
+    # A caller who keeps all the starts as well fills a gigabyte with no sweep at all.
+    note_peak(" in float32, the starts kept", EACH_ITS_OWN.format("float32"))
+    note_peak(" in float32, the starts kept, and no sweep", EACH_ITS_OWN.format("float32"), NO_SWEEP)
 
 
 if __name__ == "__main__":

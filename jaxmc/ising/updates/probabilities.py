@@ -25,4 +25,9 @@ def bond_probability(strength: jax.Array) -> jax.Array:
 
 def happens(word: jax.Array, probability: jax.Array) -> jax.Array:
     """Compared as integers, so that small probabilities are resolved to 2^-32."""
-    return word < (probability * 2.0**32).astype(np.uint32)
+    return word < to_threshold(probability)
+
+
+def to_threshold(probability: jax.Array) -> jax.Array:
+    """A random word is below this with that probability."""
+    return (probability * 2.0**32).astype(np.uint32)

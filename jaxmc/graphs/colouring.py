@@ -11,11 +11,30 @@ _VECTOR = 16
 
 def two_colour(bonds: np.ndarray, n_sites: int) -> np.ndarray | None:
     """The sublattice of each site, as booleans, or None if the graph has a loop of odd length."""
-    # Give each site two copies and let bonds cross between them: only an odd loop joins a site to its own copy.
-    crossing = np.concatenate([bonds + np.array([0, n_sites]), bonds + np.array([n_sites, 0])])
-    _, components = connected_components(_adjacency(crossing, 2 * n_sites), directed=False)
-    first, second = components.reshape(2, n_sites)
+    first, second = _label_copies(bonds, np.ones(len(bonds), bool), n_sites)
     return None if (first == second).any() else first > second
+
+
+def satisfy_bonds(bonds: np.ndarray, signs: np.ndarray, n_sites: int) -> tuple[np.ndarray, np.ndarray]:
+    """Spins whose product along each bond has its sign, and the number of each site's connected part.
+
+    A sign of 0 is no bond. In a part that no spins can satisfy, all are +1.
+    """
+    first, second = _label_copies(bonds[signs != 0], signs[signs != 0] < 0, n_sites)
+    _, parts = np.unique(np.minimum(first, second), return_inverse=True)
+    return np.where(first > second, -1, 1), parts
+
+
+def _label_copies(bonds: np.ndarray, crosses: np.ndarray, n_sites: int) -> np.ndarray:
+    """The components of two copies of each site, where some bonds cross between the copies.
+
+    Only a loop with an odd number of crossings joins a site to its own copy.
+    """
+    from_first = bonds + crosses[:, None] * np.array([0, n_sites])
+    from_second = (from_first + n_sites) % (2 * n_sites)
+    doubled = _adjacency(np.concatenate([from_first, from_second]), 2 * n_sites)
+    _, components = connected_components(doubled, directed=False)
+    return components.reshape(2, n_sites)
 
 
 def colour_sets(bonds: np.ndarray, n_sites: int) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc._core import checks
+from jaxmc._core.text import warn
 from jaxmc._core.tree import is_traced
 
 MOST_SITES = 2**30
@@ -16,7 +17,8 @@ class Graph:
     """Any spins and bonds. With `simulate`'s J and B, ``H = -J Σ couplings[b] s_i s_j - Σ (B + fields[i]) s_i``.
 
     Args:
-        bonds: Pairs of site numbers from 0, each bond once. Under `jit` they must be known; the rest may be traced.
+        bonds: Pairs of site numbers from 0, each bond once: a repeat, in either direction, adds its coupling and
+            warns. Under `jit` they must be known; the rest may be traced.
         couplings: One number, or one a bond.
         fields: One number, or one a site.
         n_sites: By default, one more than the highest site in `bonds`.
@@ -41,6 +43,7 @@ class Graph:
             fields=_one_each("fields", fields, size),
             n_sites=size,
         )
+        _warn_of_repeats(pairs, size)
 
     @property
     def spin_shape(self) -> tuple[int, ...]:
@@ -59,6 +62,17 @@ def _read_bonds(bonds: Any) -> np.ndarray:
     if loops.size:
         raise ValueError(f"bonds has {tuple(loops[0].tolist())}; join two different sites")
     return pairs.astype(np.int64)
+
+
+def _warn_of_repeats(pairs: np.ndarray, n_sites: int) -> None:
+    names = np.sort(pairs.min(1) * n_sites + pairs.max(1))
+    repeats = names[1:][names[1:] == names[:-1]]
+    if repeats.size:
+        warn(
+            f"bonds has {divmod(int(repeats[0]), n_sites)} more than once, in either direction, and the couplings of "
+            f"repeats add up ({repeats.size:,} of the {len(pairs):,} bonds are repeats); list each bond once, as "
+            "np.unique(np.sort(bonds, axis=1), axis=0) does, with the whole coupling that you mean"
+        )
 
 
 def _one_each(name: str, values: Any, length: int) -> Any:

@@ -124,7 +124,9 @@ def onsager(temperature: Any, coupling: Any = 1.0) -> Values:
     """
 
     def at_point(t: float, j: float, b: float) -> dict[str, Any]:
-        k = float(np.clip(abs(j) / t, 1e-4, _COLDEST))
+        k = min(abs(j) / t, _COLDEST)
+        if k < 1e-4:  # The closed form cancels, and the first term of the series is exact to 1e-8.
+            return {"energy": -2 * abs(j) * k, "abs_magnetization": 0.0, "specific_heat": 2 * k * k}
         tanh = np.tanh(2 * k)
         signed = 2 * tanh**2 - 1
         # The complete elliptic integrals of the first and second kind.

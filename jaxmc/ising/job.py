@@ -19,6 +19,7 @@ from jaxmc.ising.interactions import Point
 from jaxmc.ising.ladders import Ladders, for_each_copy, lattice_sums, overlaps, staggering, swap_rungs
 from jaxmc.ising.packed import bits
 from jaxmc.ising.packed.slabs import Slabs
+from jaxmc.ising.starts import ColdStart
 from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.rng.stream import Stream
 
@@ -87,6 +88,7 @@ class IsingJob(Job):
         return {**dict(self.description), "update": self.updater.update, "hot": bool(self.hot)}
 
     def init(self, point: Point, stream: Stream, units: jax.Array, start: PyTree) -> Ladders:
+        """`start` is a `ColdStart`, the spins that point down, or None for the plain order of a checkpoint's probe."""
         updater = self.updater
         geometry = updater.geometry
 
@@ -94,10 +96,14 @@ class IsingJob(Job):
             colours = jnp.arange(geometry.n_colours, dtype=np.uint32)
             addresses = jax.vmap(geometry.addresses, out_axes=1)(colours)
             random, _ = stream.pair(units[:, None, None], addresses)
-            ordered = bits.mask((point.field < 0) ^ staggering(geometry, point))
-            return updater.from_words(jnp.where(self.hot, random, ordered[None]))
+            if start is None:
+                cold = bits.mask((point.field < 0) ^ staggering(geometry, point))[None]
+            else:
+                # A glass has no ordered state, and only replicas that start apart can show a trap.
+                cold = random if self.blueprint.disorder else start.words(updater, units, random)
+            return updater.from_words(jnp.where(self.hot, random, cold))
 
-        if start is None:
+        if start is None or isinstance(start, ColdStart):
             spins = for_each_copy(fresh, point, self._streams(point, stream))
         else:
             down_by_copy = jnp.moveaxis(start, (2, 3), (0, 1))

@@ -16,22 +16,25 @@ from jaxmc._core.tree import PyTree, is_traced, under_jit
 from jaxmc.engine.chains.driver import Chains, run_chains
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.points import point_streams
-from jaxmc.engine.chains.result import Readout
 from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.graphs.systems import System, read_system
 from jaxmc.ising import inputs
+from jaxmc.ising.blind_spots import try_out
 from jaxmc.ising.blueprint import Blueprint
 from jaxmc.ising.disorder import draw_couplings
 from jaxmc.ising.interactions import Point
 from jaxmc.ising.job import IsingJob
 from jaxmc.ising.ladders import Ladders
 from jaxmc.ising.packed.slabs import Slabs
+from jaxmc.ising.phases import Phases, find_phases
 from jaxmc.ising.result import Run
-from jaxmc.ising.thermodynamics import Presenter, conclude, to_batch
+from jaxmc.ising.starts import ColdStart
+from jaxmc.ising.thermodynamics import conclude, to_batch
 from jaxmc.ising.updates.plain import Plain
 from jaxmc.ising.updates.selection import choose_updater
 from jaxmc.ising.updates.updater import UPDATES, Updater
+from jaxmc.ising.verdict import Circumstances
 from jaxmc.rng.stream import Stream, open_stream
 
 _DISORDER_ADDRESS = 2**32 - 1, 2**32 - 1
@@ -70,7 +73,8 @@ def simulate(
         n_sweeps: Measured sweeps. For "wolff", a sweep is one cluster.
         n_warmup: Unmeasured sweeps; "auto" goes on until the lattices settle.
         measure_every: Sweeps between measurements.
-        start: "cold" (ordered, along the field), "hot" (random), or spins: one lattice, one a chain, or a `state`.
+        start: "cold" (the ground state or, where that is not known, ordered and random states side by side),
+            "hot" (random), or spins: one lattice, one a chain, or a `state`.
         update: "metropolis", "heat-bath", "random-site", "swendsen-wang" or "wolff".
         tempering: After each sweep, let neighbours along the last axis of `temperature` swap their lattices.
         disorder: "bimodal" or "gaussian" multiplies each chain's bonds by random factors, and gives it two replicas.
@@ -112,6 +116,8 @@ def simulate(
         blueprint=blueprint,
         description=inputs.describe(system, blueprint),
     )
+    phases = find_phases(system, updater, points)
+    n_units = -(-n_chains // updater.lanes)
     chains = run_chains(
         job,
         point_streams(stream, points.temperature[:, 0], points.coupling, points.field),
@@ -123,15 +129,25 @@ def simulate(
         options=run_options,
         measure_every=measure_every,
         thin=thin,
+        prepare=lambda given: ColdStart.of(phases, n_units) if given is None else given,
     )
-    return _to_run(job, system, parameters, points, chains, n_chains, run_options)
+    return _to_run(job, system, parameters, points, phases, chains, n_chains, run_options)
 
 
 def _to_run(
-    job: IsingJob, system: System, parameters: Point, points: Point, chains: Chains, n_chains: int, options: Options
+    job: IsingJob,
+    system: System,
+    parameters: Point,
+    points: Point,
+    phases: Phases,
+    chains: Chains,
+    n_chains: int,
+    options: Options,
 ) -> Run:
     batch = parameters.temperature.shape
-    estimates, swap_rates = conclude(job, parameters, points, chains.summary, options.tolerance)
+    behaviours = {} if job.observable is None else try_out(job.observable, job.blueprint.chain_shape)
+    circumstances = Circumstances(points, phases, job.symmetric, job.hot, behaviours)
+    estimates, swap_rates, readout = conclude(job, parameters, circumstances, chains.summary, options.tolerance)
     state, samples = _unpack(job, chains.state, chains.samples, batch, n_chains)
     disorder = job.blueprint.disorder
     factors = _disorder_factors(job.quenched, disorder, n_chains, len(system.bonds)) if disorder else None
@@ -148,7 +164,7 @@ def _to_run(
         n_warmup=chains.n_warmup,
         n_sweeps=chains.n_steps,
         n_sites=system.n_sites,
-        _readout=Readout(chains.summary.influences, Presenter(jax.device_put(points), job.blueprint, batch)),
+        _readout=readout,
     )
 
 

@@ -11,12 +11,16 @@ import numpy as np
 from jaxmc._core import checks
 from jaxmc._core.tree import PyTree, align, is_traced, namespace, static, struct
 from jaxmc.engine.chains.record import Summary
+from jaxmc.engine.chains.result import Readout
 from jaxmc.ising import verdict
 from jaxmc.ising.blueprint import NAMES, Blueprint, in_reported_order
 from jaxmc.ising.correlations import correlation_length
 from jaxmc.ising.interactions import Point
 from jaxmc.ising.job import IsingJob
-from jaxmc.stats.estimate import Estimate, is_estimate, make_estimate, warn_if_flagged
+from jaxmc.ising.verdict import Circumstances
+from jaxmc.stats.derived import Influences
+from jaxmc.stats.estimate import Estimate, is_estimate, make_estimate, warn_if_flagged, with_flags
+from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.tolerance import Tolerance
 
 # What the variance of each scalar gives.
@@ -31,29 +35,43 @@ class _Derived(NamedTuple):
     value: jax.Array
     error: jax.Array
     dof: jax.Array
+    is_out_of_range: jax.Array
 
     def judged_as(self, source: Estimate) -> Estimate:
-        return dataclasses.replace(source, value=self.value, error=self.error, dof=self.dof)
+        estimate = dataclasses.replace(source, value=self.value, error=self.error, dof=self.dof)
+        return with_flags(estimate, flag_if(self.is_out_of_range, Flag.LOW_PRECISION))
+
+
+class _Scales(NamedTuple):
+    """The parameters, and the unit of each scalar, of shape (points, rungs, scalars): 1 for all but energies."""
+
+    point: Point
+    units: jax.Array
 
 
 @struct
 class Presenter:
     """For `Run.derive`: turns the means and variances of the job's observables into those of `Run.estimates`."""
 
-    points: Point
+    scales: _Scales
     blueprint: Blueprint = static()
     batch: tuple[int, ...] = static()
 
     def __call__(self, means: PyTree, variances: PyTree) -> tuple[PyTree, PyTree]:
         blueprint = self.blueprint
         stacked = jax.vmap(functools.partial(_from_moments, blueprint, blueprint.n_sites))(
-            self.points, means, variances
+            self.scales, means, variances
         )
         by_source = blueprint.by_name(stacked["scalars"])
         derived = {name: by_source[source] for source, name in _derived_names(blueprint).items()}
         if blueprint.correlated:
             derived["correlation_length"] = stacked["length"]
         no_variances = {name: jnp.full_like(value, np.nan) for name, value in derived.items()}
+        units = self.scales.units
+        variance = variances["scalars"] * units * units
+        underflows = (variances["scalars"] > 0) & (variance < np.finfo(variance.dtype).tiny)
+        means = means | {"scalars": means["scalars"] * units}
+        variances = variances | {"scalars": jnp.where(underflows, np.nan, variance)}
 
         def reported(moments: PyTree) -> dict[str, Any]:
             return _reported(blueprint.by_name(moments["scalars"]), moments)
@@ -67,37 +85,77 @@ def to_batch(tree: PyTree, batch: tuple[int, ...]) -> PyTree:
 
 
 def conclude(
-    job: IsingJob, parameters: Point, points: Point, summary: Summary, tolerance: Tolerance | None
-) -> tuple[dict[str, Any], Estimate | None]:
+    job: IsingJob, parameters: Point, circumstances: Circumstances, summary: Summary, tolerance: Tolerance | None
+) -> tuple[dict[str, Any], Estimate | None, Readout]:
     """The estimates and the swap rates, in the shape of the `parameters`. Outside `jit` it warns of flags."""
-    # With their size as an input, lattices of all sizes share one program.
-    of_any_size = dataclasses.replace(job.blueprint, spin_shape=())
-    derived = _derive(of_any_size, float(job.blueprint.n_sites), summary, points)
-    arguments = parameters, summary, derived, job.symmetric, tolerance
-    if is_traced(arguments):
-        estimates, swap_rates = jax.jit(_publish, static_argnums=0)(job.blueprint, *arguments)
-        return in_reported_order(estimates), swap_rates
-
+    blueprint = job.blueprint
+    batch = parameters.temperature.shape
+    inputs = parameters, circumstances, summary, tolerance
+    traced = is_traced(inputs)
     # On the host, this bookkeeping compiles nothing.
+    parameters, circumstances, summary, tolerance = inputs if traced else jax.device_get(inputs)
     with np.errstate(all="ignore"):
-        estimates, swap_rates = _publish(job.blueprint, *jax.device_get(arguments))
-    symmetric = np.broadcast_to(job.symmetric, points.temperature.shape).reshape(parameters.temperature.shape)
-    warn_if_flagged(verdict.worth_a_warning(estimates, symmetric), advice=verdict.ADVICE)
-    return in_reported_order(jax.device_put(estimates)), jax.device_put(swap_rates)
+        influences, units = _without_energy_units(blueprint, summary)
+        scales = _Scales(circumstances.points, units)
+        # With their size as an input, lattices of all sizes share one program.
+        of_any_size = dataclasses.replace(blueprint, spin_shape=())
+        unitless = dataclasses.replace(summary, influences=influences)
+        derived = _derive(of_any_size, float(blueprint.n_sites), unitless, scales)
+        publish = jax.jit(_publish, static_argnums=0) if traced else _publish
+        derived = derived if traced else jax.device_get(derived)
+        estimates, swap_rates = publish(blueprint, parameters, summary, derived, circumstances, tolerance)
+    results = estimates, swap_rates, Readout(influences, Presenter(scales, blueprint, batch))
+    if not traced:
+        symmetric = np.broadcast_to(job.symmetric, circumstances.points.temperature.shape).reshape(batch)
+        warn_if_flagged(verdict.worth_a_warning(estimates, symmetric), advice=verdict.ADVICE)
+    estimates, swap_rates, readout = results if traced else jax.device_put(results)
+    return in_reported_order(estimates), swap_rates, readout
+
+
+def _without_energy_units(blueprint: Blueprint, summary: Summary) -> tuple[Influences, Any]:
+    """The influences with energies in units of their own size, since the variance of 1e-21 J is beyond float32."""
+    tally = summary.tallies["scalars"]
+    mean = summary.estimates["scalars"]
+    units = namespace(tally).where(_is_energy(blueprint)[None], tally.unit, 1)
+    tally = dataclasses.replace(tally, unit=tally.unit / units)
+    mean = dataclasses.replace(mean, value=mean.value / units)
+    scalars = Influences.of(summary.grid.counts, tally, mean)
+
+    def replace_scalars(old: tuple[PyTree, PyTree], new: tuple[PyTree, PyTree]) -> Any:
+        return tuple(whole | {"scalars": part} for whole, part in zip(old, new, strict=True))
+
+    given = summary.influences
+    values = replace_scalars(given.values, scalars.values)
+    return Influences(given.counts, values, replace_scalars(given.pulls, scalars.pulls)), units
+
+
+def _is_energy(blueprint: Blueprint) -> np.ndarray:
+    return np.array([[name.startswith("energy") for name in blueprint.scalars]])
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _derive(blueprint: Blueprint, n_sites: float, summary: Summary, points: Point) -> dict[str, _Derived]:
+def _derive(blueprint: Blueprint, n_sites: float, summary: Summary, scales: _Scales) -> dict[str, _Derived]:
     used = ("scalars", "waves") if blueprint.correlated else ("scalars",)
-    estimates = summary.derive(functools.partial(_from_moments, blueprint, n_sites), *used, points=points)
-    return {name: _Derived(each.value, each.error, each.dof) for name, each in estimates.items()}
+    estimates = summary.derive(functools.partial(_from_moments, blueprint, n_sites), *used, points=scales)
+    responses = estimates["scalars"]
+    _, variances = summary.influences.values
+    floats = np.finfo(responses.value.dtype)
+    # Nearer than this to the end of the range, the terms of the error are lost.
+    underflows = (variances["scalars"] > 0) & (abs(responses.value) < floats.tiny / floats.eps)
+    is_response = np.array([[[name not in _CUMULANTS for name in blueprint.scalars]]])
+    out_of_range = {"scalars": is_response & (underflows | jnp.isinf(responses.value) | ~(responses.error < np.inf))}
+    return {
+        name: _Derived(each.value, each.error, each.dof, out_of_range.get(name, jnp.zeros(each.value.shape, bool)))
+        for name, each in estimates.items()
+    }
 
 
 def _from_moments(
-    blueprint: Blueprint, n_sites: float, point: Point, means: PyTree, variances: PyTree
+    blueprint: Blueprint, n_sites: float, scales: _Scales, means: PyTree, variances: PyTree
 ) -> dict[str, jax.Array]:
     """At one point: the response or cumulant that each scalar gives, and the correlation length."""
-    derived = {"scalars": _fluctuations(blueprint, n_sites, point, means["scalars"], variances["scalars"])}
+    point = scales.point
+    derived = {"scalars": _fluctuations(blueprint, n_sites, scales, means["scalars"], variances["scalars"])}
     if blueprint.correlated:
         order, uniform_power, wave_power = means["waves"].T
         # A field gives the order parameter a mean, which is no correlation. A staggered one keeps its two signs.
@@ -109,14 +167,13 @@ def _from_moments(
 
 
 def _fluctuations(
-    blueprint: Blueprint, n_sites: float, point: Point, mean: jax.Array, variance: jax.Array
+    blueprint: Blueprint, n_sites: float, scales: _Scales, mean: jax.Array, variance: jax.Array
 ) -> jax.Array:
     is_square = np.array([[name in _CUMULANTS for name in blueprint.scalars]])
-    is_energy = np.array([[name.startswith("energy") for name in blueprint.scalars]])
-    temperature = point.temperature[:, None]
+    per_temperature = scales.units / scales.point.temperature[:, None]
     # The gap between a glass's two replicas has twice the thermal variance, and none of the disorder's.
-    susceptibility = n_sites / blueprint.n_replicas * variance / temperature
-    response = susceptibility / jnp.where(is_energy, temperature, 1)
+    susceptibility = n_sites / blueprint.n_replicas * variance * per_temperature
+    response = susceptibility * jnp.where(_is_energy(blueprint), per_temperature, 1)
     cumulant = 2 / 3 - variance / (3 * mean**2)
     return jnp.where(is_square, cumulant, response)
 
@@ -139,12 +196,13 @@ def _publish(
     parameters: Point,
     summary: Summary,
     derived: dict[str, _Derived],
-    symmetric: Any,
+    circumstances: Circumstances,
     tolerance: Tolerance | None,
 ) -> tuple[dict[str, Any], Estimate | None]:
-    scalars, others = verdict.review(blueprint, summary, symmetric)
-    estimates = _reported(scalars, others)
     by_source = blueprint.by_name(derived["scalars"])
+    variance_error = by_source["magnetization"].error * circumstances.points.temperature / blueprint.n_sites
+    scalars, others = verdict.review(blueprint, summary, circumstances, variance_error)
+    estimates = _reported(scalars, others)
     for source, name in _derived_names(blueprint).items():
         estimates[name] = by_source[source].judged_as(scalars[source])
     if blueprint.correlated:
@@ -154,7 +212,7 @@ def _publish(
 
     # A NaN among a graph's couplings or fields shows only in the energy.
     has_finite_energy = checks.FINITE.holds(scalars["energy"].value).all(1)
-    is_valid = _is_valid(parameters, n_ladders=len(symmetric)) & has_finite_energy
+    is_valid = _is_valid(parameters, n_ladders=len(circumstances.symmetric)) & has_finite_energy
 
     def void_if_invalid(estimate: Estimate) -> Estimate:
         xp = namespace(is_valid)

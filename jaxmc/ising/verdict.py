@@ -8,32 +8,49 @@ own couplings, so chains are meant to disagree, and only the gaps between its tw
 import dataclasses
 import functools
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmc._core.tree import PyTree, align, namespace
 from jaxmc.engine.chains.record import Summary
-from jaxmc.ising.blueprint import Blueprint
+from jaxmc.ising.blind_spots import SIGNIFICANT_ERRORS, Behaviour, Fluctuations, misses_inverse
+from jaxmc.ising.blueprint import NAMES, Blueprint
+from jaxmc.ising.interactions import Point
+from jaxmc.ising.phases import Phases
+from jaxmc.ising.starts import N_STARTS
 from jaxmc.stats.chain_errors import estimate_mean
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.stuck import has_varied, stuck_flag
-from jaxmc.stats.tally import Memory
+from jaxmc.stats.tally import Memory, Tally
+from jaxmc.stats.unseen import UNSEEN
 
 Estimates = dict[str, Any]
 
 ADVICE = {
-    Flag.NOT_EQUILIBRATED: "the lattices still depend on their start; lengthen the warm-up, or make it auto",
+    Flag.NOT_EQUILIBRATED: "the lattices still depend on their start; lengthen the warm-up, or make it auto; if they "
+    "keep one sign in a weak field, use wolff or tempering",
     Flag.CHAINS_DISAGREE: "the lattices keep to their own states; run longer, start cold, or use wolff or tempering",
-    Flag.FEW_SAMPLES: "too few independent samples or events were seen for an error bar; use more sweeps or chains",
+    Flag.FEW_SAMPLES: "too few independent samples or events were seen for an error bar; use more sweeps or chains, "
+    f"and at least {N_STARTS} chains where the ground state is not known",
     Flag.STUCK: "no spin was seen to flip, so there is no error bar; use more sweeps or a higher temperature",
+    Flag.LOW_PRECISION: "it is beyond the range of its floats; use other units, or switch on jax_enable_x64",
 }
 _UNSETTLED = Flag.NOT_EQUILIBRATED | Flag.CHAINS_DISAGREE
 _EVEN = ("energy", "abs_magnetization", "staggered_magnetization")
 _SIGNED = ("magnetization", "susceptibility", "overlap")
-_SYMMETRY_ERRORS = 5
+
+
+class Circumstances(NamedTuple):
+    """What is known of a run apart from its measurements. `behaviours` are those of the user's observables."""
+
+    points: Point
+    phases: Phases
+    symmetric: Any
+    hot: Any
+    behaviours: PyTree
 
 
 def must_settle(blueprint: Blueprint, scalars: Estimates, symmetric: Any) -> list[Estimate]:
@@ -51,8 +68,14 @@ def must_be_precise(blueprint: Blueprint, scalars: Estimates) -> Estimate:
     return _keep(scalars["energy"], ~_UNSETTLED) if blueprint.disorder else scalars["energy"]
 
 
-def review(blueprint: Blueprint, summary: Summary, symmetric: Any) -> tuple[Estimates, Estimates]:
-    """The estimates with their flags shared out: the scalars by name, and the other observables."""
+def review(
+    blueprint: Blueprint, summary: Summary, circumstances: Circumstances, variance_error: Any
+) -> tuple[Estimates, Estimates]:
+    """The estimates with their flags shared out: the scalars by name, and the other observables.
+
+    `variance_error` is the error of the variance of the magnetization.
+    """
+    symmetric = circumstances.symmetric
     others = {name: each for name, each in summary.estimates.items() if name not in ("scalars", "swapped")}
     scalars = blueprint.by_name(_bounded(summary.estimates["scalars"]))
     if blueprint.disorder:
@@ -61,18 +84,84 @@ def review(blueprint: Blueprint, summary: Summary, symmetric: Any) -> tuple[Esti
 
     settling_flags = [each.flag_bits for each in must_settle(blueprint, scalars, symmetric)]
     unsettled = functools.reduce(operator.or_, settling_flags) & np.uint32(_UNSETTLED)
-    stuck = stuck_flag(varied=_has_moved(blueprint, summary))
+    has_moved = _has_moved(blueprint, summary)
+    shared = unsettled | stuck_flag(varied=has_moved)
+
+    found = blueprint.by_name(Fluctuations.of(summary.grid.counts, summary.tallies["scalars"]))
+    rare = {
+        name: flag_if((each.are_few | each.is_constant) & has_moved, Flag.FEW_SAMPLES) for name, each in found.items()
+    }
+    if blueprint.disorder:
+        scalars |= {name: with_flags(scalars[name], rare[name]) for name in scalars if name.endswith("_gap")}
+    else:
+        scalars = {name: with_flags(scalars[name], rare[name]) for name in scalars}
+        shared |= flag_if(found["energy"].are_few, Flag.FEW_SAMPLES)
+        shared |= _flag_traps(found, summary.grid.n_chains, circumstances)
+        shared |= _flag_wrong_sign(scalars, variance_error, blueprint.n_sites, circumstances)
 
     for name in ("magnetization", "overlap"):
         if name in scalars:
             scalars[name] = _flag_if_one_sided(scalars[name], symmetric)
-    return with_flags((scalars, others), unsettled | stuck)
+    keeps_sign = symmetric & (scalars["magnetization"].flag_bits & np.uint32(_UNSETTLED) != 0)
+    review_own = functools.partial(_review_own, summary.grid.counts, symmetric, keeps_sign)
+    own = others["own"], summary.tallies["own"], circumstances.behaviours
+    others["own"] = jax.tree.map(review_own, *own, is_leaf=is_estimate)
+    return with_flags((scalars, others), shared)
 
 
 def worth_a_warning(estimates: Estimates, symmetric: Any) -> Estimates:
-    """The estimates, without the flags that the signed ones carry in zero field."""
+    """The estimates, without the flags that come of keeping one sign in zero field, or of a vanishing response."""
     signed = {name: estimates[name] for name in _SIGNED if name in estimates}
-    return estimates | _keep(signed, flag_if(~symmetric, ~Flag(0)))
+    own = {name: each for name, each in estimates.items() if name not in NAMES}
+    is_settled = estimates["energy"].flag_bits & np.uint32(Flag.NOT_EQUILIBRATED) == 0
+    quiet = _keep(signed, flag_if(~symmetric, ~Flag(0)))
+    quiet |= _keep(own, ~flag_if(symmetric & is_settled, Flag.NOT_EQUILIBRATED))
+    quiet["specific_heat"] = _keep(estimates["specific_heat"], ~Flag.LOW_PRECISION)
+    return estimates | quiet
+
+
+def _flag_traps(found: dict[str, Fluctuations], n_chains: Any, circumstances: Circumstances) -> Any:
+    """One stray chain may be the only one that found the true phase, and a few chains may all have missed it."""
+    phases = circumstances.phases
+    symmetric = circumstances.symmetric
+    is_known = phases.is_known[:, None]
+    strays = [found[name].has_stray for name in _EVEN if name in found]
+    has_stray = functools.reduce(operator.or_, strays, found["magnetization"].has_stray & ~symmetric)
+    may_face_away = circumstances.hot & (phases.mean_field is not None)
+    may_be_trapped = (~is_known | may_face_away) & ~phases.has_no_trap[:, None]
+    disagree = flag_if(has_stray & ~(is_known & symmetric), Flag.CHAINS_DISAGREE)
+    return disagree | flag_if(may_be_trapped & (n_chains < N_STARTS), Flag.FEW_SAMPLES)
+
+
+def _flag_wrong_sign(scalars: Estimates, variance_error: Any, n_sites: int, circumstances: Circumstances) -> Any:
+    """In a field: lattices that face against it, or that never do though it is too weak to forbid that."""
+    points = circumstances.points
+    mean_field = circumstances.phases.mean_field
+    is_uniform = mean_field is None
+    field = abs(points.field) if is_uniform else mean_field
+    zeeman = n_sites * (field[:, None] / points.temperature)
+    is_wrong = misses_inverse(scalars, variance_error, zeeman, is_uniform)
+    if is_uniform:
+        magnetization = scalars["magnetization"]
+        along_field = namespace(points).sign(points.field)[:, None] * magnetization.value
+        is_wrong |= along_field < -SIGNIFICANT_ERRORS * magnetization.error
+    return flag_if(is_wrong & (zeeman > 0), Flag.NOT_EQUILIBRATED)
+
+
+def _review_own(
+    counts: Any, symmetric: Any, keeps_sign: Any, estimate: Estimate, tally: Tally, behaviour: Behaviour
+) -> Estimate:
+    """A user's observable may have missed an event, or depend on a sign that the lattices keep."""
+    xp = namespace(estimate, tally, behaviour)
+    span, is_even, is_odd = (each[None, None] for each in behaviour)
+    found = Fluctuations.of(counts, tally)
+    is_unseen = found.is_constant & (span > 0)
+    has_error = estimate.flag_bits & np.uint32(Flag.FEW_SAMPLES) != 0
+    error = xp.where(is_unseen & ~has_error, UNSEEN * span / counts.sum(), estimate.error)
+    estimate = dataclasses.replace(estimate, error=error.astype(estimate.error.dtype))
+    estimate = _flag_if_one_sided(estimate, align(symmetric, error) & is_odd)
+    one_sided = flag_if(align(keeps_sign, error) & ~is_even, Flag.NOT_EQUILIBRATED)
+    return with_flags(estimate, one_sided | flag_if(is_unseen | found.are_few, Flag.FEW_SAMPLES))
 
 
 def _keep(estimates: PyTree, flags: Any) -> PyTree:
@@ -99,7 +188,7 @@ def _has_moved(blueprint: Blueprint, summary: Summary) -> Any:
 
 def _flag_if_one_sided(estimate: Estimate, symmetric: Any) -> Estimate:
     """For an observable that averages to 0 where there is no field."""
-    is_one_sided = symmetric & (abs(estimate.value) > _SYMMETRY_ERRORS * estimate.error)
+    is_one_sided = symmetric & (abs(estimate.value) > SIGNIFICANT_ERRORS * estimate.error)
     return with_flags(estimate, flag_if(is_one_sided, Flag.NOT_EQUILIBRATED))
 
 

@@ -1,14 +1,17 @@
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxmc.graphs.tables import tables_of
-from jaxmc.ising import Graph, Lattice
+from jaxmc.ising import Graph, Lattice, exact
 
 pairs = st.tuples(st.integers(0, 40), st.integers(0, 40)).filter(lambda pair: pair[0] != pair[1])
 
 
+@pytest.mark.filterwarnings("ignore:bonds has")
 @given(st.lists(pairs, min_size=1, max_size=120))
 def test_tables_hold_every_site_and_bond_and_no_bond_within_a_colour(bonds):
     graph = Graph(bonds)
@@ -20,6 +23,14 @@ def test_tables_hold_every_site_and_bond_and_no_bond_within_a_colour(bonds):
     ends = np.stack([tables.sites[colour, slot], tables.sites.ravel()[tables.adjacent[present]]], 1)
     np.testing.assert_array_equal(np.sort(ends), np.sort(graph.bonds[tables.bonds[present]]))
     assert np.bincount(tables.bonds[present]).tolist() == [2] * len(bonds)
+
+
+@pytest.mark.parametrize("repeat", [(1, 2), (2, 1)])
+def test_a_repeated_bond_warns_but_a_side_of_two_does_not(repeat):
+    with pytest.warns(UserWarning, match=r"\(1, 2\) more than once.*np.unique"):
+        Graph([(0, 1), (1, 2), repeat])
+    with warnings.catch_warnings(action="error"):
+        assert exact.enumeration(Lattice(2), 0.01)["energy"] == -1
 
 
 def positions(lattice):

@@ -149,17 +149,19 @@ def test_a_run_prints_as_a_short_table_with_its_temperatures():
 OPEN = Lattice((4, 3), boundary="open", second_coupling=-0.2)
 
 
-def open_lattice(temperature, coupling, field):
+def open_lattice(temperature, coupling, field, start="cold"):
     def observe(spins):
         return {
             "corner": spins[0, 0],
             "edge": spins[0] * spins[1],
             "corner_down": spins[0, 0] < 0,
+            "inner": spins[1, 1],
+            "square": spins[1, 1] ** 2,
             "broken": 1 - spins[1, 1] * spins[2, 1],
         }
 
     lengths = {"n_chains": 64, "n_sweeps": 3000, "n_warmup": 100, "thin": 300}
-    options = {"update": "swendsen-wang", "correlations": True, "observe": observe}
+    options = {"update": "swendsen-wang", "correlations": True, "observe": observe, "start": start}
     return simulate(KEY, OPEN, temperature, coupling, field, **lengths, **options)
 
 
@@ -172,9 +174,54 @@ def test_an_event_that_is_never_seen_is_flagged_and_has_an_error():
     assert estimates["broken"].error == pytest.approx(1.53 / (64 * 3000))
     assert estimates["corner_down"].value > 0
     with ignoring_flags():
-        frozen = open_lattice(0.1, 1.0, 0.6).estimates
+        frozen = open_lattice(0.1, 1.0, 0.6, np.ones((4, 3))).estimates
     assert (frozen["corner_down"].value, frozen["corner_down"].flags) == (0, ("few_samples", "stuck"))
     assert frozen["corner_down"].error > 0
+
+
+def test_an_own_observable_that_rests_at_1_is_flagged_unless_it_must():
+    with ignoring_flags():
+        estimates = open_lattice(0.55, 1.0, 0.6).estimates
+    assert (estimates["inner"].value, estimates["inner"].flags) == (1, ("few_samples",))
+    assert estimates["inner"].error == pytest.approx(2 * 1.53 / (64 * 3000))
+    assert open_lattice(2.0, 1.2, 0.1).estimates["square"].ok
+
+
+def test_negative_second_couplings_start_apart_and_a_trap_flags_everything():
+    with ignoring_flags():
+        run = open_lattice(0.02, 0.3, 0.0)
+    assert all("chains_disagree" in each.flags for each in run.estimates.values())
+
+
+def test_a_field_too_weak_to_forbid_the_other_sign_is_flagged():
+    # The first two have m = 0.21 and 0.97, and the lattices never turn over.
+    with pytest.warns(DOUBTFUL, match="weak field"):
+        estimates = square(1.5, field=[3e-4, 3e-3, 0.1]).estimates
+    for name in ("energy", "magnetization", "susceptibility"):
+        assert estimates[name].ok.tolist() == [False, False, True]
+
+
+def test_a_handful_of_excitations_is_flagged():
+    # 0.1, 13 and 370 single flips are due.
+    with pytest.warns(DOUBTFUL):
+        estimates = small([0.45, 0.6, 0.8]).estimates
+    for name in ("energy", "specific_heat", "abs_susceptibility"):
+        assert estimates[name].ok.tolist() == [False, False, True]
+
+
+def test_any_unit_gives_the_same_relative_errors():
+    units = np.array([1, 1.38e-23, 1e25])
+    run = small(2.5 * units, units, 0.3 * units)
+    truth = exact.enumeration((4, 4), 2.5 * units, units, 0.3 * units)
+    _, values = known((4, 4))
+    for name, power in {"energy": 1, "specific_heat": 0, "susceptibility": -1}.items():
+        np.testing.assert_allclose(truth[name] / units**power, values[name][1], rtol=1e-5)
+        assert_within(run.estimates[name], truth[name])
+        relative_errors = np.asarray(run.estimates[name].error) / truth[name]
+        np.testing.assert_allclose(relative_errors, relative_errors[0], rtol=0.3)
+    # At T = 1e30 J the specific heat is 2e-60.
+    heat = small([2.5, 1e10, 1e30]).estimates["specific_heat"]
+    assert (heat.ok.tolist(), heat.flags) == ([True, True, False], ("low_precision",))
 
 
 def test_open_boundaries_second_neighbours_correlations_and_own_observables():

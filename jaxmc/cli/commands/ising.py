@@ -31,7 +31,9 @@ def ising(
     measure_every: Annotated[
         str | None, option("--measure-every", "N", "Sweeps between measurements: 10, or 1 for cluster updates.")
     ] = None,
-    start: Annotated[str, option("--start", "hot|cold", "Random or ordered spins.")] = "cold",
+    start: Annotated[
+        str, option("--start", "hot|cold", "Random spins, or the ground state; if that is not known, starts apart.")
+    ] = "cold",
     update: Annotated[
         str, option("--update", "NAME", "metropolis, heat-bath, random-site, swendsen-wang or wolff.")
     ] = "metropolis",

@@ -1,0 +1,110 @@
+"""Signs that a run missed states which matter. Results have the shape (points, rungs, ...), in NumPy or in JAX."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._core.staging import Staged
+from jaxmc._core.tree import PyTree, align, default_float, namespace
+from jaxmc.stats.estimate import Estimate
+from jaxmc.stats.tally import Tally
+
+SIGNIFICANT_ERRORS = 5
+_FEWEST_EVENTS = 30
+# Of cells with one normal sample each, a third count as events.
+_CELLS_PER_EVENT = 5
+_FEWEST_IN_A_GROUP = 32
+_N_TRIALS = 32
+
+
+class Fluctuations(NamedTuple):
+    """How an observable varied.
+
+    Attributes:
+        is_constant: It did not, beyond rounding.
+        are_few: Its variance comes from a handful of events, and is then too small more often than not.
+        has_stray: One group of chains kept more than a standard deviation away from the mean of all.
+    """
+
+    is_constant: Any
+    are_few: Any
+    has_stray: Any
+
+    @staticmethod
+    def of(counts: Any, tally: Tally) -> "Fluctuations":
+        xp = namespace(counts, tally)
+        dtype = tally.reference.dtype
+        counts = counts.astype(dtype)
+        residuals, squares = tally.residuals(counts)
+        total = squares.sum((0, 1))
+        deviation = xp.sqrt(total / counts.sum())
+        is_constant = deviation <= float(np.finfo(dtype).eps) * abs(tally.reference)
+
+        # If k cells share the variance equally, this is k.
+        n_events = 1 / ((squares / total[None, None]) ** 2).sum((0, 1))
+        are_few = n_events < xp.minimum(_FEWEST_EVENTS, (counts > 0).sum() / _CELLS_PER_EVENT)
+
+        group_counts = counts.sum(0)
+        group_offsets = residuals.sum(0) / align(group_counts, residuals[0])
+        has_stray = (abs(group_offsets).max(0) > deviation) & (group_counts.min() >= _FEWEST_IN_A_GROUP)
+        return Fluctuations(is_constant, are_few, has_stray & ~is_constant)
+
+
+def misses_inverse(scalars: dict[str, Estimate], variance_error: Any, zeeman: Any, is_uniform: bool) -> Any:
+    """Whether M had its rarer sign much less often than it must, and that matters to its mean or its variance.
+
+    Inverting every spin changes only the energy in the field, so the inverse of a state has a known weight. `zeeman`
+    is Σ |B_i| / T, and `variance_error` the error of the variance of M / N.
+    """
+    xp = namespace(scalars, zeeman)
+    magnetization = scalars["magnetization"]
+    size = scalars["abs_magnetization"].value
+    typical = scalars["magnetization_squared"].value / size
+    exponent = 2 * zeeman * (typical if is_uniform else 1)
+    # ⟨|m|⟩ - |⟨m⟩| is at least this, by Jensen's inequality.
+    due = 2 * size * xp.exp(-exponent) / (1 + xp.exp(-exponent))
+    seen = size - abs(magnetization.value)
+    rounding = 2 * float(np.finfo(size.dtype).eps) * size
+    shortfall = due - xp.where(seen > rounding, seen, 0)
+    matters = (shortfall > 2 * magnetization.error) | (typical * shortfall > variance_error)
+    return (shortfall > due / 2) & matters
+
+
+class Behaviour(NamedTuple):
+    """What a user's observable does on ordered and random spins, for each of its elements.
+
+    Attributes:
+        span: Its largest value less its smallest.
+        is_even: Whether inverting all spins leaves it as it is.
+        is_odd: Whether that changes only its sign.
+    """
+
+    span: Any
+    is_even: Any
+    is_odd: Any
+
+
+@functools.partial(jax.jit, static_argnames="chain_shape")
+def try_out(observable: Staged, chain_shape: tuple[int, ...]) -> PyTree:
+    """A `Behaviour` for each leaf of the observable."""
+    # From all up, through mostly up, to random.
+    chances = jnp.linspace(0, 0.5, _N_TRIALS)
+
+    def at_chance(trial: tuple[jax.Array, jax.Array]) -> PyTree:
+        key, chance = trial
+        spins = jnp.where(jax.random.bernoulli(key, chance, chain_shape), -1, 1).astype(default_float())
+        return jax.vmap(observable)(jnp.stack([spins, -spins]))
+
+    def describe(values: jax.Array) -> Behaviour:
+        values = values.astype(default_float())
+        upright = values[:, 0]
+        inverted = values[:, 1]
+        span = jnp.ptp(values, (0, 1))
+        rounding = 1e-5 * span
+        return Behaviour(span, abs(upright - inverted).max(0) <= rounding, abs(upright + inverted).max(0) <= rounding)
+
+    keys = jax.random.split(jax.random.key(0), _N_TRIALS)
+    return jax.tree.map(describe, jax.lax.map(at_chance, (keys, chances)))

@@ -9,9 +9,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
+from jaxmc._core.text import warn
 from jaxmc._core.tree import default_float, is_traced, namespace
 
 Numbers = ArrayLike | Sequence[Any]
+_GAP_TOLERANCE = 0.05
 
 
 def read_floats(name: str, value: Any, dtype: Any = None, domain: checks.Domain = checks.FINITE) -> Any:
@@ -61,4 +63,17 @@ def check_times(name: str, times: Any) -> Any:
 
 
 def read_times(times: Any, dtype: Any = None) -> Any:
-    return check_times("times", read_floats("times", times, dtype or default_float()))
+    array = check_times("times", read_floats("times", times, dtype or default_float()))
+    if not is_traced(times, array):
+        _warn_of_rounded_gaps(np.asarray(times, float).reshape(-1), np.asarray(array).reshape(-1))
+    return array
+
+
+def _warn_of_rounded_gaps(given: np.ndarray, times: np.ndarray) -> None:
+    gaps = np.diff(given)
+    changes = np.abs(np.diff(times.astype(float)) - gaps)
+    for first in np.flatnonzero(changes > _GAP_TOLERANCE * np.abs(gaps))[:1]:
+        warn(
+            f"times has {given[first]} and {given[first + 1]}, whose gap {times.dtype} cannot hold; "
+            "start the clock nearer to them, or switch on jax_enable_x64"
+        )

@@ -11,10 +11,12 @@ from jax import lax
 
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, default_float, namespace, static, struct, take
+from jaxmc.processes.precision import as_rows, flag_rounding, rounded
 from jaxmc.processes.process import Leg, Process, over_paths
 from jaxmc.rng.stream import Stream
-from jaxmc.stats.centring import Centred, as_two_floats
+from jaxmc.stats.centring import Centred
 from jaxmc.stats.compensated import Sum
+from jaxmc.stats.flags import Flag
 from jaxmc.stats.pooling import pool
 from jaxmc.stats.sums import PowerSums
 from jaxmc.stats.tails import ENOUGH_POOLS
@@ -115,12 +117,25 @@ def fingerprint(totals: PathTotals) -> PyTree:
     with np.errstate(all="ignore"):
         found = pool(take(jax.device_get(totals.sums), None))
         squares = found.deviation**2 * (found.count - 1)
-    return found.count, found.mean, squares, found.third, found.fourth, totals.flag_bits, totals.kept
+    flag_bits = totals.flag_bits & ~np.uint32(Flag.LOW_PRECISION)  # Files of version 1 never have it.
+    return found.count, found.mean, squares, found.third, found.fourth, flag_bits, totals.kept
 
 
 def as_numbers(visible: PyTree) -> PyTree:
     """Users' functions see counts as floats, whose squares do not wrap around."""
-    return jax.tree.map(lambda x: x.astype(default_float()) if jnp.issubdtype(x.dtype, jnp.integer) else x, visible)
+    arrays = rounded(visible)
+    return jax.tree.map(lambda x: x.astype(default_float()) if jnp.issubdtype(x.dtype, jnp.integer) else x, arrays)
+
+
+def observe_rows(observe: Staged | None, visible: PyTree) -> Sum:
+    """A row for each observed number, and a column for each path."""
+    return as_rows(visible if observe is None else over_paths(observe)(as_numbers(visible)))
+
+
+def legs_to(times: jax.Array) -> Leg:
+    """All the legs, stacked. Times that are out of order lead nowhere."""
+    ends = jnp.where(are_in_order(times), times, 0).reshape(-1)
+    return Leg(jnp.arange(len(ends), dtype=np.uint32), jnp.pad(ends[:-1], (1, 0)), ends)
 
 
 def are_in_order(times: Any) -> Any:
@@ -142,25 +157,17 @@ def _simulate(ensemble: Ensemble, share: jax.Array, batch: jax.Array) -> PathTot
     def run_leg(state: PyTree, leg: Leg) -> tuple[PyTree, PathTotals]:
         state = process.advance(ensemble.stream, paths, state, leg)
         visible = process.read(state)
-        observed = visible if ensemble.observe is None else over_paths(ensemble.observe)(as_numbers(visible))
-        centred = Centred.of(_as_rows(observed), n_live, dealing.n_pools)
+        centred = Centred.of(observe_rows(ensemble.observe, visible), n_live, dealing.n_pools)
+        flag_bits = process.flags(state).ravel()
+        if ensemble.observe is not None:
+            flag_bits = jnp.concatenate([flag_bits, flag_rounding(visible, ensemble.n_paths)])
         return state, PathTotals(
             sums=PowerSums.of(centred, fourth=True),
             peaks=centred.peaks,
-            flag_bits=lax.reduce_or(process.flags(state).ravel(), (0,)),
-            kept=take(visible, (..., slice(dealing.kept_columns))) if dealing.n_kept else None,
+            flag_bits=lax.reduce_or(flag_bits, (0,)),
+            kept=take(rounded(visible), (..., slice(dealing.kept_columns))) if dealing.n_kept else None,
         )
 
-    ends = jnp.where(are_in_order(ensemble.times), ensemble.times, 0).reshape(-1)
-    legs = Leg(jnp.arange(len(ends), dtype=np.uint32), jnp.pad(ends[:-1], (1, 0)), ends)
+    legs = legs_to(ensemble.times)
     _, totals = lax.scan(jax.checkpoint(run_leg, prevent_cse=False), process.start(ensemble.stream, paths), legs)
     return totals
-
-
-def _as_rows(observed: PyTree) -> Sum:
-    """A row for each observed number, and a column for each path."""
-    leaves = jax.tree.leaves(observed)
-    floats = [leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else default_float() for leaf in leaves]
-    dtype = np.float64 if np.dtype(np.float64) in floats else np.float32
-    rows = [as_two_floats(leaf.reshape(-1, leaf.shape[-1]), dtype) for leaf in leaves]
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *rows)

@@ -1,7 +1,8 @@
 """What all processes driven by Brownian motion share: equal steps between requested times, and their normals."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,34 @@ from jax import lax
 
 from jaxmc._core import checks
 from jaxmc._core.tree import PyTree, select, static, struct
+from jaxmc.processes.precision import settled
 from jaxmc.processes.process import Leg, Process, over_paths, repeat_for
 from jaxmc.rng.probit import to_normal
-from jaxmc.rng.stream import Stream
+from jaxmc.rng.stream import Stream, as_word
 
 _DEFAULT_STEPS = 1000
+
+
+@struct
+class Steps:
+    """The steps from one requested time to the next: `base`, times a refinement.
+
+    Attributes:
+        fixed_refinement: A factor that is part of the program, as reverse-mode differentiation needs.
+        refinement: If not None, a factor that is data, so that another value compiles nothing.
+    """
+
+    base: int = static()
+    fixed_refinement: int = static(default=1)
+    refinement: Any = None
+
+    @property
+    def count(self) -> Any:
+        return self.base * (self.fixed_refinement if self.refinement is None else self.refinement)
+
+    @property
+    def is_refined(self) -> bool:
+        return self.refinement is not None or self.fixed_refinement > 1
 
 
 @struct
@@ -23,57 +47,91 @@ class Diffusion(Process):
 
     Attributes:
         initial: One path's starting state.
-        n_substeps: Steps from one requested time to the next.
         noise_shape: The shape of the standard normals that one step of one path takes.
+        weak_order: The power of the step to which the bias of a mean is proportional.
     """
 
     initial: PyTree
-    n_substeps: int = static()
+    steps: Steps
     noise_shape: tuple[int, ...] = static()
+    weak_order: ClassVar[int] = 1
 
     def move(self, state: PyTree, time: jax.Array, step: jax.Array, normals: jax.Array) -> PyTree:
-        """One step of one path."""
+        """One step of one path. It may leave increments in the low part of a `Sum`."""
         raise NotImplementedError
 
+    def fastest_rate(self) -> jax.Array:
+        """The inverse of the shortest time in which the user's functions change a path near its start."""
+        raise NotImplementedError
+
+    def hidden_rate(self) -> Any:
+        """A rate such that steps longer than its inverse may be wrong in a way that halving them does not show."""
+        return np.zeros(())
+
+    def reads_time(self) -> bool:
+        """Whether `move` depends on its `time`."""
+        return False
+
     def leg_nanoseconds(self, times: Any) -> float:
-        return 3.0 * self.n_substeps * math.prod(self.noise_shape)
+        return 3.0 * int(self.steps.count) * math.prod(self.noise_shape)
 
     def start(self, stream: Stream, paths: jax.Array) -> PyTree:
         return repeat_for(paths, self.initial)
 
     def advance(self, stream: Stream, paths: jax.Array, state: PyTree, leg: Leg) -> PyTree:
         stream = stream.branch(leg.number)
-        # An empty leg is skipped, but under vmap it still runs, and the square root of 0 has no derivative.
-        step = jnp.where(leg.end > leg.begin, leg.end - leg.begin, 1) / self.n_substeps
+        steps = self.steps
+        step = self.step_of(leg)
+        last = as_word(steps.count - 1)
 
         def move(state: PyTree, count: jax.Array, words: jax.Array) -> PyTree:
-            time = leg.begin + count.astype(step.dtype) * step
-            normals = to_normal(words, step.dtype)
-            return over_paths(lambda one, own: self.move(one, time, step, own))(state, normals)
+            time = leg.begin + jnp.minimum(count, last).astype(step.dtype) * step
+            moved = self.move_all(state, time, step, to_normal(words, step.dtype))
+            return select(count <= last, moved, state) if steps.base % 2 else moved
 
-        def move_twice(state: PyTree, pair: jax.Array) -> PyTree:
+        def move_twice(pair: jax.Array, state: PyTree) -> PyTree:
             """One hash has words for two steps."""
-            first, second = self._words(stream, paths, pair)
-            state = move(state, 2 * pair, first)
-            if self.n_substeps == 1:
-                return state
-            moved = move(state, 2 * pair + 1, second)
-            return select(2 * pair + 1 < self.n_substeps, moved, state) if self.n_substeps % 2 else moved
+            first, second = self.words(stream, paths, pair)
+            state = move(settled(state), 2 * pair, first)
+            return state if steps.base == 1 and not steps.is_refined else move(state, 2 * pair + 1, second)
 
-        def cross(state: PyTree) -> PyTree:
-            n_pairs = (self.n_substeps + 1) // 2
-            return lax.fori_loop(0, n_pairs, lambda pair, state: move_twice(state, pair.astype(np.uint32)), state)
+        return lax.cond(leg.end > leg.begin, lambda state: _over_pairs(steps, move_twice, state), lambda x: x, state)
 
-        return lax.cond(leg.end > leg.begin, cross, lambda state: state, state)
+    def step_of(self, leg: Leg) -> jax.Array:
+        # An empty leg is skipped, but under vmap it still runs, and the square root of 0 has no derivative.
+        length = jnp.where(leg.end > leg.begin, leg.end - leg.begin, 1)
+        return length / as_word(self.steps.count).astype(length.dtype)
 
-    def _words(self, stream: Stream, paths: jax.Array, pair: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def move_all(self, state: PyTree, time: jax.Array, step: jax.Array, normals: jax.Array) -> PyTree:
+        return over_paths(lambda one, own: self.move(one, time, step, own))(state, normals)
+
+    def words(self, stream: Stream, paths: jax.Array, pair: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Two arrays of words, each enough for the normals of one step."""
         size = math.prod(self.noise_shape)
         draws = pair * size + jnp.arange(size, dtype=np.uint32).reshape(*self.noise_shape, 1)
         return stream.pair(jnp.expand_dims(paths, range(len(self.noise_shape))), draws)
+
+
+def _over_pairs(steps: Steps, move_twice: Callable[[jax.Array, PyTree], PyTree], state: PyTree) -> PyTree:
+    """Go in rounds of a fixed length. A GPU need not ask when one ends, and reverse mode stores one at a time."""
+    n_pairs = (steps.base + 1) // 2
+
+    def run_round(number: Any, state: PyTree) -> PyTree:
+        first = as_word(number) * n_pairs
+        return lax.fori_loop(0, n_pairs, lambda pair, state: move_twice(first + pair.astype(np.uint32), state), state)
+
+    if not steps.is_refined:
+        return run_round(0, state)
+    n_rounds = (steps.count - 1) // (2 * n_pairs) + 1
+    return lax.fori_loop(0 * n_rounds, n_rounds, jax.checkpoint(run_round, prevent_cse=False), state)
 
 
 def read_substeps(n_substeps: int | None, times: Any, n_normals: int = 1) -> int:
     """By default, enough for a thousand steps in all. A leg must not run out of addresses for its normals."""
     if n_substeps is None:
         return math.ceil(_DEFAULT_STEPS / max(times.size - 1, 1))
-    return checks.count("n_substeps", n_substeps, maximum=(2**32 - 2) // n_normals)
+    return checks.count("n_substeps", n_substeps, maximum=most_substeps(n_normals))
+
+
+def most_substeps(n_normals: int) -> int:
+    return (2**32 - 2) // n_normals

@@ -15,8 +15,13 @@ from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, shapes_of, static, struct
 from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.arguments import Numbers, read_floats, read_times
-from jaxmc.processes.diffusions import Diffusion, read_substeps
-from jaxmc.processes.ensemble import Paths, run_paths, warn
+from jaxmc.processes.diffusions import Diffusion, Steps, read_substeps
+from jaxmc.processes.ensemble import Paths, warn_of_paths
+from jaxmc.processes.precision import nudged
+from jaxmc.processes.process import repeat_for
+from jaxmc.processes.stepping import STEP_ADVICE, run_in_steps, steepest_slope
+from jaxmc.rng.stream import Stream
+from jaxmc.stats.compensated import Sum
 from jaxmc.stats.flags import Flag
 
 Coefficient = Callable[[jax.Array, jax.Array], ArrayLike]
@@ -25,31 +30,63 @@ _ADVICE = {Flag.NON_FINITE: "some paths became NaN or infinite; raise n_substeps
 
 
 @struct
-class _Euler(Diffusion):
+class _Equation(Diffusion):
+    """The state is a `Sum`, so that increments far below the spacing of floats at x still add up."""
+
     drift: Staged
     noise: Staged
 
-    def move(self, state: jax.Array, time: jax.Array, step: jax.Array, normals: jax.Array) -> jax.Array:
-        noise = self.noise(time, state)
-        increments = jnp.sqrt(step) * normals
-        kick = noise * increments if noise.ndim == state.ndim else _times(noise, increments)
-        return state + (self.drift(time, state) * step + kick)
+    def start(self, stream: Stream, paths: jax.Array) -> Sum:
+        return Sum.of(repeat_for(paths, self.initial))
+
+    def fastest_rate(self) -> jax.Array:
+        x = self.initial
+        time = jnp.zeros((), x.dtype)
+
+        def typical_kick(x: jax.Array) -> jax.Array:
+            noise = self.noise(time, x)
+            return noise if noise.ndim == x.ndim else noise.sum(-1)
+
+        return jnp.maximum(steepest_slope(lambda x: self.drift(time, x), x), steepest_slope(typical_kick, x) ** 2)
+
+    def is_noisy(self) -> jax.Array:
+        noise = self.noise(np.zeros((), self.initial.dtype), self.initial)
+        return (noise != 0).reshape(*self.initial.shape, -1).any(-1)
+
+    def reads_time(self) -> bool:
+        return _reads_time(self.drift) or _reads_time(self.noise)
+
+
+def _reads_time(coefficient: Staged) -> bool:
+    jaxpr = coefficient.code.jaxpr
+    time = jaxpr.invars[-2]
+    used = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    return any(atom is time for atom in used)
 
 
 @struct
-class _Milstein(Diffusion):
+class _Euler(_Equation):
+    def move(self, state: Sum, time: jax.Array, step: jax.Array, normals: jax.Array) -> Sum:
+        x = state.total
+        noise = self.noise(time, x)
+        increments = jnp.sqrt(step) * normals
+        kick = noise * increments if noise.ndim == x.ndim else _times(noise, increments)
+        return nudged(state, self.drift(time, x) * step + kick)
+
+
+@struct
+class _Milstein(_Equation):
     """Its noise is always a matrix, with a column for each Brownian motion."""
 
-    drift: Staged
-    noise: Staged
     n_area_terms: int = static()
 
-    def move(self, state: jax.Array, time: jax.Array, step: jax.Array, normals: jax.Array) -> jax.Array:
-        noise, slope = jax.linearize(lambda x: self.noise(time, x), state)
+    def move(self, state: Sum, time: jax.Array, step: jax.Array, normals: jax.Array) -> Sum:
+        x = state.total
+        noise, slope = jax.linearize(lambda x: self.noise(time, x), x)
         integrals = step * _double_integrals(normals, self.n_area_terms)
         correction = jax.vmap(lambda column, row: _times(slope(column), row), (-1, 0))(noise, integrals).sum(0)
         kick = _times(noise, jnp.sqrt(step) * normals[0])
-        return state + (self.drift(time, state) * step + kick + correction)
+        return nudged(state, self.drift(time, x) * step + kick + correction)
 
 
 def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
@@ -97,7 +134,8 @@ def sde(
     """Simulate the Itô equation ``dx = drift(t, x) dt + noise(t, x) dW`` from time 0.
 
     The result is differentiable in `initial`, `times` and whatever the functions capture. Its error bars are
-    statistical: they leave out the bias of the time step, which falls as ``1 / n_substeps``.
+    statistical. The bias of the time step, which falls as ``1 / n_substeps``, is measured on a few more paths, and an
+    estimate whose bias exceeds its error is flagged ``step_bias``.
 
     Args:
         key: A JAX key.
@@ -107,7 +145,8 @@ def sde(
         initial: x at time 0: a number or an array.
         times: When to look at x.
         n_paths: Independent paths.
-        n_substeps: Equal steps from each requested time to the next. By default about 1,000 steps in all.
+        n_substeps: Equal steps from each requested time to the next. By default about 1,000 steps in all, or up
+            to 1,024 times as many if the rates of the equation or the measured bias call for them.
         method: "euler", of strong order 1/2, or "milstein", of strong order 1. Both have weak order 1.
         n_kept: How many paths to return in `samples`.
         observe: Maps one x to a pytree of arrays. By default x itself.
@@ -124,10 +163,18 @@ def sde(
     times = read_times(times, initial.dtype)
     make_scheme = _euler if method == "euler" else _milstein
     process = make_scheme(drift, noise, initial, times, n_substeps)
-    paths = run_paths(
-        key, process, times, label=f"sde ({method})", n_paths=n_paths, n_kept=n_kept, observe=observe, options=options
+    paths = run_in_steps(
+        key,
+        process,
+        times,
+        label=f"sde ({method})",
+        may_refine=n_substeps is None,
+        n_paths=n_paths,
+        n_kept=n_kept,
+        observe=observe,
+        options=options,
     )
-    warn(paths.mean, advice=_ADVICE)
+    warn_of_paths(paths, _ADVICE | STEP_ADVICE)
     return paths
 
 
@@ -135,7 +182,7 @@ def _euler(drift: Coefficient, noise: Coefficient, initial: Any, times: Any, n_s
     staged = _stage("noise", noise, initial)
     shape = staged.output.shape[initial.ndim :] or initial.shape
     n_substeps = read_substeps(n_substeps, times, math.prod(shape))
-    return _Euler(initial, n_substeps, shape, _stage("drift", drift, initial), staged)
+    return _Euler(initial, Steps(n_substeps), shape, _stage("drift", drift, initial), staged)
 
 
 def _milstein(drift: Coefficient, noise: Coefficient, initial: Any, times: Any, n_substeps: int | None) -> Diffusion:
@@ -152,7 +199,7 @@ def _milstein(drift: Coefficient, noise: Coefficient, initial: Any, times: Any, 
     n_terms = math.ceil(math.sqrt(m * n_steps / 12) / math.pi) if m > 1 else 0
     shape = (2 + 2 * n_terms + m if n_terms else 1, m)
     n_substeps = read_substeps(n_substeps, times, math.prod(shape))
-    return _Milstein(initial, n_substeps, shape, _stage("drift", drift, initial), matrix, n_terms)
+    return _Milstein(initial, Steps(n_substeps), shape, _stage("drift", drift, initial), matrix, n_terms)
 
 
 def _stage(name: str, function: Coefficient, initial: Any) -> Staged:

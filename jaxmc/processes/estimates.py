@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmc._core.jaxprs.kinds import Kind
 from jaxmc._core.tree import constant, namespace
+from jaxmc.processes.precision import is_out_of_range, is_unresolved, is_within_one_float
 from jaxmc.stats.estimate import Estimate, make_estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.moments import estimate_independent
@@ -28,6 +29,21 @@ def estimate_over_paths(found: Statistics, peaks: Any, kind: Kind, can_vary: Any
     doubted = doubt_unseen(mean, kind, never_varied, found.count)
     variance = doubt_unseen(variance, kind, doubted.flag_bits != mean.flag_bits, found.count)
     return OverPaths(_spoil(doubted, flag_bits), _spoil(variance, flag_bits))
+
+
+def doubt_precision(both: OverPaths, found: Statistics, dtype: Any, must_vary: Any, *, is_state: bool) -> OverPaths:
+    """Flag what floats of `dtype` cannot resolve.
+
+    A mean's error is never below the spacing of floats. But a state that moves within one spacing looks still to the
+    functions that drive it, so its mean is in doubt too.
+    """
+    lost_noise = must_vary & (found.deviation == 0) & (found.count > 1)
+    variance_fails = lost_noise | is_unresolved(found, dtype) | is_out_of_range(found)
+    mean_fails = is_within_one_float(found, dtype) & is_state
+    return OverPaths(
+        mean=with_flags(both.mean, flag_if(mean_fails, Flag.LOW_PRECISION)),
+        variance=with_flags(both.variance, flag_if(variance_fails, Flag.LOW_PRECISION)),
+    )
 
 
 def _of_number(found: Statistics, peaks: Any) -> OverPaths:

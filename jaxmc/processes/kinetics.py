@@ -16,7 +16,7 @@ from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, default_float, static, struct
 from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.arguments import Numbers, read_floats, read_times, read_whole
-from jaxmc.processes.ensemble import Paths, run_paths, warn
+from jaxmc.processes.ensemble import Paths, run_paths, warn_of_paths
 from jaxmc.processes.process import Leg, Process, over_paths, repeat_for
 from jaxmc.processes.reactions import Reaction, parse_reaction
 from jaxmc.rng.floats import to_uniform
@@ -164,7 +164,7 @@ def gillespie(
         "raise max_events, or end sooner if the system explodes",
         Flag.NON_FINITE: "a propensity was negative or not finite, or an observable was not finite; check them",
     }
-    warn(paths.mean, advice=advice)
+    warn_of_paths(paths, advice)
     return paths
 
 

@@ -1,7 +1,7 @@
 """Langevin dynamics: particles with inertia, friction and thermal noise."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Unpack
+from typing import Any, ClassVar, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,21 @@ from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, shapes_of, struct
 from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.arguments import Numbers, fit_shape, read_floats, read_times
-from jaxmc.processes.diffusions import Diffusion, read_substeps
-from jaxmc.processes.ensemble import Paths, run_paths, warn
+from jaxmc.processes.diffusions import Diffusion, Steps, read_substeps
+from jaxmc.processes.ensemble import Paths, warn_of_paths
+from jaxmc.processes.precision import nudged
 from jaxmc.processes.process import repeat_for
+from jaxmc.processes.stepping import STEP_ADVICE, run_in_steps, steepest_slope
 from jaxmc.rng.stream import Stream
+from jaxmc.stats.compensated import Sum
 from jaxmc.stats.flags import Flag, flag_if
 
 _ADVICE = {Flag.NON_FINITE: "some paths became NaN or infinite; raise n_substeps, or check the potential"}
 
 
 class _State(NamedTuple):
-    position: jax.Array
-    velocity: jax.Array
+    position: Sum
+    velocity: Sum
     force: jax.Array
 
 
@@ -35,22 +38,34 @@ class _Langevin(Diffusion):
     mass: jax.Array
     friction: jax.Array
     temperature: jax.Array
+    weak_order: ClassVar[int] = 2
 
     def start(self, stream: Stream, paths: jax.Array) -> PyTree:
         position, velocity = self.initial
-        return repeat_for(paths, _State(position, velocity, -jax.grad(self.potential)(position)))
+        return repeat_for(paths, _State(Sum.of(position), Sum.of(velocity), -jax.grad(self.potential)(position)))
 
     def move(self, state: _State, time: jax.Array, step: jax.Array, normals: jax.Array) -> _State:
         half_kick = step / 2 / self.mass
         lost = -jnp.expm1(-self.friction / self.mass * step)
-        thermal = jnp.sqrt(lost * (2 - lost) * (self.temperature / self.mass))
-        before = state.velocity + half_kick * state.force
-        after = before + (thermal * normals - lost * before)
-        position = state.position + step / 2 * (before + after)
-        force = -jax.grad(self.potential)(position)
-        return _State(position, after + half_kick * force, force)
+        thermal = jnp.sqrt(lost * (2 - lost)) * (jnp.sqrt(self.temperature) / jnp.sqrt(self.mass))
+        kicked = nudged(state.velocity, half_kick * state.force)
+        from_bath = thermal * normals - lost * kicked.total
+        position = nudged(state.position, step * (kicked.total + from_bath / 2))
+        force = -jax.grad(self.potential)(position.total)
+        return _State(position, nudged(kicked, from_bath + half_kick * force), force)
 
-    def read(self, state: _State) -> dict[str, jax.Array]:
+    def fastest_rate(self) -> jax.Array:
+        position, _ = self.initial
+        return jnp.sqrt(steepest_slope(lambda x: jax.grad(self.potential)(x) / self.mass, position))
+
+    def hidden_rate(self) -> Any:
+        """Over longer steps the scheme runs the clock too fast, and both a step and its half may reach equilibrium."""
+        return (self.friction / self.mass).max()
+
+    def is_noisy(self) -> dict[str, jax.Array]:
+        return dict.fromkeys(("position", "velocity"), (self.friction > 0) & (self.temperature > 0))
+
+    def read(self, state: _State) -> dict[str, Sum]:
         return {"position": state.position, "velocity": state.velocity}
 
     def flags(self, state: _State) -> jax.Array:
@@ -78,7 +93,7 @@ def langevin(
 
     A path's state is a dict of its "position" and "velocity". `velocity`, `mass`, `friction` and `temperature` are
     numbers, or broadcast to the shape of `position`; the other arguments are those of `sde`. The result is
-    differentiable, and its bias falls as ``1 / n_substeps**2``.
+    differentiable, and its bias falls as ``1 / n_substeps**2`` once a step is shorter than ``mass / friction``.
 
     >>> paths = mc.processes.langevin(jax.random.key(0), lambda x: x**2 / 2, 0.0, 30.0, mass=2.0, n_paths=4000)
     >>> round(float(paths.variance["velocity"].value), 1)  # temperature / mass
@@ -92,14 +107,22 @@ def langevin(
         mass=fit_shape("mass", mass, position, checks.POSITIVE),
         friction=fit_shape("friction", friction, position, checks.NON_NEGATIVE),
         temperature=fit_shape("temperature", temperature, position, checks.NON_NEGATIVE),
-        n_substeps=read_substeps(n_substeps, times, position.size),
+        steps=Steps(read_substeps(n_substeps, times, position.size)),
         noise_shape=position.shape,
         potential=_stage_potential(potential, position),
     )
-    paths = run_paths(
-        key, process, times, label="langevin", n_paths=n_paths, n_kept=n_kept, observe=observe, options=options
+    paths = run_in_steps(
+        key,
+        process,
+        times,
+        label="langevin",
+        may_refine=n_substeps is None,
+        n_paths=n_paths,
+        n_kept=n_kept,
+        observe=observe,
+        options=options,
     )
-    warn(paths.mean, advice=_ADVICE)
+    warn_of_paths(paths, _ADVICE | STEP_ADVICE)
     return paths
 
 

@@ -12,21 +12,39 @@ from jaxmc._core import checks
 from jaxmc._core.tree import PyTree, default_float, struct
 from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.arguments import Numbers, fit_shape, read_floats, read_times
-from jaxmc.processes.diffusions import Diffusion
-from jaxmc.processes.ensemble import Paths, run_paths, warn
+from jaxmc.processes.diffusions import Diffusion, Steps
+from jaxmc.processes.ensemble import Paths, run_paths, warn_of_paths
+from jaxmc.processes.precision import nudged
+from jaxmc.rng.stream import Stream
+from jaxmc.stats.compensated import Sum
 from jaxmc.stats.flags import Flag, flag_if
 
 
 @struct
 class _Geometric(Diffusion):
+    """The state is the logarithm of the price over its start, in which no step is too small to count."""
+
     drift: jax.Array
     volatility: jax.Array
 
-    def move(self, state: jax.Array, time: jax.Array, step: jax.Array, normals: jax.Array) -> jax.Array:
-        growth = (self.drift - self.volatility**2 / 2) * step
-        return state * jnp.exp(growth + self.volatility * jnp.sqrt(step) * normals)
+    def start(self, stream: Stream, paths: jax.Array) -> Sum:
+        return Sum.zeros((*self.initial.shape, len(paths)), self.initial.dtype)
 
-    def flags(self, state: jax.Array) -> jax.Array:
+    def move(self, state: Sum, time: jax.Array, step: jax.Array, normals: jax.Array) -> Sum:
+        growth = (self.drift - self.volatility**2 / 2) * step
+        return nudged(state, growth + self.volatility * jnp.sqrt(step) * normals)
+
+    def read(self, state: Sum) -> Sum:
+        """Near the start the exponential would round a change away, and its series does not."""
+        log = state.total
+        is_near = jnp.abs(log) < float(jnp.finfo(log.dtype).eps) ** (1 / 3)
+        price = self.initial[..., None] * jnp.where(is_near, 1, jnp.exp(log))
+        return Sum(price, price * jnp.where(is_near, log * (1 + log * (1 / 2 + log / 6)), 0))
+
+    def is_noisy(self) -> jax.Array:
+        return (self.volatility > 0) & (self.initial != 0)
+
+    def flags(self, state: Sum) -> jax.Array:
         return flag_if(~(self.volatility >= 0).all(), Flag.NON_FINITE)
 
 
@@ -56,7 +74,7 @@ def geometric_brownian(
     volatility = fit_shape("volatility", volatility, initial, checks.NON_NEGATIVE)
     paths = run_paths(
         key,
-        _Geometric(initial, 1, initial.shape, drift, volatility),
+        _Geometric(initial, Steps(1), initial.shape, drift, volatility),
         read_times(times, initial.dtype),
         label="geometric_brownian",
         n_paths=n_paths,
@@ -64,7 +82,7 @@ def geometric_brownian(
         observe=observe,
         options=options,
     )
-    warn(paths.mean)
+    warn_of_paths(paths)
     return paths
 
 

@@ -39,12 +39,16 @@ class Process:
         raise NotImplementedError
 
     def read(self, state: PyTree) -> PyTree:
-        """The part of the state that users see."""
+        """The part of the state that users see. A `Sum` in it stands for one array, known to more digits."""
         return state
 
     def flags(self, state: PyTree) -> jax.Array:
         """Flag bits for each path, or for all. `NON_FINITE` turns the estimates into NaN."""
         return jnp.zeros((), np.uint32)
+
+    def is_noisy(self) -> PyTree:
+        """For each array that is read, which of its numbers are sure to vary after time 0; or None if unknown."""
+        return None
 
     def can_vary(self, times: Any, leaf: int) -> Any:
         """At which of a vector of times paths can differ in an observed leaf. At the others, no event was missed."""

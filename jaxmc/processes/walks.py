@@ -14,7 +14,7 @@ from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, as_inexact, is_traced, struct
 from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.arguments import Numbers, check_times, read_whole
-from jaxmc.processes.ensemble import Paths, run_paths, warn
+from jaxmc.processes.ensemble import Paths, run_paths, warn, warn_of_paths
 from jaxmc.processes.process import Leg, Process
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.compensated import Sum
@@ -51,9 +51,6 @@ class Walk(Process):
     def move(self, state: PyTree, step: jax.Array, time: jax.Array) -> PyTree:
         """The state after the step that ends at `time`."""
         return state.add(step)
-
-    def read(self, state: PyTree) -> PyTree:
-        return state.total
 
     def draw(self, stream: Stream, paths: jax.Array, count: jax.Array) -> jax.Array:
         if self.step is None:
@@ -109,7 +106,7 @@ def random_walk(
     paths = run_paths(
         key, process, times, label="random_walk", n_paths=n_paths, n_kept=n_kept, observe=observe, options=options
     )
-    warn(paths.mean)
+    warn_of_paths(paths)
     return paths
 
 

@@ -13,11 +13,10 @@ from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, default_float, namespace, static, struct, take
 from jaxmc.processes.precision import as_rows, flag_rounding, rounded
 from jaxmc.processes.process import Leg, Process, over_paths
+from jaxmc.processes.totals import Packed, PathTotals
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.centring import Centred
 from jaxmc.stats.compensated import Sum
-from jaxmc.stats.flags import Flag
-from jaxmc.stats.pooling import pool
 from jaxmc.stats.sums import PowerSums
 from jaxmc.stats.tails import ENOUGH_POOLS
 
@@ -73,34 +72,11 @@ class Ensemble:
     dealing: Dealing = static()
 
 
-@struct
-class PathTotals:
-    """What some paths showed at each time.
-
-    Attributes:
-        sums: Of every observed number in one array, so that their count does not add to the compile time.
-        peaks: The largest deviation of each of those numbers in each pool of paths.
-        flag_bits: The flags that any path raised.
-        kept: The states of the first paths.
-    """
-
-    sums: PowerSums
-    peaks: jax.Array
-    flag_bits: jax.Array
-    kept: PyTree
+def add_batch(ensemble: Ensemble, share: jax.Array, batch: jax.Array, totals: Packed) -> Packed:
+    return totals.add(batch, _simulate(ensemble, share, batch))
 
 
-def add_batch(ensemble: Ensemble, share: jax.Array, batch: jax.Array, totals: PathTotals) -> PathTotals:
-    new = _simulate(ensemble, share, batch)
-    return PathTotals(
-        sums=totals.sums.merge(new.sums),
-        peaks=jnp.maximum(totals.peaks, new.peaks),
-        flag_bits=totals.flag_bits | new.flag_bits,
-        kept=jax.tree.map(lambda rows, row: rows.at[batch].set(row, mode="drop"), totals.kept, new.kept),
-    )
-
-
-def shapes_of_totals(ensemble: Ensemble) -> PathTotals:
+def shapes_of_totals(ensemble: Ensemble) -> Packed:
     """With a first axis of shares."""
 
     def stack(shapes: PyTree, n: int) -> PyTree:
@@ -110,15 +86,6 @@ def shapes_of_totals(ensemble: Ensemble) -> PathTotals:
     one = _simulate.eval_shape(ensemble, np.uint32(0), np.uint32(0))
     kept = stack(one.kept, dealing.count_batches(dealing.n_kept))
     return stack(dataclasses.replace(one, kept=kept), dealing.n_shares)
-
-
-def fingerprint(totals: PathTotals) -> PyTree:
-    """What a checkpoint compares of one share, which does not depend on how the sums are stored."""
-    with np.errstate(all="ignore"):
-        found = pool(take(jax.device_get(totals.sums), None))
-        squares = found.deviation**2 * (found.count - 1)
-    flag_bits = totals.flag_bits & ~np.uint32(Flag.LOW_PRECISION)  # Files of version 1 never have it.
-    return found.count, found.mean, squares, found.third, found.fourth, flag_bits, totals.kept
 
 
 def as_numbers(visible: PyTree) -> PyTree:
@@ -145,7 +112,7 @@ def are_in_order(times: Any) -> Any:
 
 
 @jax.jit  # One trace then serves for the shapes of the totals and for the program.
-def _simulate(ensemble: Ensemble, share: jax.Array, batch: jax.Array) -> PathTotals:
+def _simulate(ensemble: Ensemble, share: jax.Array, batch: jax.Array) -> Packed:
     dealing = ensemble.dealing
     process = ensemble.process
     columns = jnp.arange(dealing.width, dtype=np.uint32)
@@ -154,7 +121,7 @@ def _simulate(ensemble: Ensemble, share: jax.Array, batch: jax.Array) -> PathTot
     n_left = ensemble.n_paths - jnp.minimum(numbers[0], ensemble.n_paths)
     n_live = jnp.minimum((n_left + dealing.n_shares - 1) // dealing.n_shares, dealing.width)
 
-    def run_leg(state: PyTree, leg: Leg) -> tuple[PyTree, PathTotals]:
+    def run_leg(state: PyTree, leg: Leg) -> tuple[PyTree, Packed]:
         state = process.advance(ensemble.stream, paths, state, leg)
         visible = process.read(state)
         centred = Centred.of(observe_rows(ensemble.observe, visible), n_live, dealing.n_pools)
@@ -166,7 +133,7 @@ def _simulate(ensemble: Ensemble, share: jax.Array, batch: jax.Array) -> PathTot
             peaks=centred.peaks,
             flag_bits=lax.reduce_or(flag_bits, (0,)),
             kept=take(rounded(visible), (..., slice(dealing.kept_columns))) if dealing.n_kept else None,
-        )
+        ).pack()
 
     legs = legs_to(ensemble.times)
     _, totals = lax.scan(jax.checkpoint(run_leg, prevent_cse=False), process.start(ensemble.stream, paths), legs)

@@ -17,6 +17,8 @@ from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream, as_word
 
 _DEFAULT_STEPS = 1000
+_SHORTEST_ROUND = 10
+_LONGEST_ROUND = 40
 
 
 @struct
@@ -39,6 +41,18 @@ class Steps:
     @property
     def is_refined(self) -> bool:
         return self.refinement is not None or self.fixed_refinement > 1
+
+    @property
+    def in_round(self) -> int:
+        """An even number that divides `base` if any does. The state is settled before each round."""
+        if self.base <= _LONGEST_ROUND:
+            return self.base + self.base % 2
+        return min(range(_LONGEST_ROUND, _SHORTEST_ROUND - 1, -2), key=lambda length: -self.base % length)
+
+    @property
+    def may_overrun(self) -> bool:
+        """Whether the last round may have steps to skip."""
+        return self.base % self.in_round > 0
 
 
 @struct
@@ -87,12 +101,12 @@ class Diffusion(Process):
         def move(state: PyTree, count: jax.Array, words: jax.Array) -> PyTree:
             time = leg.begin + jnp.minimum(count, last).astype(step.dtype) * step
             moved = self.move_all(state, time, step, to_normal(words, step.dtype))
-            return select(count <= last, moved, state) if steps.base % 2 else moved
+            return select(count <= last, moved, state) if steps.may_overrun else moved
 
         def move_twice(pair: jax.Array, state: PyTree) -> PyTree:
             """One hash has words for two steps."""
             first, second = self.words(stream, paths, pair)
-            state = move(settled(state), 2 * pair, first)
+            state = move(state, 2 * pair, first)
             return state if steps.base == 1 and not steps.is_refined else move(state, 2 * pair + 1, second)
 
         return lax.cond(leg.end > leg.begin, lambda state: _over_pairs(steps, move_twice, state), lambda x: x, state)
@@ -113,17 +127,16 @@ class Diffusion(Process):
 
 
 def _over_pairs(steps: Steps, move_twice: Callable[[jax.Array, PyTree], PyTree], state: PyTree) -> PyTree:
-    """Go in rounds of a fixed length. A GPU need not ask when one ends, and reverse mode stores one at a time."""
-    n_pairs = (steps.base + 1) // 2
+    """Go in rounds of a fixed length, within which only the low parts of the state change."""
+    n_pairs = steps.in_round // 2
 
     def run_round(number: Any, state: PyTree) -> PyTree:
         first = as_word(number) * n_pairs
-        return lax.fori_loop(0, n_pairs, lambda pair, state: move_twice(first + pair.astype(np.uint32), state), state)
+        return lax.fori_loop(0, n_pairs, lambda pair, state: move_twice(first + as_word(pair), state), settled(state))
 
-    if not steps.is_refined:
-        return run_round(0, state)
-    n_rounds = (steps.count - 1) // (2 * n_pairs) + 1
-    return lax.fori_loop(0 * n_rounds, n_rounds, jax.checkpoint(run_round, prevent_cse=False), state)
+    n_rounds = (steps.count - 1) // steps.in_round + 1
+    body = jax.checkpoint(run_round, prevent_cse=False) if steps.is_refined else run_round
+    return lax.fori_loop(0 * n_rounds, n_rounds, body, state)
 
 
 def read_substeps(n_substeps: int | None, times: Any, n_normals: int = 1) -> int:

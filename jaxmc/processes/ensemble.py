@@ -14,19 +14,13 @@ from jaxmc._core.memory import require_memory
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, count_bytes, default_float, flatten, is_traced, namespace, struct, take
 from jaxmc.engine.draws.driver import run_draws
+from jaxmc.engine.draws.resume import Layout
 from jaxmc.engine.runtime.options import Options, RunOptions, read_options
-from jaxmc.processes.batches import (
-    Dealing,
-    Ensemble,
-    PathTotals,
-    add_batch,
-    are_in_order,
-    fingerprint,
-    shapes_of_totals,
-)
+from jaxmc.processes.batches import Dealing, Ensemble, add_batch, are_in_order, shapes_of_totals
 from jaxmc.processes.estimates import doubt_precision, estimate_over_paths
 from jaxmc.processes.precision import rounded
 from jaxmc.processes.process import Process
+from jaxmc.processes.totals import Packed, PathTotals, fingerprint
 from jaxmc.rng.stream import Stream, open_stream
 from jaxmc.stats.estimate import Estimate, is_estimate, warn_if_flagged
 from jaxmc.stats.flags import Flag, flag_if
@@ -133,6 +127,7 @@ def run_ensemble(ensemble: Ensemble, label: str, options: Options, **settings: A
         step_nanoseconds=dealing.width * times.size * (process.leg_nanoseconds(times) + 10),
         settings=lambda: {"n_paths": n_paths, "n_kept": dealing.n_kept, "n_times": times.size, **settings},
         fingerprint=fingerprint,
+        layout=Layout(to_file=Packed.unpack, from_file=PathTotals.pack),
     )
 
     observed = _Observed.of(ensemble.observe, first_state.eval_shape(process, ensemble.stream))
@@ -184,7 +179,8 @@ def _stage_observer(observe: Callable[[PyTree], PyTree] | None, visible: PyTree)
     return staged
 
 
-def _finish(observed: _Observed, n_kept: int, process: Process, times: Any, totals: PathTotals) -> Paths:
+def _finish(observed: _Observed, n_kept: int, process: Process, times: Any, packed: Packed) -> Paths:
+    totals = packed.unpack()
     xp = namespace(totals)
     found = pool(totals.sums)
     n_shares, n_times, n_numbers, n_pools = totals.peaks.shape

@@ -11,7 +11,7 @@ from jax import lax
 from scipy.special import ndtri
 
 from jaxmc._core.staging import Staged
-from jaxmc._core.tree import PyTree, constant, count_elements, is_traced, namespace, static, struct
+from jaxmc._core.tree import PyTree, constant, count_elements, is_traced, namespace, static, struct, take
 from jaxmc.engine.draws.driver import run_draws
 from jaxmc.engine.runtime.options import Options
 from jaxmc.processes.batches import Dealing, Ensemble, legs_to, observe_rows
@@ -166,32 +166,32 @@ def _sum_batch(twins: _Twins, share: jax.Array, batch: jax.Array) -> jax.Array:
 
     def run_leg(states: PyTree, leg: Leg) -> tuple[PyTree, jax.Array]:
         states = _advance(process, twins.stream.branch(leg.number), paths, states, leg)
-        whole, halved = (observe_rows(twins.observe, process.read(state)) for state in states)
-        return states, _compare(whole, halved)
+        rows = jax.vmap(lambda state: observe_rows(twins.observe, process.read(state)))(states)
+        return states, _compare(whole=take(rows, 0), halved=take(rows, 1))
 
-    start = process.start(twins.stream, paths)
-    _, totals = lax.scan(run_leg, (start, start), legs_to(twins.times))
+    start = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), process.start(twins.stream, paths))
+    _, totals = lax.scan(run_leg, start, legs_to(twins.times))
     return totals.swapaxes(0, 1)
 
 
 def _advance(process: Diffusion, stream: Stream, paths: jax.Array, states: PyTree, leg: Leg) -> PyTree:
+    """The twins lie along the first axis, so that a move is compiled once. The first rests during the second half."""
     step = process.step_of(leg)
+    move_both = jax.vmap(process.move_all, (0, None, 0, 0))
 
-    def draw(count: jax.Array) -> jax.Array:
-        return to_normal(jnp.stack(process.words(stream, paths, count)), step.dtype)
+    def move(count: jax.Array, states: PyTree) -> PyTree:
+        normals = to_normal(jnp.stack(process.words(stream, paths, count)), step.dtype)
 
-    def move(count: jax.Array, carry: PyTree) -> PyTree:
-        """Normals are drawn a step ahead, or XLA would compile their hash into every array of both states."""
-        (whole, halved), (first, second) = settled(carry)
-        time = leg.begin + count.astype(step.dtype) * step
-        whole = process.move_all(whole, time, step, (first + second) * math.sqrt(0.5))
-        halved = process.move_all(halved, time, step / 2, first)
-        halved = process.move_all(halved, time + step / 2, step / 2, second)
-        return (whole, halved), draw(count + 1)
+        def move_half(half: jax.Array, states: PyTree) -> PyTree:
+            time = leg.begin + (count.astype(step.dtype) + half.astype(step.dtype) / 2) * step
+            lengths = jnp.stack([jnp.where(half == 0, step, 0), step / 2])
+            own_normals = jnp.stack([(normals[0] + normals[1]) * math.sqrt(0.5), normals[half]])
+            return move_both(states, time, lengths, own_normals)
+
+        return lax.fori_loop(0, 2, move_half, settled(states))
 
     n_steps = jnp.where(leg.end > leg.begin, as_word(process.steps.count), 0)
-    states, _ = lax.fori_loop(np.uint32(0), n_steps, move, (states, draw(jnp.zeros((), np.uint32))))
-    return states
+    return lax.fori_loop(np.uint32(0), n_steps, move, states)
 
 
 def _compare(whole: Sum, halved: Sum) -> jax.Array:

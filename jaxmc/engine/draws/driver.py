@@ -9,7 +9,7 @@ from typing import Any
 from jaxmc._core import checks
 from jaxmc._core.memory import require_memory
 from jaxmc._core.tree import PyTree, count_bytes, is_traced, under_jit
-from jaxmc.engine.draws.resume import ResumableDraws
+from jaxmc.engine.draws.resume import AS_CARRIED, Layout, ResumableDraws
 from jaxmc.engine.draws.shares import Advance, Finished, Work, count_shares
 from jaxmc.engine.draws.traced import run_traced
 from jaxmc.engine.runtime.loop import run_resumably
@@ -30,6 +30,7 @@ def run_draws(
     finished: Finished | None = None,
     first_check: int = 1,
     fingerprint: Callable[[PyTree], PyTree] = lambda totals: totals,
+    layout: Layout = AS_CARRIED,
 ) -> tuple[PyTree, Any]:
     """Advance every share. The result does not depend on threads, devices or rounds, and is differentiable in `task`.
 
@@ -46,6 +47,7 @@ def run_draws(
         finished: ``finished(task, totals)``, asked after `first_check` steps and whenever that number doubles.
         first_check: See `finished`.
         fingerprint: What a checkpoint compares of the totals of one step, to tell that `task` is the same.
+        layout: How a checkpoint holds the totals.
 
     Returns:
         The totals, and the number of steps taken.
@@ -59,6 +61,6 @@ def run_draws(
         return run_traced(work, task, totals)
     n_bytes = count_bytes(totals)
     require_memory(f"the result of {label}", f"{n_bytes:,} bytes", 3 * n_bytes, workers.devices)
-    draws = ResumableDraws(work, task, totals, label, step_nanoseconds, settings, fingerprint)
+    draws = ResumableDraws(work, task, totals, label, step_nanoseconds, settings, fingerprint, layout)
     carry = run_resumably(draws, options)
     return draws.collect(carry), carry.n_done

@@ -18,6 +18,16 @@ class Carry(NamedTuple):
     parts: list[PyTree]
 
 
+class Layout(NamedTuple):
+    """Converts between totals as they are carried and as a checkpoint names them."""
+
+    to_file: Callable[[PyTree], PyTree]
+    from_file: Callable[[PyTree], PyTree]
+
+
+AS_CARRIED = Layout(to_file=lambda totals: totals, from_file=lambda totals: totals)
+
+
 class ResumableDraws:
     """A `Resumable` that advances every share. The arguments are those of `run_draws`."""
 
@@ -32,12 +42,14 @@ class ResumableDraws:
         step_nanoseconds: float,
         settings: Callable[[], dict[str, Any]],
         fingerprint: Callable[[PyTree], PyTree],
+        layout: Layout,
     ) -> None:
         self._work = work
         self._task = task
         self._first_totals = totals
         self._own_settings = settings
         self._fingerprint = fingerprint
+        self._layout = layout
         self._n_shares = count_shares(totals)
         self._n_blocks = work.workers.pad(self._n_shares)
         self._steps_in_round = max(1, int(work.workers.round_nanoseconds / (step_nanoseconds * self._n_shares)))
@@ -70,16 +82,17 @@ class ResumableDraws:
         return carry.n_done * self._n_shares, self._work.n_steps * self._n_shares
 
     def snapshot(self, carry: Carry) -> Snapshot:
-        return Snapshot({"step": carry.n_done}, {"totals": self.collect(carry)})
+        return Snapshot({"step": carry.n_done}, {"totals": self._layout.to_file(self.collect(carry))})
 
     def restore(self, saved: Saved) -> Carry:
         n_done = saved.position["step"]
         if n_done > self._work.n_steps:
             raise saved.mismatch("it has already gone further than is now asked for")
-        totals = saved.arrays({"totals": shapes_of(self._first_totals)})["totals"]
-        if not same_shapes(totals, self._first_totals):
+        shapes = shapes_of(self._layout.to_file(self._first_totals))
+        totals = saved.arrays({"totals": shapes})["totals"]
+        if not same_shapes(totals, shapes):
             raise saved.mismatch("its sums have other shapes, so one of the job's functions has changed")
-        return self._hand_out(n_done, totals)
+        return self._hand_out(n_done, self._layout.from_file(totals))
 
     def collect(self, carry: Carry) -> PyTree:
         """The totals of every share."""

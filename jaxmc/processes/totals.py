@@ -1,0 +1,85 @@
+"""What a share of the paths has shown, as it is carried and as it is saved."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._core.tree import PyTree, constant, namespace, struct, take
+from jaxmc.stats.compensated import Sum
+from jaxmc.stats.flags import Flag
+from jaxmc.stats.pooling import pool
+from jaxmc.stats.sums import PowerSums
+
+_N_SUMS = 11
+
+
+@struct
+class PathTotals:
+    """What some paths showed at each time. A checkpoint names its entries after these fields.
+
+    Attributes:
+        sums: Of every observed number in one array, so that their count does not add to the compile time.
+        peaks: The largest deviation of each of those numbers in each pool of paths.
+        flag_bits: The flags that any path raised.
+        kept: The states of the first paths.
+    """
+
+    sums: PowerSums
+    peaks: jax.Array
+    flag_bits: jax.Array
+    kept: PyTree
+
+    def pack(self) -> "Packed":
+        numbers = namespace(self).concatenate([*jax.tree.leaves(self.sums), self.peaks], -1)
+        return Packed(numbers, self.flag_bits, self.kept)
+
+
+@struct
+class Packed:
+    """`PathTotals` with all sums and peaks in one array, as XLA compiles four kernels for each array that it carries."""
+
+    numbers: jax.Array
+    flag_bits: jax.Array
+    kept: PyTree
+
+    def unpack(self) -> PathTotals:
+        fixed = constant(self.numbers)
+
+        def column(source: Any, index: int) -> Any:
+            return source[..., index : index + 1]
+
+        def two_columns(source: Any, index: int) -> Sum:
+            return Sum(column(source, index), column(source, index + 1))
+
+        sums = PowerSums(
+            count=two_columns(fixed, 0),
+            reference=two_columns(fixed, 2),
+            first=two_columns(self.numbers, 4),
+            peak=column(fixed, 6),
+            second=two_columns(self.numbers, 7),
+            third=column(fixed, 9),
+            fourth=column(fixed, 10),
+        )
+        return PathTotals(sums, fixed[..., _N_SUMS:], self.flag_bits, self.kept)
+
+    def add(self, batch: jax.Array, other: "Packed") -> "Packed":
+        ours = self.unpack()
+        theirs = other.unpack()
+        return PathTotals(
+            sums=ours.sums.merge(theirs.sums),
+            peaks=jnp.maximum(ours.peaks, theirs.peaks),
+            flag_bits=ours.flag_bits | theirs.flag_bits,
+            kept=jax.tree.map(lambda rows, row: rows.at[batch].set(row, mode="drop"), ours.kept, theirs.kept),
+        ).pack()
+
+
+def fingerprint(packed: Packed) -> PyTree:
+    """What a checkpoint compares of one share, which does not depend on how the sums are stored."""
+    totals = jax.device_get(packed).unpack()
+    with np.errstate(all="ignore"):
+        found = pool(take(totals.sums, None))
+        squares = found.deviation**2 * (found.count - 1)
+    flag_bits = totals.flag_bits & ~np.uint32(Flag.LOW_PRECISION)  # Files of version 1 never have it.
+    return found.count, found.mean, squares, found.third, found.fourth, flag_bits, totals.kept

@@ -21,11 +21,12 @@ from jaxmc.processes.precision import settled
 from jaxmc.processes.process import Leg
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream, as_word
+from jaxmc.stats.centring import stack_fused, sum_columns
 from jaxmc.stats.compensated import Sum
 from jaxmc.stats.sums import inverse
 
 _FEWEST_TWINS = 128
-_PATHS_PER_TWIN = 128
+_PATHS_PER_TWIN = 256
 _WIDEST_START = 2**16
 _ALWAYS_AFFORDABLE = 4096
 _FALSE_ALARMS = 1e-3
@@ -110,7 +111,7 @@ def _is_clear(twins: _Twins, totals: Any) -> Any:
     bias = _read_bias(twins, totals)
     with np.errstate(all="ignore"):
         is_clear = (bias.size - bias.margin > bias.error) | (bias.size + bias.margin <= _HARMLESS * bias.error)
-    return is_clear.all() & (totals[:, 0, 0, 0].sum() >= twins.n_least)
+    return is_clear.all() & (totals[:, 0, 0, 0].sum().astype(np.float32) >= twins.n_least)
 
 
 @np.errstate(all="ignore")
@@ -130,7 +131,7 @@ def _read_bias(twins: _Twins, totals: Any) -> Bias:
     margin = n_errors * xp.sqrt(xp.maximum(scatter, 0) / n_twins[None]) / removed
 
     variance = xp.stack([means.second, means.fourth - means.second**2])
-    error = xp.sqrt(xp.maximum(variance, 0) / twins.n_paths)
+    error = xp.sqrt(xp.maximum(variance, 0) / xp.asarray(twins.n_paths, unit.dtype))
     rounding = 2 * float(jnp.finfo(twins.times.dtype).eps) * means.size
     floor = xp.stack([rounding, rounding**2])
     is_finite = xp.isfinite(sums).all(0)[None]
@@ -180,12 +181,12 @@ def _advance(process: Diffusion, stream: Stream, paths: jax.Array, states: PyTre
     move_both = jax.vmap(process.move_all, (0, None, 0, 0))
 
     def move(count: jax.Array, states: PyTree) -> PyTree:
-        normals = to_normal(jnp.stack(process.words(stream, paths, count)), step.dtype)
+        normals = to_normal(stack_fused(process.words(stream, paths, count)), step.dtype)
 
         def move_half(half: jax.Array, states: PyTree) -> PyTree:
             time = leg.begin + (count.astype(step.dtype) + half.astype(step.dtype) / 2) * step
-            lengths = jnp.stack([jnp.where(half == 0, step, 0), step / 2])
-            own_normals = jnp.stack([(normals[0] + normals[1]) * math.sqrt(0.5), normals[half]])
+            lengths = stack_fused([jnp.where(half == 0, step, 0), step / 2])
+            own_normals = stack_fused([(normals[0] + normals[1]) * math.sqrt(0.5), normals[half]])
             return move_both(states, time, lengths, own_normals)
 
         return lax.fori_loop(0, 2, move_half, settled(states))
@@ -197,13 +198,13 @@ def _advance(process: Diffusion, stream: Stream, paths: jax.Array, states: PyTre
 def _compare(whole: Sum, halved: Sum) -> jax.Array:
     """One batch's sums and their unit, from rows of observed numbers."""
     origin = Sum(whole.high[:, :1], whole.low[:, :1])
-    both = jnp.stack([whole.minus(origin), whole.minus(halved)])
+    both = stack_fused([whole.minus(origin), whole.minus(halved)])
     unit = jnp.abs(both).max((0, 2))
     per_unit = inverse(unit)[:, None]
     both = both * per_unit[None]
-    deviation, shift_deviation = both - both.mean(-1, keepdims=True)
+    deviation, shift_deviation = both - sum_columns(both)[..., None] / both.shape[-1]
     _, shift = both
     widening = shift_deviation * (2 * deviation - shift_deviation)
     size = jnp.abs(whole.total) * per_unit
     terms = _Sums(jnp.ones_like(shift), size, shift, shift**2, widening, widening**2, deviation**2, deviation**4)
-    return jnp.concatenate([jnp.stack(terms).sum(-1), unit[None]])
+    return jnp.concatenate([sum_columns(stack_fused(terms)), unit[None]])

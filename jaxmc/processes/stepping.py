@@ -27,7 +27,7 @@ STEP_ADVICE = {
     "raise n_substeps, and for strong friction use sde with the overdamped equation"
 }
 
-# A default run takes up to _MOST_REFINEMENT times the base steps. Beyond _SURE_REFINEMENT it keeps within _MOST_NORMALS.
+# The caps on a default run, as factors on the base steps. Beyond the sure one, it keeps within _MOST_NORMALS.
 _MOST_REFINEMENT = 1024
 _SURE_REFINEMENT = 16
 _MOST_NORMALS = 2**32
@@ -83,7 +83,7 @@ def steepest_slope(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> 
         return image * inverse(growth), jnp.log(growth)
 
     irregular = np.cos(np.arange(x.size) ** 2).reshape(x.shape).astype(x.dtype)
-    _, logs = lax.scan(stretch, irregular, length=_POWER_ITERATIONS)
+    _, logs = lax.scan(stretch, jnp.asarray(irregular), length=_POWER_ITERATIONS)
     slope = jnp.exp(logs[_POWER_ITERATIONS // 2 :].mean())
     return jnp.where(jnp.isfinite(slope), slope, 0)
 
@@ -152,7 +152,7 @@ def _lengths(times: Any) -> Any:
 def _count_twins(paths: Paths) -> Any:
     """Enough to meet the paths that carry each variance, such as those with a rare event."""
     xp = namespace(paths)
-    most = xp.zeros((), np.float32)
+    most = 0.0
     for variance in jax.tree.leaves(constant(paths.variance), is_leaf=is_estimate):
         kurtosis = 1 + variance.ess * (variance.error / variance.value) ** 2
         most = xp.maximum(most, xp.where(variance.ok & xp.isfinite(kurtosis), kurtosis, 0).max(initial=0))

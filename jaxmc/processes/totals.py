@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.tree import PyTree, constant, namespace, struct, take
+from jaxmc.stats.centring import stack_fused
 from jaxmc.stats.compensated import Sum
 from jaxmc.stats.flags import Flag
 from jaxmc.stats.pooling import pool
 from jaxmc.stats.sums import PowerSums
-
-_N_SUMS = 11
 
 
 @struct
@@ -32,23 +31,26 @@ class PathTotals:
     kept: PyTree
 
     def pack(self) -> "Packed":
-        numbers = namespace(self).concatenate([*jax.tree.leaves(self.sums), self.peaks], -1)
-        return Packed(numbers, self.flag_bits, self.kept)
+        columns = [leaf[..., 0] for leaf in jax.tree.leaves(self.sums)]
+        xp = namespace(self)
+        stacked = np.stack(columns) if xp is np else stack_fused(columns)
+        return Packed(xp.moveaxis(stacked, 0, -2), self.peaks, self.flag_bits, self.kept)
 
 
 @struct
 class Packed:
-    """`PathTotals` with all sums and peaks in one array, as XLA compiles four kernels for each array that it carries."""
+    """`PathTotals` with the sums in one array of shape (..., sums, numbers), as each array costs XLA four kernels."""
 
-    numbers: jax.Array
+    sums: jax.Array
+    peaks: jax.Array
     flag_bits: jax.Array
     kept: PyTree
 
     def unpack(self) -> PathTotals:
-        fixed = constant(self.numbers)
+        fixed = constant(self.sums)
 
         def column(source: Any, index: int) -> Any:
-            return source[..., index : index + 1]
+            return source[..., index, :, None]
 
         def two_columns(source: Any, index: int) -> Sum:
             return Sum(column(source, index), column(source, index + 1))
@@ -56,13 +58,13 @@ class Packed:
         sums = PowerSums(
             count=two_columns(fixed, 0),
             reference=two_columns(fixed, 2),
-            first=two_columns(self.numbers, 4),
+            first=two_columns(self.sums, 4),
             peak=column(fixed, 6),
-            second=two_columns(self.numbers, 7),
+            second=two_columns(self.sums, 7),
             third=column(fixed, 9),
             fourth=column(fixed, 10),
         )
-        return PathTotals(sums, fixed[..., _N_SUMS:], self.flag_bits, self.kept)
+        return PathTotals(sums, self.peaks, self.flag_bits, self.kept)
 
     def add(self, batch: jax.Array, other: "Packed") -> "Packed":
         ours = self.unpack()

@@ -2,11 +2,13 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
 
 from jaxmc._core.tree import constant, struct
@@ -15,6 +17,8 @@ from jaxmc.stats.compensated import Sum
 # Without these bits, any 32-bit integer is a float32.
 _LOW_BITS = 255
 _MOST_SLICES = 16
+# A longer product with ones would round more than a reduction, which adds in a tree.
+_LONGEST_PRODUCT = 2048
 
 
 @struct
@@ -41,7 +45,7 @@ class Centred:
         live = jnp.broadcast_to(jnp.arange(width, dtype=np.uint32) < n_live, values.high.shape)
         origin = constant(Sum(values.high[..., :1], values.low[..., :1]))
         shifted = jnp.where(live, values.minus(origin), 0)
-        offset = constant(shifted).sum(-1, keepdims=True) / jnp.maximum(count, 1)
+        offset = sum_columns(constant(shifted))[..., None] / jnp.maximum(count, 1)
         deviations = jnp.where(live, shifted - offset, 0)
         return Centred(count, origin.add(offset), deviations, _find_peaks(constant(deviations), n_pools))
 
@@ -52,6 +56,23 @@ def as_two_floats(values: jax.Array, dtype: DTypeLike) -> Sum:
         return Sum.of(values.astype(dtype))
     low = values & _LOW_BITS
     return Sum((values - low).astype(dtype), low.astype(dtype))
+
+
+def sum_columns(values: jax.Array) -> jax.Array:
+    """The sum along the last axis. As a product it is one kernel on a CPU, where a reduction is three slower ones."""
+    if values.shape[-1] > _LONGEST_PRODUCT:
+        return values.sum(-1)
+    return jnp.dot(values, jnp.ones(values.shape[-1], values.dtype), precision=lax.Precision.HIGHEST)
+
+
+def stack_fused(arrays: Sequence[jax.Array]) -> jax.Array:
+    """`jnp.stack` by selection, which fuses with what makes the arrays and stays vectorised."""
+    shape = (len(arrays), *arrays[0].shape)
+    place = np.expand_dims(np.arange(len(arrays)), tuple(range(1, len(shape))))
+    stacked = jnp.broadcast_to(arrays[0], shape)
+    for index in range(1, len(arrays)):
+        stacked = jnp.where(place == index, arrays[index][None], stacked)
+    return stacked
 
 
 def _find_peaks(deviations: jax.Array, n_pools: int) -> jax.Array:

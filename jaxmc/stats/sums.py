@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxmc._core.tree import constant, namespace, struct
-from jaxmc.stats.centring import Centred, larger
+from jaxmc.stats.centring import Centred, larger, stack_fused, sum_columns
 from jaxmc.stats.compensated import Sum
 
 
@@ -63,7 +63,7 @@ class PowerSums:
         scaled = batch.deviations * inverse(peak)
         higher = [constant(scaled) ** 3, constant(scaled) ** 4] if fourth else []
         # One reduction compiles much faster than four.
-        first, second, *others = jnp.stack([batch.deviations, scaled**2, *higher]).sum(-1, keepdims=True)
+        first, second, *others = sum_columns(stack_fused([batch.deviations, scaled**2, *higher]))[..., None]
         count = jnp.broadcast_to(batch.count, peak.shape)
         return PowerSums(Sum.of(count), batch.mean, Sum.of(first), peak, Sum.of(second), None, *others)
 

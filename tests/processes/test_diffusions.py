@@ -6,9 +6,10 @@ from scipy import integrate, stats
 
 import jaxmc as mc
 from jaxmc.processes.equations import _double_integrals
-from tests.helpers import assert_beyond, assert_within
+from tests.helpers import assert_beyond, assert_within, ignoring_flags
 
 KEY = jax.random.key(0)
+Doubt = mc.stats.DoubtfulResultWarning
 
 
 @pytest.mark.parametrize(("method", "strong_order"), [("euler", 0.5), ("milstein", 1.0)])
@@ -30,7 +31,10 @@ def test_orders_of_convergence(method, strong_order):
         )
         return paths.mean[-1], np.sqrt(paths.variance[-1].value)
 
-    (coarse_bias, coarse), (fine_bias, fine) = errors(16), errors(64)
+    with pytest.warns(Doubt, match="step_bias"):
+        coarse_bias, coarse = errors(16)
+    with ignoring_flags():
+        fine_bias, fine = errors(64)
     assert np.log(coarse / fine) / np.log(4) == pytest.approx(strong_order, abs=0.06)
     # Either scheme's mean is (1 + drift / n)^n, whose bias is of order 1.
     assert_within(coarse_bias, (1 + 0.5 / 16) ** 16 - np.exp(0.5), most_error=6e-4)
@@ -63,17 +67,17 @@ def test_a_drift_that_depends_on_time_with_an_odd_number_of_steps_in_any_units()
         )
 
     for scale in (1.0, 1e-12):
-        paths = run(scale)
+        with pytest.warns(Doubt, match="step_bias"):
+            paths = run(scale)
         assert_within(paths.mean[1:], scale * np.array([1 / 3, 1 / 3 + 6]))  # The left Riemann sums of t.
         assert_within(paths.variance[1:], scale**2 * np.array([1, 4]))
         assert paths.variance[1].error == pytest.approx(scale**2 * np.sqrt(2 / 20_000), rel=0.05, abs=0)
-    for scale in (1e-25, 1e25):
-        paths = run(scale)
-        np.testing.assert_allclose(np.asarray(paths.mean.error) / scale, run(1.0).mean.error, rtol=1e-5)
-        assert paths.mean.ok.all()
-    # Their variances are beyond a float32, and say so.
-    assert float(run(1e-25).variance[1].error) > 1e-50
-    assert "non_finite" in run(1e25).variance.flags
+    with ignoring_flags():
+        for scale in (1e-25, 1e25):
+            paths = run(scale)
+            np.testing.assert_allclose(np.asarray(paths.mean.error) / scale, run(1.0).mean.error, rtol=1e-5)
+            assert paths.mean.flags == ("step_bias",)
+            assert "low_precision" in paths.variance.flags
     with pytest.warns(mc.stats.DoubtfulResultWarning, match="non_finite"):
         assert np.isnan(run(3e38).mean[2].value)
 

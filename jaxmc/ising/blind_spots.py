@@ -73,6 +73,20 @@ def misses_inverse(scalars: dict[str, Estimate], variance_error: Any, zeeman: An
     return (shortfall > due / 2) & matters
 
 
+def may_miss_excitations(heat_error: Any, n_samples: Any) -> Any:
+    """Whether an excitation too rare to be seen would outweigh `heat_error`, the error of Var(E) / T².
+
+    One of chance 1 / n costs about T ln n. It matters where all that varied was cheap, such as a sign in a weak field.
+    """
+    return heat_error < namespace(n_samples).log(n_samples) ** 2 / n_samples
+
+
+def outlasts_warmup(estimate: Estimate, n_samples: Any, all_sweeps: Any, n_warmup: Any) -> Any:
+    """Whether the observable is remembered for longer than half the warm-up. `all_sweeps` is summed over chains."""
+    memory = all_sweeps * (1 / estimate.ess - 1 / n_samples)
+    return 2 * memory > n_warmup
+
+
 class Behaviour(NamedTuple):
     """What a user's observable does on ordered and random spins, for each of its elements.
 

@@ -30,13 +30,13 @@ class Phases(NamedTuple):
     Attributes:
         down: The slots that point down in the ground state, or in a guess at it.
         is_known: Whether it is the ground state, with no rival but its own inverse.
-        has_no_trap: Whether the hottest rung is so hot that any start is soon forgotten.
+        strength: The largest Σ_j |J_ij| of any site. Above that T any start is soon forgotten (Dobrushin's condition).
         mean_field: The mean size of the field on a site, where sites have fields of their own; else None.
     """
 
     down: Any
     is_known: Any
-    has_no_trap: Any
+    strength: Any
     mean_field: Any
 
 
@@ -47,7 +47,7 @@ def find_phases(system: System, updater: Updater, points: Point) -> Phases:
 
 
 def _of_lattice(lattice: Lattice, updater: Updater, points: Point) -> Phases:
-    temperature, coupling, field = points
+    _, coupling, field = points
     second = lattice.second_coupling
     halves = updater.geometry.sublattice
     is_ferromagnet = (coupling > 0) | ((coupling == 0) & (second == 0))
@@ -62,7 +62,7 @@ def _of_lattice(lattice: Lattice, updater: Updater, points: Point) -> Phases:
         n_nearest = (updater.interactions.scaled != 0).sum(1).max()
     n_second = updater.geometry.degree - n_nearest
     strength = n_nearest * abs(coupling) + n_second * abs(second)
-    return Phases(down, is_known, _has_no_trap(strength, temperature), None)
+    return Phases(down, is_known, strength, None)
 
 
 def _of_graph(graph: Graph, points: Point) -> Phases:
@@ -103,7 +103,7 @@ def _of_graph(graph: Graph, points: Point) -> Phases:
     return Phases(
         down=(spins < 0)[:, tables_of(graph).sites],
         is_known=suits_bonds & suits_fields & has_no_rival,
-        has_no_trap=_has_no_trap(strength, points.temperature),
+        strength=strength,
         mean_field=abs(fields).mean(1) if is_traced(graph.fields) or graph.fields.any() else None,
     )
 
@@ -123,11 +123,6 @@ def _has_loose_piece(graph: Graph, sites: np.ndarray, points: Point, fields: Any
         return ((costs < _NEGLIGIBLE * temperature) & (barrier > _BARRIER * temperature)).any(1)
 
     return has_dip(bond_costs + field_costs) | has_dip(bond_costs + field_costs[:, -1:] - field_costs)
-
-
-def _has_no_trap(strength: Any, temperature: Any) -> Any:
-    """Dobrushin's condition, from the largest Σ_j |J_ij| of any site: a change of spins dies out as it spreads."""
-    return strength < temperature.max(1)
 
 
 def _sum_by(labels: np.ndarray, rows: Any, n_labels: int) -> Any:

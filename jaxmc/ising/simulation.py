@@ -27,7 +27,7 @@ from jaxmc.ising.interactions import Point
 from jaxmc.ising.job import IsingJob
 from jaxmc.ising.ladders import Ladders
 from jaxmc.ising.packed.slabs import Slabs
-from jaxmc.ising.phases import Phases, find_phases
+from jaxmc.ising.phases import find_phases
 from jaxmc.ising.result import Run
 from jaxmc.ising.starts import ColdStart
 from jaxmc.ising.thermodynamics import conclude, to_batch
@@ -131,22 +131,29 @@ def simulate(
         thin=thin,
         prepare=lambda given: ColdStart.of(phases, n_units) if given is None else given,
     )
-    return _to_run(job, system, parameters, points, phases, chains, n_chains, run_options)
+    circumstances = Circumstances(
+        points=points,
+        phases=phases,
+        symmetric=job.symmetric,
+        hot=job.hot,
+        is_cold=np.asarray(given_spins is None and start == "cold"),
+        n_warmup=chains.n_warmup,
+        n_sweeps=chains.n_steps,
+        behaviours={} if job.observable is None else try_out(job.observable, blueprint.chain_shape),
+    )
+    return _to_run(job, system, parameters, circumstances, chains, n_chains, run_options)
 
 
 def _to_run(
     job: IsingJob,
     system: System,
     parameters: Point,
-    points: Point,
-    phases: Phases,
+    circumstances: Circumstances,
     chains: Chains,
     n_chains: int,
     options: Options,
 ) -> Run:
     batch = parameters.temperature.shape
-    behaviours = {} if job.observable is None else try_out(job.observable, job.blueprint.chain_shape)
-    circumstances = Circumstances(points, phases, job.symmetric, job.hot, behaviours)
     estimates, swap_rates, readout = conclude(job, parameters, circumstances, chains.summary, options.tolerance)
     state, samples = _unpack(job, chains.state, chains.samples, batch, n_chains)
     disorder = job.blueprint.disorder

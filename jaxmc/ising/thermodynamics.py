@@ -200,8 +200,8 @@ def _publish(
     tolerance: Tolerance | None,
 ) -> tuple[dict[str, Any], Estimate | None]:
     by_source = blueprint.by_name(derived["scalars"])
-    variance_error = by_source["magnetization"].error * circumstances.points.temperature / blueprint.n_sites
-    scalars, others = verdict.review(blueprint, summary, circumstances, variance_error)
+    response_errors = {name: each.error for name, each in by_source.items()}
+    scalars, others = verdict.review(blueprint, summary, circumstances, response_errors)
     estimates = _reported(scalars, others)
     for source, name in _derived_names(blueprint).items():
         estimates[name] = by_source[source].judged_as(scalars[source])

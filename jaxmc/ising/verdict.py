@@ -15,12 +15,13 @@ import numpy as np
 
 from jaxmc._core.tree import PyTree, align, namespace
 from jaxmc.engine.chains.record import Summary
-from jaxmc.ising.blind_spots import SIGNIFICANT_ERRORS, Behaviour, Fluctuations, misses_inverse
+from jaxmc.ising import blind_spots
+from jaxmc.ising.blind_spots import SIGNIFICANT_ERRORS, Behaviour, Fluctuations
 from jaxmc.ising.blueprint import NAMES, Blueprint
 from jaxmc.ising.interactions import Point
 from jaxmc.ising.phases import Phases
 from jaxmc.ising.starts import N_STARTS
-from jaxmc.stats.chain_errors import estimate_mean
+from jaxmc.stats.chain_errors import Grid, estimate_mean
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.stuck import has_varied, stuck_flag
@@ -50,6 +51,9 @@ class Circumstances(NamedTuple):
     phases: Phases
     symmetric: Any
     hot: Any
+    is_cold: Any
+    n_warmup: Any
+    n_sweeps: Any
     behaviours: PyTree
 
 
@@ -69,11 +73,11 @@ def must_be_precise(blueprint: Blueprint, scalars: Estimates) -> Estimate:
 
 
 def review(
-    blueprint: Blueprint, summary: Summary, circumstances: Circumstances, variance_error: Any
+    blueprint: Blueprint, summary: Summary, circumstances: Circumstances, response_errors: Estimates
 ) -> tuple[Estimates, Estimates]:
     """The estimates with their flags shared out: the scalars by name, and the other observables.
 
-    `variance_error` is the error of the variance of the magnetization.
+    `response_errors` are those of the specific heat and the susceptibilities, by the scalar that each comes from.
     """
     symmetric = circumstances.symmetric
     others = {name: each for name, each in summary.estimates.items() if name not in ("scalars", "swapped")}
@@ -95,9 +99,13 @@ def review(
         scalars |= {name: with_flags(scalars[name], rare[name]) for name in scalars if name.endswith("_gap")}
     else:
         scalars = {name: with_flags(scalars[name], rare[name]) for name in scalars}
-        shared |= flag_if(found["energy"].are_few, Flag.FEW_SAMPLES)
+        heat_error = blueprint.n_sites * response_errors["energy"]
+        may_miss = blind_spots.may_miss_excitations(heat_error, summary.grid.counts.sum())
+        is_cool = circumstances.points.temperature < circumstances.phases.strength[:, None]
+        shared |= flag_if(found["energy"].are_few | (may_miss & is_cool & has_moved), Flag.FEW_SAMPLES)
+        shared |= _flag_short_warmup(scalars, summary.grid, circumstances)
         shared |= _flag_traps(found, summary.grid.n_chains, circumstances)
-        shared |= _flag_wrong_sign(scalars, variance_error, blueprint.n_sites, circumstances)
+        shared |= _flag_wrong_sign(scalars, response_errors["magnetization"], blueprint.n_sites, circumstances)
 
     for name in ("magnetization", "overlap"):
         if name in scalars:
@@ -120,6 +128,14 @@ def worth_a_warning(estimates: Estimates, symmetric: Any) -> Estimates:
     return estimates | quiet
 
 
+def _flag_short_warmup(scalars: Estimates, grid: Grid, circumstances: Circumstances) -> Any:
+    """Chains that start apart drift in different ways, which the driver's test for a common drift can miss."""
+    lengths = grid.counts.sum(), grid.n_chains * circumstances.n_sweeps, circumstances.n_warmup
+    outlasts = [blind_spots.outlasts_warmup(scalars[name], *lengths) for name in _EVEN if name in scalars]
+    are_apart = circumstances.is_cold & ~circumstances.phases.is_known[:, None]
+    return flag_if(are_apart & functools.reduce(operator.or_, outlasts), Flag.NOT_EQUILIBRATED)
+
+
 def _flag_traps(found: dict[str, Fluctuations], n_chains: Any, circumstances: Circumstances) -> Any:
     """One stray chain may be the only one that found the true phase, and a few chains may all have missed it."""
     phases = circumstances.phases
@@ -128,19 +144,21 @@ def _flag_traps(found: dict[str, Fluctuations], n_chains: Any, circumstances: Ci
     strays = [found[name].has_stray for name in _EVEN if name in found]
     has_stray = functools.reduce(operator.or_, strays, found["magnetization"].has_stray & ~symmetric)
     may_face_away = circumstances.hot & (phases.mean_field is not None)
-    may_be_trapped = (~is_known | may_face_away) & ~phases.has_no_trap[:, None]
+    has_barriers = circumstances.points.temperature.max(1) <= phases.strength
+    may_be_trapped = (~is_known | may_face_away) & has_barriers[:, None]
     disagree = flag_if(has_stray & ~(is_known & symmetric), Flag.CHAINS_DISAGREE)
     return disagree | flag_if(may_be_trapped & (n_chains < N_STARTS), Flag.FEW_SAMPLES)
 
 
-def _flag_wrong_sign(scalars: Estimates, variance_error: Any, n_sites: int, circumstances: Circumstances) -> Any:
+def _flag_wrong_sign(scalars: Estimates, susceptibility_error: Any, n_sites: int, circumstances: Circumstances) -> Any:
     """In a field: lattices that face against it, or that never do though it is too weak to forbid that."""
     points = circumstances.points
     mean_field = circumstances.phases.mean_field
     is_uniform = mean_field is None
     field = abs(points.field) if is_uniform else mean_field
     zeeman = n_sites * (field[:, None] / points.temperature)
-    is_wrong = misses_inverse(scalars, variance_error, zeeman, is_uniform)
+    variance_error = susceptibility_error * points.temperature / n_sites
+    is_wrong = blind_spots.misses_inverse(scalars, variance_error, zeeman, is_uniform)
     if is_uniform:
         magnetization = scalars["magnetization"]
         along_field = namespace(points).sign(points.field)[:, None] * magnetization.value

@@ -209,6 +209,14 @@ def test_a_handful_of_excitations_is_flagged():
         assert estimates[name].ok.tolist() == [False, False, True]
 
 
+def test_cheap_excitations_do_not_vouch_for_costly_ones():
+    # The sign turns over freely and moves the energy a little, while no bond is ever seen to break.
+    with ignoring_flags():
+        heat = open_lattice(0.25, 1.6, 1e-4, np.ones((4, 3))).estimates["specific_heat"]
+    assert heat.value > 0
+    assert "few_samples" in heat.flags
+
+
 def test_any_unit_gives_the_same_relative_errors():
     units = np.array([1, 1.38e-23, 1e25])
     run = small(2.5 * units, units, 0.3 * units)

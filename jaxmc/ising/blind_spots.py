@@ -118,7 +118,9 @@ def try_out(observable: Staged, chain_shape: tuple[int, ...]) -> PyTree:
         inverted = values[:, 1]
         span = jnp.ptp(values, (0, 1))
         rounding = 1e-5 * span
-        return Behaviour(span, abs(upright - inverted).max(0) <= rounding, abs(upright + inverted).max(0) <= rounding)
+        is_even = abs(upright - inverted).max(0) <= rounding
+        is_odd = abs(upright + inverted).max(0) <= rounding
+        return Behaviour(span, is_even, is_odd)
 
     keys = jax.random.split(jax.random.key(0), _N_TRIALS)
     return jax.tree.map(describe, jax.lax.map(at_chance, (keys, chances)))

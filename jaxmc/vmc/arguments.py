@@ -10,7 +10,7 @@ from jaxmc._core import checks
 from jaxmc._core.tree import PyTree, default_float, shapes_of
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.pinning import stage_pinned
-from jaxmc.vmc.problem import LogPsi, Problem
+from jaxmc.vmc.problem import KINETIC_FORMS, LogPsi, Problem, largest_mass
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,11 +30,15 @@ class PositiveTrial:
             checks.positive(name, value)
 
 
-def read_problem(hamiltonian: Hamiltonian, log_psi: LogPsi, params: PyTree, x: Any, *, skip_axes: int = 0) -> Problem:
+def read_problem(
+    hamiltonian: Hamiltonian, log_psi: LogPsi, params: PyTree, x: Any, kinetic: str = "laplacian", *, skip_axes: int = 0
+) -> Problem:
     """Check and stage a user's problem for configurations like `x`. `params` may have leading axes to skip."""
     if not isinstance(hamiltonian, Hamiltonian) or not callable(hamiltonian.potential):
         raise TypeError(f"hamiltonian is {hamiltonian!r}; pass mc.vmc.Hamiltonian(potential, mass)")
     checks.function("log_psi", log_psi, "lambda a, x: -a * x**2")
+    if checks.choice("kinetic", kinetic, KINETIC_FORMS) == "gradient" and hamiltonian.contact:
+        raise ValueError("kinetic is 'gradient', which leaves out the Hamiltonian's contact energy; use 'laplacian'")
     mass = _read_mass(hamiltonian.mass, x)
     params = _read_params("params", log_psi, params)
 
@@ -52,7 +56,7 @@ def read_problem(hamiltonian: Hamiltonian, log_psi: LogPsi, params: PyTree, x: A
 
     staged_potential = stage_pinned(potential, x)
     staged_trial = stage_pinned(trial, shapes_of(params, skip_axes=skip_axes), x)
-    return Problem(staged_trial, params, staged_potential, mass)
+    return Problem(staged_trial, params, staged_potential, mass, kinetic, bool(hamiltonian.contact))
 
 
 def read_sets(name: str, log_psi: LogPsi, sets: PyTree) -> PyTree:
@@ -68,6 +72,7 @@ def _read_params(name: str, log_psi: LogPsi, params: PyTree) -> PyTree:
 
 def _read_mass(given: Any, x: Any) -> jax.Array:
     mass = checks.real_array("mass", given, checks.POSITIVE)
+    checks.require("mass", mass, lambda mass: mass <= largest_mass(), "other units, or switch on jax_enable_x64")
     sizes_fit = all(size in (1, wanted) for size, wanted in zip(mass.shape, x.shape, strict=False))
     if mass.ndim > x.ndim or not sizes_fit:
         raise ValueError(

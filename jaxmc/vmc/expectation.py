@@ -16,12 +16,13 @@ from jaxmc._core.tree import PyTree, shapes_of
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.rng.stream import Stream, open_stream
 from jaxmc.stats.estimate import Estimate, warn_if_flagged
+from jaxmc.vmc.advice import ADVICE
 from jaxmc.vmc.arguments import read_problem
 from jaxmc.vmc.gradients import EnergyGradient
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.problem import LogPsi, Problem
 from jaxmc.vmc.settings import Settings, WalkOptions, read_settings
-from jaxmc.vmc.walk import ADVICE, Walked, walk
+from jaxmc.vmc.walk import Walked, doubt_trial, walk_centred
 from jaxmc.vmc.walkers import Ensembles, read_walkers
 from jaxmc.vmc.walls import reaches_comparison
 
@@ -83,8 +84,8 @@ def energy(
     [2.5, 0.5]
     """
     walkers = read_walkers(positions)
-    problem = read_problem(hamiltonian, log_psi, params, walkers.configuration)
     settings = read_settings(options, walkers, n_steps, n_warmup)
+    problem = read_problem(hamiltonian, log_psi, params, walkers.configuration, settings.kinetic)
     driver = settings.driver
     numbers = _Numbers(settings.steps, settings.target_acceptance, driver.rtol, driver.atol)
     estimate = _energy(_with_numbers(settings, _Numbers()), problem, _Sampling(open_stream(key), walkers, numbers))
@@ -109,7 +110,8 @@ class _Sampling(NamedTuple):
     numbers: _Numbers
 
     def walk(self, problem: Problem, settings: Settings, terms: EnergyGradient | None = None) -> Walked:
-        return walk(self.stream, problem, self.walkers, _with_numbers(settings, self.numbers), terms)
+        walked = walk_centred(self.stream, problem, self.walkers, _with_numbers(settings, self.numbers), terms)
+        return doubt_trial(problem, walked)
 
 
 def _with_numbers(settings: Settings, numbers: _Numbers) -> Settings:
@@ -154,6 +156,6 @@ _energy.defjvp(_energy_jvp, symbolic_zeros=True)
 def _explicit_part(problem: Problem, is_moved: Any, walkers: Ensembles) -> str:
     """Whose explicit derivative of the local energy the gradient needs; see `EnergyGradient`."""
     arguments = shapes_of(jax.tree.map(jnp.asarray, problem)), walkers.configuration
-    if reaches_comparison(Problem.log_density, arguments, jax.tree.leaves(is_moved)):
+    if problem.kinetic == "laplacian" and reaches_comparison(Problem.log_density, arguments, jax.tree.leaves(is_moved)):
         return "everything"
     return "hamiltonian" if any(jax.tree.leaves((is_moved.potential, is_moved.mass))) else "nothing"

@@ -15,9 +15,13 @@ import jax.numpy as jnp
 from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc._core.tree import PyTree, flatten, static, struct
 from jaxmc.engine.chains.record import Summary
+from jaxmc.stats.estimate import Estimate, with_flags
+from jaxmc.stats.tally import Tally
 from jaxmc.vmc.job import Terms
+from jaxmc.vmc.kinks import kinetic_slopes
 from jaxmc.vmc.problem import Local, Problem
-from jaxmc.vmc.start import quantile
+from jaxmc.vmc.rounding import deviations, underflow_flag
+from jaxmc.vmc.start import deviations_off_centre, quantile
 
 Leaves = list[jax.Array]
 
@@ -59,12 +63,17 @@ class EnergyGradient(Terms):
             finite are dropped. Infinity leaves them alone.
         chosen: The leaves of the problem to differentiate.
         explicit: Whose explicit derivative of the local energy to add: "nothing", "hamiltonian" or "everything".
-            That of the trial function averages to zero, and only adds noise, unless it moves a wall.
+            That of the trial function averages to zero, and only adds noise, unless it moves a wall. In the
+            gradient form of the kinetic energy it does not, and is always added.
     """
 
     clip: Any
     chosen: tuple[bool, ...] = static()
     explicit: str = static(default="nothing")
+
+    @property
+    def is_gradient(self) -> bool:
+        return True
 
     @property
     def vanishes_if_exact(self) -> bool:
@@ -74,8 +83,10 @@ class EnergyGradient(Terms):
         energy = quantile(energies, 0.5)
         usual = quantile(jnp.abs(energies - energy), 0.9)
         scores = each_walker(lambda x: self._scores(problem, x))(walkers)
+        has_squares = problem.kinetic == "gradient"
         return {
             "energy": energy,
+            "kinetic": quantile(each_walker(problem.squared_gradient)(walkers), 0.5) if has_squares else None,
             "limit": jnp.where(usual > 0, self.clip * usual, jnp.inf),
             "scores": jax.tree.map(lambda values: _finite(values).mean(-1), scores),
         }
@@ -88,10 +99,27 @@ class EnergyGradient(Terms):
         if self.explicit != "nothing":
             explicit = differentiate(lambda problem: self._exposed(problem).local(x).energy, problem, self.chosen)
             products = [total + each for total, each in zip(products, explicit, strict=True)]
+        if problem.kinetic == "gradient":
+            for slopes in self._kinetic_slopes(problem, x, centre["kinetic"]):
+                products = [total + self._usable(each) for total, each in zip(products, slopes, strict=True)]
         return {"e": e, "o": o, "product": products}
 
     def derive(self, summary: Summary, centres: PyTree) -> PyTree:
-        return summary.derive(lambda point, means, variances: self._combine(**means["terms"]), "terms")
+        slopes = summary.derive(lambda point, means, variances: self._combine(**means["terms"]), "terms")
+        e, o = (deviations(summary, summary.tallies["terms"][name]) for name in ("e", "o"))
+        return [with_flags(slope, underflow_flag(e, each)) for slope, each in zip(slopes, o, strict=True)]
+
+    def is_off_centre(self, summary: Summary, centres: PyTree) -> jax.Array:
+        def distance(mean: Estimate, tally: Tally, centre: jax.Array) -> jax.Array:
+            each = deviations_off_centre(mean.value, deviations(summary, tally), centre)
+            return each.reshape(len(each), -1).max(1, initial=0)
+
+        means = summary.estimates["terms"]
+        of_energy = distance(means["e"], summary.tallies["energy"], centres["energy"])
+        of_scores = jnp.stack(list(map(distance, means["o"], summary.tallies["terms"]["o"], centres["scores"][0])))
+        # The rounding of the mean product, in units of the covariance of one sample.
+        rounding = float(jnp.finfo(of_energy.dtype).eps) * (1 + of_energy) * (1 + of_scores.max(0))
+        return rounding * jnp.sqrt(summary.estimates["energy"].ess) > 1
 
     def _combine(self, **means: Any) -> Leaves:
         return [product - 2 * means["e"] * o for product, o in zip(means["product"], means["o"], strict=True)]
@@ -106,6 +134,18 @@ class EnergyGradient(Terms):
         """The derivatives of log|psi| and of the phase."""
         of_phase = differentiate(lambda problem: problem.phase(x), problem, self.chosen) if problem.is_complex else []
         return differentiate(lambda problem: problem.log_amplitude(x), problem, self.chosen), of_phase
+
+    def _kinetic_slopes(self, problem: Problem, x: jax.Array, typical: jax.Array) -> list[Leaves]:
+        """Those from log|psi|, and from the phase if there is one."""
+
+        def of_part(part: Callable[[Problem, jax.Array], jax.Array]) -> Leaves:
+            def scores(x: jax.Array) -> Leaves:
+                return differentiate(lambda problem: part(problem, x), problem, self.chosen)
+
+            return kinetic_slopes(problem, lambda x: part(problem, x), scores, x, typical, jnp.isfinite(self.clip))
+
+        parts = [Problem.log_amplitude, Problem.phase] if problem.is_complex else [Problem.log_amplitude]
+        return [of_part(part) for part in parts]
 
     def _deviations(self, problem: Problem, centre: PyTree, x: jax.Array, local: Local) -> _Deviations:
         limit = centre["limit"]

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxmc._core.tree import struct
+from jaxmc._core.tree import static, struct
 
 
 @struct
@@ -15,6 +15,8 @@ class Hamiltonian:
     Attributes:
         potential: The potential energy of one configuration; infinite inside a hard wall.
         mass: One number, or an array for the leading axes of a configuration, such as one mass a particle.
+        contact: Declares that every kink of the trial function stands for a contact interaction, a delta function
+            that `potential` leaves out. The kinks then set its strength, and are not flagged.
 
     >>> well = mc.vmc.Hamiltonian(lambda x: jnp.where(x > 0, x, jnp.inf), mass=0.5)
     >>> float(well.potential(-1.0))
@@ -23,6 +25,7 @@ class Hamiltonian:
 
     potential: Callable[[jax.Array], Any]
     mass: Any = 1.0
+    contact: bool = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         # A bare function would be a leaf, which `jit` and `grad` refuse.

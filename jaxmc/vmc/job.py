@@ -24,6 +24,11 @@ class Terms:
     """Observables beside the energy, from whose means something is derived. A subclass is a `struct`."""
 
     @property
+    def is_gradient(self) -> bool:
+        """Whether what is derived is a list of slopes, which share the doubts about the energy."""
+        return False
+
+    @property
     def vanishes_if_exact(self) -> bool:
         """Whether what is derived is mere rounding when the local energy is constant."""
         return False
@@ -37,6 +42,10 @@ class Terms:
 
     def derive(self, summary: Summary, centres: PyTree) -> PyTree:
         """Estimates from the observables under the name "terms", with a leading axis of points."""
+        raise NotImplementedError
+
+    def is_off_centre(self, summary: Summary, centres: PyTree) -> jax.Array:
+        """For each point, whether the walkers went so far from the centre that what is derived lost its digits."""
         raise NotImplementedError
 
 
@@ -99,7 +108,8 @@ class WalkJob(Job):
         return {"energy": "analytic", "imaginary": "analytic", "terms": "analytic", "user": user}
 
     def settings(self) -> dict[str, Any]:
-        return {"proposal": self.proposal, "terms": type(self.terms).__name__}
+        kinetic = None if self.problem.kinetic == "laplacian" else self.problem.kinetic
+        return {"proposal": self.proposal, "terms": type(self.terms).__name__, "kinetic": kinetic}
 
     def init(self, point: Point, stream: Stream, units: jax.Array, start: jax.Array) -> PyTree:
         return each_walker(lambda x: self._kernel(point).init(x)._replace(step_size=None))(start)

@@ -7,15 +7,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._core.tree import PyTree, align, struct
+from jaxmc._core.tree import PyTree, align, default_float, static, struct
 from jaxmc.vmc.laplacian import gradient_and_laplacian
 from jaxmc.vmc.pinning import Pinned
 
 LogPsi = Callable[[PyTree, jax.Array], Any]
+KINETIC_FORMS = ("laplacian", "gradient")
+
+
+def largest_mass() -> float:
+    """Beyond it 1 / 2m is rounded to 0, and the kinetic energy with it."""
+    return 1 / (4 * float(jnp.finfo(default_float()).tiny))
 
 
 class Local(NamedTuple):
-    """The local energy, its imaginary part if the trial function is complex, and the gradient of log|psi|."""
+    """The local energy, its imaginary part if it has one, and the gradient of log|psi|."""
 
     energy: jax.Array
     imaginary: jax.Array | None
@@ -30,6 +36,8 @@ class Problem:
     params: PyTree
     potential: Pinned
     mass: jax.Array
+    kinetic: str = static()
+    contact: bool = static()
 
     def at(self, params: PyTree) -> "Problem":
         return dataclasses.replace(self, params=params)
@@ -51,11 +59,20 @@ class Problem:
         return jnp.where(jnp.isfinite(potential), 2 * self.log_amplitude(x), outside)
 
     def inverse_mass(self, x: jax.Array) -> jax.Array:
-        inverse = jnp.where(self.mass > 0, 1 / self.mass, jnp.nan)
+        inverse = jnp.where((self.mass > 0) & (self.mass <= largest_mass()), 1 / self.mass, jnp.nan)
         return jnp.broadcast_to(align(inverse, x), x.shape)
+
+    def squared_gradient(self, x: jax.Array) -> jax.Array:
+        """|grad log psi|^2 / 2m, whose mean is the kinetic energy even if psi has kinks."""
+        square = jax.grad(self.log_amplitude)(x) ** 2
+        if self.is_complex:
+            square += jax.grad(self.phase)(x) ** 2
+        return jnp.sum(self.inverse_mass(x) * square) / 2
 
     @jax.jit
     def local(self, x: jax.Array) -> Local:
+        if self.kinetic == "gradient":
+            return Local(self.potential(x) + self.squared_gradient(x), None, jax.grad(self.log_amplitude)(x))
         weights = self.inverse_mass(x) / 2
         gradient, laplacian = gradient_and_laplacian(self.log_amplitude, x, weights)
         energy = self.potential(x) - (laplacian + jnp.sum(weights * gradient**2))

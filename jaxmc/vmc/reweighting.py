@@ -11,18 +11,22 @@ from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.record import Summary
 from jaxmc.rng.stream import open_stream
 from jaxmc.stats.estimate import Estimate, warn_if_flagged, with_flags
-from jaxmc.stats.flags import Flag
+from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.weights import collapse_flag, fraction_kept
+from jaxmc.vmc.advice import ADVICE
 from jaxmc.vmc.arguments import read_problem, read_sets
+from jaxmc.vmc.defects.verdict import Sites, find_defects
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.job import Terms
 from jaxmc.vmc.problem import Local, LogPsi, Problem
-from jaxmc.vmc.rounding import excuse_rounding
+from jaxmc.vmc.rounding import deviations, excuse_rounding
 from jaxmc.vmc.settings import WalkOptions, read_settings
 from jaxmc.vmc.start import quantile
-from jaxmc.vmc.walk import ADVICE, walk
+from jaxmc.vmc.walk import walk_centred
 from jaxmc.vmc.walkers import read_walkers
 
+# Beyond it the square of a weight may leave the range of floats.
+_LARGEST_LOG_WEIGHT = 30
 _COLLAPSED = "the weights have collapsed onto a few walkers; sample at parameters nearer to those targets"
 
 
@@ -57,14 +61,14 @@ def reweight(
     """
     walkers = read_walkers(positions)
     targets = read_sets("targets", log_psi, targets)
-    problem = read_problem(hamiltonian, log_psi, params, walkers.configuration)
+    settings = read_settings(options, walkers, n_steps, n_warmup)
+    problem = read_problem(hamiltonian, log_psi, params, walkers.configuration, settings.kinetic)
     one_target = shapes_of(targets, skip_axes=1)
     if not same_shapes(one_target, problem.params):
         wanted = shapes_of(problem.params)
         raise ValueError(f"targets holds sets like {one_target}; give them the structure of params, {wanted}")
-    settings = read_settings(options, walkers, n_steps, n_warmup)
-    walked = walk(open_stream(key), problem, walkers, settings, Reweighting(targets))
-    energies = _finish(walked.derived, walked.rounding)
+    walked = walk_centred(open_stream(key), problem, walkers, settings, Reweighting(targets))
+    energies = _finish(walked.derived, walked.rounding, walked.is_off_centre, problem.at(targets), walked.sites)
     warn_if_flagged(energies, "energy", {**ADVICE, Flag.HEAVY_TAIL: _COLLAPSED})
     return energies
 
@@ -78,9 +82,13 @@ class _Curve(NamedTuple):
 
 
 @jax.jit
-def _finish(curve: _Curve, rounding: jax.Array) -> Estimate:
+def _finish(
+    curve: _Curve, rounding: jax.Array, is_off_centre: jax.Array, at_targets: Problem, sites: Sites
+) -> Estimate:
     energy = excuse_rounding(curve.energy, curve.deviation, rounding)
-    return with_flags(energy, collapse_flag(curve.kept))
+    defects = jax.lax.map(lambda params: find_defects(at_targets.at(params), sites), at_targets.params)
+    coarse = flag_if(is_off_centre, Flag.LOW_PRECISION)
+    return with_flags(energy, collapse_flag(curve.kept) | coarse | defects.flag_bits(energy.error))
 
 
 @struct
@@ -106,9 +114,17 @@ class Reweighting(Terms):
         means, variances = (moments["terms"] for moments in summary.influences.values)
         return _Curve(
             energy=summary.derive(energy, "terms", points=centres),
-            deviation=jnp.sqrt(variances["weighted"]) / means["weight"],
+            deviation=deviations(summary, summary.tallies["terms"]["weighted"]) / means["weight"],
             kept=fraction_kept(means["weight"], variances["weight"]),
         )
+
+    def is_off_centre(self, summary: Summary, centres: PyTree) -> jax.Array:
+        _, typical_energy = centres
+        energy = summary.estimates["energy"]
+        rounding = float(jnp.finfo(typical_energy.dtype).eps) * jnp.abs(typical_energy - energy.value[:, None])
+        log_weight = jnp.log(summary.estimates["terms"]["weight"].value)
+        is_coarse = rounding > self.derive(summary, centres).energy.error
+        return (is_coarse | (jnp.abs(log_weight) > _LARGEST_LOG_WEIGHT)).any(1)
 
     def _at_targets(self, problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The log of each target's weight, and its local energy."""

@@ -9,15 +9,20 @@ from jaxmc._core.tree import PyTree, namespace
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.points import point_streams
 from jaxmc.rng.stream import Stream, open_stream
-from jaxmc.stats.estimate import warn_if_flagged
+from jaxmc.stats.estimate import Estimate, warn_if_flagged, with_flags
+from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.vmc.advice import ADVICE
 from jaxmc.vmc.arguments import read_problem, read_sets
 from jaxmc.vmc.gradients import EnergyGradient, params_only
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.problem import LogPsi, Problem
 from jaxmc.vmc.result import Ledger, Run
 from jaxmc.vmc.settings import Settings, WalkOptions, read_settings
-from jaxmc.vmc.walk import ADVICE, Observe, walk
+from jaxmc.vmc.walk import Observe, doubt_trial, walk_centred
 from jaxmc.vmc.walkers import Ensembles, read_walkers
+
+# A gradient's terms are products, and so skewed that their error bar needs more samples than the energy's.
+_FEWEST_FOR_GRADIENT = 1000
 
 
 def run(
@@ -47,8 +52,8 @@ def run(
     (2.5, 0.5)
     """
     walkers = read_walkers(positions)
-    problem = read_problem(hamiltonian, log_psi, params, walkers.configuration)
     settings = read_settings(options, walkers, n_steps, n_warmup)
+    problem = read_problem(hamiltonian, log_psi, params, walkers.configuration, settings.kinetic)
     return measure(open_stream(key), problem, walkers, settings, observe, thin)
 
 
@@ -79,8 +84,8 @@ def scan(
     params = read_sets("params", log_psi, params)
     n_sets = len(jax.tree.leaves(params)[0])
     walkers = read_walkers(positions, n_sets)
-    problem = read_problem(hamiltonian, log_psi, params, walkers.configuration, skip_axes=1)
     settings = read_settings(options, walkers, n_steps, n_warmup)
+    problem = read_problem(hamiltonian, log_psi, params, walkers.configuration, settings.kinetic, skip_axes=1)
     return measure(point_streams(open_stream(key), params), problem, walkers, settings, observe, thin)
 
 
@@ -95,8 +100,9 @@ def measure(
     """A run with the unclipped gradient in the structure of the parameters. It warns of flags."""
     structure: Any = jax.tree.structure(problem.params)
     terms = EnergyGradient(jnp.inf, params_only(problem)) if structure.num_leaves else None
-    walked = walk(streams, problem, walkers, settings, terms, observe=observe, thin=thin)
-    gradient = structure.unflatten(walked.derived or [])
+    walked = walk_centred(streams, problem, walkers, settings, terms, observe=observe, thin=thin)
+    walked = doubt_trial(problem, walked)
+    gradient = structure.unflatten(_doubt_few_samples(walked.derived or [], walked.energy, walked.is_exact))
     warn_if_flagged({"energy": walked.energy, "gradient": gradient, "estimates": walked.observed}, advice=ADVICE)
 
     def at_each_point(steps: Any) -> Any:
@@ -116,3 +122,8 @@ def measure(
         samples=walked.samples,
         _ledger=ledger,
     )
+
+
+@jax.jit
+def _doubt_few_samples(slopes: list[Estimate], energy: Estimate, is_exact: jax.Array) -> list[Estimate]:
+    return with_flags(slopes, flag_if((energy.ess < _FEWEST_FOR_GRADIENT) & ~is_exact, Flag.FEW_SAMPLES))

@@ -20,7 +20,7 @@ from jaxmc.vmc.walkers import Ensembles
 
 
 class WalkOptions(ChainOptions, total=False):
-    """`jaxmc.engine.ChainOptions`, and how the walkers move.
+    """`jaxmc.engine.ChainOptions`, how the walkers move, and what they measure.
 
     Attributes:
         proposal: Steps that are "uniform" (the default) or "normal", or "langevin" for steps that drift uphill.
@@ -29,6 +29,8 @@ class WalkOptions(ChainOptions, total=False):
         target_acceptance: What the warm-up tunes the step size towards; 0.5 by default. None keeps it as given.
         measure_every: Steps between local energies. By default it grows with the number of coordinates, as does
             their cost.
+        kinetic: The form of the kinetic energy: "laplacian" (the default), or "gradient" for |grad log psi|^2 / 2m,
+            which is noisier but right for a trial function with kinks.
 
     >>> options: mc.vmc.WalkOptions = {"proposal": "langevin", "atol": 1e-3}
     """
@@ -37,6 +39,7 @@ class WalkOptions(ChainOptions, total=False):
     step_size: Any
     target_acceptance: float | None
     measure_every: int
+    kinetic: Literal["laplacian", "gradient"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Settings:
     steps: Steps
     target_acceptance: float | None
     measure_every: int
+    kinetic: str
     driver: Options
 
 
@@ -65,7 +69,8 @@ def read_settings(given: Mapping[str, Any], walkers: Ensembles, n_steps: int, n_
     steps_to_forget = math.sqrt(n_coordinates) if proposal == "langevin" else n_coordinates / 2
     usual_interval = min(math.ceil(steps_to_forget), n_steps)
     measure_every = checks.count("measure_every", given.get("measure_every", usual_interval))
-    return Settings(n_steps, n_warmup, proposal, steps, target_acceptance, measure_every, driver)
+    kinetic = given.get("kinetic", "laplacian")
+    return Settings(n_steps, n_warmup, proposal, steps, target_acceptance, measure_every, kinetic, driver)
 
 
 def _read_steps(given: Any, x: jax.ShapeDtypeStruct) -> Steps:

@@ -89,6 +89,13 @@ def quantile(values: jax.Array, fraction: float) -> jax.Array:
     return jnp.where(jnp.isfinite(chosen), chosen, 0)
 
 
+def deviations_off_centre(mean: jax.Array, deviation: jax.Array, centre: jax.Array) -> jax.Array:
+    """How far values that were taken about a `rounded` centre lay from it, beyond what that rounding explains."""
+    info = jnp.finfo(mean.dtype)
+    distance = jnp.abs(mean) - 2.0 ** (1 - info.nmant * 2 // 3) * jnp.abs(centre)
+    return jnp.where(distance > 0, distance / (deviation + float(info.eps) * jnp.abs(centre)), 0)
+
+
 def rounded(typical: jax.Array) -> jax.Array:
     """Without its last bits, which may differ on a machine that resumes a checkpoint and compares them."""
     info = jnp.finfo(typical.dtype)

@@ -6,31 +6,28 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmc._core.memory import require_memory
 from jaxmc._core.staging import stage
-from jaxmc._core.tree import PyTree, align, count_bytes, take
+from jaxmc._core.tree import PyTree, align, count_bytes, is_traced, take
 from jaxmc.engine.chains.driver import Chains, run_chains
 from jaxmc.engine.chains.tuning import Steps
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.derived import Influences
-from jaxmc.stats.estimate import Estimate
-from jaxmc.stats.flags import Flag
+from jaxmc.stats.estimate import Estimate, with_flags
+from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.vmc.defects.verdict import Defects, Sites, choose_sites, find_defects
 from jaxmc.vmc.job import Point, Terms, WalkJob
 from jaxmc.vmc.problem import Problem
 from jaxmc.vmc.result import points_first
-from jaxmc.vmc.rounding import excuse, excuse_rounding, is_rounding, kinetic_rounding
+from jaxmc.vmc.rounding import deviations, excuse, excuse_rounding, is_rounding, kinetic_rounding, offset_flags
 from jaxmc.vmc.settings import Settings
 from jaxmc.vmc.start import mend, rounded, survey
 from jaxmc.vmc.walkers import Ensembles
 
+_AFRESH_ADDRESS = 2**32 - 3  # As a high word, no step number, nor the driver's start or a shake.
 Observe = Callable[[jax.Array], PyTree]
-ADVICE = {
-    Flag.NON_FINITE: "some values were NaN or infinite; log_psi may be NaN only where the potential is infinite, "
-    "so use log|psi| or a complex log where psi is negative",
-    Flag.HEAVY_TAIL: "a few samples dominate, so the variance may be infinite; give the trial function the right "
-    "cusps, or take more samples",
-}
 
 
 class Walked(NamedTuple):
@@ -41,6 +38,9 @@ class Walked(NamedTuple):
         observed: The estimates of the user's observables.
         steps: As tuned.
         rounding: That of a typical local energy.
+        is_exact: Whether the trial function seems to be an eigenstate.
+        is_off_centre: See `Terms`.
+        sites: Where to look for its defects.
         influences: Those of the user's observables, or else of the energy.
     """
 
@@ -53,6 +53,9 @@ class Walked(NamedTuple):
     steps: Steps
     samples: jax.Array | None
     rounding: jax.Array
+    is_exact: jax.Array
+    is_off_centre: jax.Array
+    sites: Sites
     influences: Influences
     n_warmup: Any = None
     n_steps: Any = None
@@ -96,8 +99,46 @@ def walk(
     )
     # The lengths stay on the host, and every proposal shares one program.
     arrays = chains._replace(state=chains.state.position, n_warmup=None, n_steps=None)
-    walked = _conclude(job.problem, terms, streams, points, arrays)
+    walked = _conclude(job.problem, terms, streams, points, start, arrays)
     return walked._replace(n_warmup=chains.n_warmup, n_steps=chains.n_steps)
+
+
+def walk_centred(
+    streams: Stream, problem: Problem, walkers: Ensembles, settings: Settings, terms: Terms | None, **extras: Any
+) -> Walked:
+    """`walk`, and again from where it ended if it started too far away for the terms to keep their digits.
+
+    Under `jit`, or with a checkpoint, which holds one run, the flag must do.
+    """
+    walked = walk(streams, problem, walkers, settings, terms, **extras)
+    is_off_centre = walked.is_off_centre
+    if settings.driver.checkpoint or is_traced(is_off_centre) or not np.asarray(is_off_centre).any():
+        return walked
+    moved = Ensembles(walked.positions, walkers.configuration_axes)
+    return walk(_afresh(streams), problem, moved, settings, terms, **extras)
+
+
+@jax.jit
+def _afresh(streams: Stream) -> Stream:
+    def branch(stream: Stream) -> Stream:
+        return stream.branch(0, _AFRESH_ADDRESS)
+
+    return branch(streams) if streams.words.ndim == 1 else jax.vmap(branch)(streams)
+
+
+def doubt_trial(problem: Problem, walked: Walked) -> Walked:
+    """With the flags that the trial function's defects call for, on the energy and on a gradient in `derived`."""
+    energy, derived, observed = _flag_defects(
+        find_defects(problem, walked.sites), walked.energy, walked.derived, walked.observed
+    )
+    return walked._replace(energy=energy, derived=derived, observed=observed)
+
+
+@jax.jit
+def _flag_defects(defects: Defects, energy: Estimate, gradient: PyTree, observed: PyTree) -> tuple[Any, Any, Any]:
+    bits = defects.flag_bits(energy.error)
+    no_density = flag_if(defects.escapes, Flag.IMPROPER_TRIAL)
+    return with_flags(energy, bits), with_flags(gradient, bits), with_flags(observed, no_density)
 
 
 @jax.jit
@@ -119,24 +160,35 @@ def _prepare(
 
 
 @jax.jit
-def _conclude(problem: Problem, terms: Terms | None, streams: Stream, points: Point, chains: Chains) -> Walked:
+def _conclude(
+    problem: Problem, terms: Terms | None, streams: Stream, points: Point, start: jax.Array, chains: Chains
+) -> Walked:
     def rounding_at(params: PyTree, positions: jax.Array) -> jax.Array:
         return kinetic_rounding(problem.at(params), survey(positions))
 
     summary = chains.summary
     _, variances = summary.influences.values
-    variance = variances["energy"] + variances["imaginary"] if problem.is_complex else variances["energy"]
-    deviation = jnp.sqrt(variance)
+    variance = variances["energy"]
+    deviation = deviations(summary, summary.tallies["energy"])
+    if variances["imaginary"] is not None:
+        variance = variance + variances["imaginary"]
+        deviation = jnp.hypot(deviation, deviations(summary, summary.tallies["imaginary"]))
+    kinetic_ulp = jax.vmap(rounding_at)(points.params, chains.state)
     # Steps so small that all are taken also leave the energy constant.
-    rounding = jnp.where(summary.acceptance < 0.99, jax.vmap(rounding_at)(points.params, chains.state), 0)
+    rounding = jnp.where(summary.acceptance < 0.99, kinetic_ulp, 0)
+    is_exact = is_rounding(deviation, rounding) & (problem.kinetic == "laplacian")
+    energy = excuse_rounding(summary.estimates["energy"], deviation, rounding)
+    coarse_energy, coarse_gradient = offset_flags(energy, deviation, kinetic_ulp)
 
     derived: Any = None if terms is None else terms.derive(summary, points.typical)
+    is_off_centre = jnp.zeros_like(is_exact) if terms is None else terms.is_off_centre(summary, points.typical)
     if terms is not None and terms.vanishes_if_exact:
-        is_exact = is_rounding(deviation, rounding)
         derived = [excuse(each, align(is_exact, each.value)) for each in derived]
+    if terms is not None and terms.is_gradient:
+        derived = with_flags(derived, coarse_gradient | flag_if(is_off_centre, Flag.LOW_PRECISION))
 
     walked = Walked(
-        energy=excuse_rounding(summary.estimates["energy"], deviation, rounding),
+        energy=with_flags(energy, coarse_energy),
         derived=derived,
         variance=variance,
         observed=summary.estimates["user"],
@@ -145,6 +197,9 @@ def _conclude(problem: Problem, terms: Terms | None, streams: Stream, points: Po
         steps=Steps(chains.step_size, chains.scales, chains.largest_step),
         samples=chains.samples,
         rounding=rounding,
+        is_exact=is_exact,
+        is_off_centre=is_off_centre,
+        sites=jax.vmap(choose_sites)(start, chains.state, chains.step_size, chains.scales),
         influences=points_first(_of_estimates(summary.influences), len(variance)),
     )
     return take(walked, 0) if streams.words.ndim == 1 else walked

@@ -28,6 +28,7 @@ CALLS = {
     "vmc.scan": lambda key: mc.vmc.scan(
         key, *problem(FERMIONS)[:2], {"a": [0.4, 0.6]}, problem(FERMIONS)[3], proposal="langevin", **SHORT
     ),
+    "vmc.run": lambda key: mc.vmc.run(key, *problem(FERMIONS), kinetic="gradient", step_size=jnp.ones(3), **SHORT),
     "vmc.reweight": lambda key: mc.vmc.reweight(key, *problem(WELL), {"k": [0.9, 1.1]}, **SHORT),
     "vmc.optimize": lambda key: mc.vmc.optimize(key, *problem(WELL), n_iterations=3, n_final_steps=8, **SHORT),
     "vmc.dmc": lambda key: mc.vmc.dmc(key, *problem(FERMIONS), n_populations=2, **SHORT),

@@ -12,32 +12,29 @@ from jaxmc._core import checks
 from jaxmc._core.tree import PyTree, take
 from jaxmc.engine.chains.driver import run_chains
 from jaxmc.engine.chains.points import point_streams
-from jaxmc.engine.chains.record import Summary
-from jaxmc.engine.chains.result import Readout
 from jaxmc.engine.runtime.options import ChainOptions, read_options
-from jaxmc.rng.stream import Stream, open_stream, word_shape
-from jaxmc.stats.estimate import Estimate, make_estimate, warn_if_flagged, with_flags
-from jaxmc.stats.flags import Flag, flag_if
-from jaxmc.stats.weights import collapse_flag, fraction_kept
+from jaxmc.rng.stream import Stream, open_stream
+from jaxmc.stats.estimate import warn_if_flagged
+from jaxmc.stats.flags import Flag
+from jaxmc.vmc.advice import ADVICE
 from jaxmc.vmc.arguments import read_problem
-from jaxmc.vmc.dmc.branching import equally_weighted
-from jaxmc.vmc.dmc.extrapolation import Extrapolation, corrected_energy, extrapolate
-from jaxmc.vmc.dmc.population import DiffusionJob, Population
+from jaxmc.vmc.dmc.conclusion import conclude
+from jaxmc.vmc.dmc.population import DiffusionJob
 from jaxmc.vmc.dmc.result import Diffusion
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.problem import LogPsi, Problem
-from jaxmc.vmc.rounding import excuse_rounding, kinetic_rounding
 from jaxmc.vmc.start import mend, quantile, rounded
-from jaxmc.vmc.walk import ADVICE
 from jaxmc.vmc.walkers import Ensembles, read_walkers
 
 _FEWEST_WALKERS = 16
-_LEAST_KEPT = 0.5
-# The weights forget, so a fraction of the bias stays. Beyond this many errors, that fraction may matter.
-_LARGEST_CORRECTION = 3.0
-_LAST_COMB_ADDRESS = 2**32 - 3  # As a high word, no step number, nor the driver's start or a shake.
 _ADVICE = {
     **ADVICE,
+    Flag.IMPROPER_TRIAL: "psi has a kink, jumps or does not vanish at a wall; guide the walkers with one that is "
+    "smooth and does, or pass Hamiltonian(..., contact=True) if its kinks stand for a contact interaction",
+    Flag.STEP_BIAS: "time_steps are too long for this problem, or for this precision; shorten them, to about 0.01 "
+    "over its excitation energies",
+    Flag.NOT_EQUILIBRATED: "the walkers still depend on their start; raise n_warmup or time_steps until their "
+    "product is ten or more over the energy gap",
     Flag.LIMIT_REACHED: "the populations are too small for this precision; give each more walkers, or improve the "
     "trial function",
     Flag.TOLERANCE_NOT_REACHED: "the error is above the tolerance, or the energies do not lie on a line; "
@@ -94,7 +91,7 @@ def dmc(
     chains = run_chains(
         job, streams, points, start, n_chains=n_populations, n_steps=n_steps, n_warmup=n_warmup, options=checked
     )
-    result = _conclude(job, streams, time_steps, chains.summary, chains.state)
+    result = conclude(job, streams, time_steps, chains.summary, chains.state, jnp.asarray(chains.n_steps, float))
     warn_if_flagged(result.energy, "energy", _ADVICE)
     return dataclasses.replace(result, n_warmup=chains.n_warmup, n_steps=chains.n_steps)
 
@@ -133,52 +130,3 @@ def _prepare(
     populations = mended.reshape(len(mended), n_populations, -1, *walkers.configuration.shape)
     typical = rounded(quantile(energies[0], 0.5))
     return point_streams(stream, time_steps), jnp.moveaxis(populations, 2, -1), typical
-
-
-@jax.jit
-def _conclude(
-    job: DiffusionJob, streams: Stream, time_steps: jax.Array, summary: Summary, populations: Population
-) -> Diffusion:
-    """The result, but for its lengths."""
-    rounding = kinetic_rounding(job.problem, populations.position[0, 0])
-    energies, bias = _correct(summary, job.typical, rounding)
-    energy, slope = extrapolate(time_steps, energies)
-    positions = jax.vmap(_last_walkers)(streams, populations)
-    return Diffusion(
-        energy=energy,
-        slope=slope,
-        time_steps=time_steps,
-        energies=energies,
-        acceptance=summary.acceptance,
-        population_bias=bias,
-        positions=positions[jnp.argmin(time_steps)],
-        state=Ensembles(positions, len(job.shape)),
-        n_warmup=None,
-        n_steps=None,
-        _readout=Readout(summary.influences, Extrapolation(job.typical, time_steps)),
-    )
-
-
-def _correct(summary: Summary, typical: jax.Array, rounding: jax.Array) -> tuple[Estimate, jax.Array]:
-    """The energy at each time step, and the bias of the population size that was taken out of it."""
-    means, variances = summary.influences.values
-    plain = summary.estimates["energy"]
-    corrected = summary.derive(lambda point, means, variances: corrected_energy(means, typical))
-    # The weights are meant to remember the past, so their flags say nothing.
-    energies = make_estimate(corrected.value, corrected.error, plain.ess, corrected.dof, plain.flag_bits)
-    energies = excuse_rounding(energies, jnp.sqrt(variances["energy"]), rounding)
-
-    bias = plain.value - energies.value
-    too_biased = flag_if(bias > _LARGEST_CORRECTION * energies.error, Flag.LIMIT_REACHED)
-    kept = fraction_kept(means["weight"], variances["weight"])
-    collapsed = collapse_flag(kept, least=_LEAST_KEPT, flag=Flag.LIMIT_REACHED)
-    return with_flags(energies, too_biased | collapsed), bias
-
-
-def _last_walkers(stream: Stream, populations: Population) -> jax.Array:
-    """One time step's walkers, population by population. A run may end between branchings, so they branch again."""
-    units = jnp.arange(len(populations.weights), dtype=np.uint32)
-    words = stream.branch(0, _LAST_COMB_ADDRESS).fill(units, word_shape())
-    copies = jax.vmap(equally_weighted)(populations.position, populations.weights, words)
-    walkers = jnp.moveaxis(copies, -1, 1)
-    return walkers.reshape(-1, *walkers.shape[2:])

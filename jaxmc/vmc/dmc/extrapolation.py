@@ -14,11 +14,11 @@ _WORST_FIT = 1e-3
 
 
 class _Fit(NamedTuple):
-    """A least-squares line: the weight of each energy, and its coefficients in the intercept and in the slope."""
+    """A least-squares line: each energy's weight, and its part in the intercept and in the rise over all the steps."""
 
     weights: jax.Array
     for_intercept: jax.Array
-    for_slope: jax.Array
+    for_rise: jax.Array
 
 
 @struct
@@ -48,30 +48,35 @@ def extrapolate(time_steps: jax.Array, energies: Estimate) -> tuple[Estimate, ja
     fit = _fit(time_steps)
     heights = energies.value - energies.value[0]
     intercept = jnp.sum(fit.for_intercept * heights)
-    slope = jnp.sum(fit.for_slope * heights)
+    rise = jnp.sum(fit.for_rise * heights)
     error, dof = _combine_errors(fit.for_intercept * energies.error, energies.dof)
 
     flag_bits = jax.lax.reduce_or(energies.flag_bits, (0,))
     if len(time_steps) > 2:
-        misses = heights - intercept - slope * time_steps
-        chi_square = jnp.sum(fit.weights * misses**2) / jnp.mean(fit.weights * energies.error**2)
+        misses = heights - intercept - rise * fit.weights
+        unit = energies.error.max()
+        chi_square = jnp.sum(fit.weights * (misses / unit) ** 2) / jnp.mean(fit.weights * (energies.error / unit) ** 2)
         p_value = gammaincc((len(time_steps) - 2) / 2, chi_square / 2)
         flag_bits |= flag_if(p_value < _WORST_FIT, Flag.TOLERANCE_NOT_REACHED)
-    return make_estimate(energies.value[0] + intercept, error, energies.ess.min(), dof, flag_bits), slope
+    return make_estimate(
+        energies.value[0] + intercept, error, energies.ess.min(), dof, flag_bits
+    ), rise / time_steps.sum()
 
 
 def _fit(time_steps: jax.Array) -> _Fit:
     # The variance of a run goes as one over its length in time. Weights from the measured errors would be noisy,
     # and would make the error bar too small.
     weights = time_steps / time_steps.sum()
-    middle = jnp.sum(weights * time_steps)
-    offsets = time_steps - middle
-    for_slope = weights * offsets / jnp.sum(weights * offsets**2)
-    return _Fit(weights, weights - middle * for_slope, for_slope)
+    # In units of their sum, so that squares stay within the range of floats.
+    middle = jnp.sum(weights * weights)
+    offsets = weights - middle
+    for_rise = weights * offsets / jnp.sum(weights * offsets**2)
+    return _Fit(weights, weights - middle * for_rise, for_rise)
 
 
 def _combine_errors(errors: jax.Array, dof: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The error of a sum, and its degrees of freedom by Welch and Satterthwaite."""
-    variance = jnp.sum(errors**2)
-    fractions = jnp.where(variance > 0, errors**2 / variance, 1)
-    return jnp.sqrt(variance), 1 / jnp.sum(fractions**2 / dof)
+    unit = jnp.maximum(jnp.abs(errors).max(), jnp.finfo(errors.dtype).tiny)
+    squares = (errors / unit) ** 2
+    fractions = jnp.where(squares.sum() > 0, squares / squares.sum(), 1)
+    return unit * jnp.sqrt(squares.sum()), 1 / jnp.sum(fractions**2 / dof)

@@ -25,6 +25,8 @@ _BRANCH_EVERY = 8
 _BLOCK_COORDINATES = 2**13
 # The warm-up in units of the time for which a population remembers its growth.
 _MEMORIES = 6
+# A flat guide has no drift, and its energies must still pull.
+_LEAST_SQUARE_DRIFT = 0.01
 
 
 class Walker(NamedTuple):
@@ -166,24 +168,29 @@ class DiffusionJob(Job):
         walkers, moves, squares = move_each(kicks, words, old.walkers)
         # Rejected walkers did not diffuse, so less time has passed than the time step.
         elapsed = time_step * jnp.where(moves.accepted, squares, 0).sum() / squares.sum()
-        # A limit on the energies' pull, which lifts as the time step shrinks: 2 sqrt(kinetic energy / time step).
-        mean_square_drift = (old.walkers.drift**2).sum() / self.n_walkers
-        limit = 2 * jnp.sqrt(mean_square_drift + time_step**2) / time_step
+        limit = self._largest_pull(old.walkers, time_step)
         before = jnp.clip(old.walkers.energy - old.energy, -limit, limit)
         after = jnp.clip(walkers.energy - old.energy, -limit, limit)
         weights = old.weights * jnp.exp(-elapsed * (before + after) / 2)
         growth = weights.mean()
         energy = _mean(walkers.energy, weights / growth, old.energy)
         log_growth = jnp.log(growth) - time_step * (old.energy - old.reference)
-        population = Population(walkers, weights / growth, energy, *self._remember(old, log_growth, energy))
+        population = Population(walkers, weights / growth, energy, *self._remember(old, log_growth, energy, limit))
         return population, Move(moves.accepted.astype(np.float32).mean(), moves.invalid.any())
 
-    def _remember(self, old: Population, log_growth: jax.Array, energy: jax.Array) -> tuple[Any, Any, Any]:
+    def _largest_pull(self, walkers: Walker, time_step: jax.Array) -> jax.Array:
+        """A limit on deviations of the energy, which lifts as the time step shrinks: 2 sqrt(kinetic energy / step)."""
+        square_drift = (walkers.drift**2).sum() / self.n_walkers + jnp.minimum(time_step**2, _LEAST_SQUARE_DRIFT)
+        return 2 * jnp.sqrt(jnp.maximum(square_drift, _LEAST_SQUARE_DRIFT)) / time_step
+
+    def _remember(self, old: Population, log_growth: jax.Array, energy: jax.Array, limit: jax.Array) -> tuple[Any, ...]:
         """The new `log_growth`, `reference` and `age`."""
         forgetting = jnp.minimum(_MEMORIES / jnp.maximum(self.n_warmup, 1).astype(energy.dtype), 0.5)
         settled_age = self.n_warmup // 2
         is_young = old.age < settled_age
-        reference = jnp.where(is_young, old.reference + 2 * forgetting * (energy - old.reference), old.reference)
+        followed = old.reference + 2 * forgetting * (energy - old.reference)
+        # A huge energy at the start must not outlast its walker.
+        reference = jnp.where(is_young, jnp.clip(followed, energy - limit, energy + limit), old.reference)
         remembered = jnp.where(is_young, 0, (1 - forgetting) * old.log_growth + log_growth)
         age = jnp.where(old.age + 1 < settled_age + _BRANCH_EVERY, old.age + 1, old.age + 1 - _BRANCH_EVERY)
         return remembered, reference, age

@@ -16,7 +16,6 @@ from jaxmc.engine.chains.tuning import Steps
 from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag
 from jaxmc.vmc.problem import Problem
-from jaxmc.vmc.rounding import is_rounding
 from jaxmc.vmc.start import survey
 from jaxmc.vmc.walk import Walked
 
@@ -160,8 +159,7 @@ def _gradient_and_error(walked: Walked) -> jax.Array:
     """An entry of `recent`, which is 0 for an exact trial function."""
     gradient = _flat([each.value for each in walked.derived])
     error = _flat([each.error for each in walked.derived])
-    is_exact = is_rounding(jnp.sqrt(walked.variance), walked.rounding)
-    return jnp.where(is_exact, 0, jnp.stack([gradient, error]))
+    return jnp.where(walked.is_exact, 0, jnp.stack([gradient, error]))
 
 
 def _extended_trace(descent: Descent, walked: Walked) -> Trace:
@@ -222,7 +220,9 @@ def _take_step(problem: Problem, step: PyTree, positions: jax.Array) -> PyTree:
 
 def _is_within_noise(recent: jax.Array) -> jax.Array:
     """Whether the mean of the recent gradients is within its error, and not merely because they swing about it."""
-    gradients, errors = jnp.unstack(recent, axis=1)
+    # Squares of energies in the user's units may be beyond the range of floats.
+    unit = jnp.maximum(jnp.abs(recent).max(), jnp.finfo(recent.dtype).tiny)
+    gradients, errors = jnp.unstack(recent / unit, axis=1)
     variances = (errors**2).mean(0)
     # A parameter that only rescales psi has a gradient and an error of pure rounding.
     least_variance = jnp.maximum(1e-12 * variances.max(), jnp.finfo(recent.dtype).tiny)

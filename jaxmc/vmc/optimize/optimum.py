@@ -27,6 +27,8 @@ from jaxmc.vmc.result import Run
 from jaxmc.vmc.settings import WalkOptions, read_settings
 from jaxmc.vmc.walkers import Ensembles, read_walkers
 
+# The noise of the gradient form is large even in directions that hardly change psi.
+_KINK_DAMPING = 0.1
 _UNCONVERGED = "the iterations ran out before it was within its noise; allow more, or change the learning rate"
 
 
@@ -96,12 +98,15 @@ def optimize(
     0.91
     """
     walkers = read_walkers(positions)
-    problem = read_problem(hamiltonian, log_psi, params, walkers.configuration)
     settings = read_settings(options, walkers, n_steps, n_warmup)
+    problem = read_problem(hamiltonian, log_psi, params, walkers.configuration, settings.kinetic)
     n_final_steps = checks.count("n_final_steps", n_final_steps, minimum=settings.measure_every)
     goal = OBJECTIVES[checks.choice("objective", objective, OBJECTIVES)]
+    if objective == "variance" and problem.kinetic == "gradient":
+        raise ValueError("objective is 'variance', which needs kinetic='laplacian'; minimise the energy instead")
     if optimizer is None:
-        optimizer = stochastic_reconfiguration(goal.learning_rate)
+        damping = {"damping": _KINK_DAMPING} if problem.kinetic == "gradient" else {}
+        optimizer = stochastic_reconfiguration(goal.learning_rate, **damping)
     _check_problem(optimizer, problem, walkers)
     n_iterations = checks.count("n_iterations", n_iterations)
     n_average = checks.count("n_average", n_average, minimum=2)

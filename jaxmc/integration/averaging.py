@@ -17,18 +17,22 @@ from jaxmc.integration.designs import (
     SEQUENCES,
     Batching,
     Design,
+    Scrambled,
     balance,
     plan_plain,
     plan_scrambled,
 )
 from jaxmc.integration.errors import Evidence
 from jaxmc.integration.integrand import Integrand
-from jaxmc.integration.result import Integral, make_integral
+from jaxmc.integration.jumps import find_jumps
+from jaxmc.integration.resolution import Resolution
+from jaxmc.integration.result import Integral, make_integral, raise_error
 from jaxmc.integration.vegas import plan_vegas
 from jaxmc.rng.quasi import QuasiRandom
 from jaxmc.rng.source import KeySource, Source, open_source
 from jaxmc.stats.estimate import is_estimate, make_estimate, with_flags
 from jaxmc.stats.flags import Flag
+from jaxmc.stats.rounding import flag_underflow
 from jaxmc.stats.sums import PowerSums, is_power_sums
 from jaxmc.stats.tolerance import Tolerance
 
@@ -69,12 +73,15 @@ class Means:
         evidence = Evidence.of(sums)
         mean = evidence.estimate(kind, independent=independent)
         scale = xp.asarray(self.scale, mean.error.dtype)
+        error = mean.error * xp.abs(constant(scale))
+        is_nonzero = (mean.value != 0) | (evidence.statistics.deviation > 0)
+        flag_bits = mean.flag_bits | flag_underflow(xp.minimum(error, mean.error), is_nonzero)
         scaled = make_estimate(
             value=mean.value * scale,
-            error=mean.error * xp.abs(constant(scale)),
+            error=error,
             ess=mean.ess,
             dof=mean.dof,
-            flag_bits=xp.where(scale == 0, np.uint32(0), mean.flag_bits),
+            flag_bits=xp.where(scale == 0, np.uint32(0), flag_bits),
         )
         return make_integral(scaled, evidence.statistics.count, evidence.n_bad)
 
@@ -92,6 +99,28 @@ class _Task:
     @property
     def tolerance(self) -> Tolerance | None:
         return None if self.atol is None else Tolerance(rtol=self.rtol, atol=self.atol)
+
+
+@struct
+class _Limits:
+    """What is known of a run's accuracy from outside its own points.
+
+    Attributes:
+        jumps: From `find_jumps`, or None.
+    """
+
+    resolution: Resolution
+    jumps: PyTree
+    flag_bits: Any
+
+    def apply(self, results: PyTree, reading: Any) -> PyTree:
+        def allow_for_jump(result: Integral, height: Any) -> Integral:
+            return raise_error(result, height * (abs(constant(reading.scale)) / result.n_points).astype(height.dtype))
+
+        results = jax.tree.map(self.resolution.limit, results, is_leaf=is_estimate)
+        if self.jumps is not None:
+            results = jax.tree.map(allow_for_jump, results, self.jumps, is_leaf=is_estimate)
+        return with_flags(results, self.flag_bits)
 
 
 def read_request(
@@ -112,7 +141,9 @@ def read_request(
     return source, balance(n, options) if method == "sobol" else n, options
 
 
-def average(source: Any, integrand: Integrand, reading: Reading, n: int, method: str, options: Options) -> PyTree:
+def average(
+    source: Any, integrand: Integrand, reading: Reading, resolution: Resolution, n: int, method: str, options: Options
+) -> PyTree:
     """The results, with their flags but no warning."""
     plan = _make_plan(source, integrand, n, method, options)
     design = plan.design
@@ -131,8 +162,10 @@ def average(source: Any, integrand: Integrand, reading: Reading, n: int, method:
         finished=_finished if options.tolerance else None,
         first_check=plan.first_check,
     )
-    flag_bits = plan.flag_bits if is_traced(plan.flag_bits) else np.asarray(plan.flag_bits)
-    return with_flags(_read(task, totals), flag_bits)
+    is_on_a_line = isinstance(design, Scrambled) and integrand.n_dimensions == 1 and isinstance(reading, Means)
+    jumps = find_jumps(design, integrand) if is_on_a_line else None
+    limits = _Limits(resolution, jumps, plan.flag_bits)
+    return _read(task, totals, limits)
 
 
 def _make_plan(source: Any, integrand: Integrand, n: int, method: str, options: Options) -> Batching:
@@ -158,22 +191,26 @@ def _advance(task: _Task, share: jax.Array, step: jax.Array, totals: PyTree) -> 
     return jax.tree.map(add, batch.values, totals)
 
 
-def _read(task: _Task, totals: PyTree) -> PyTree:
-    arguments = task.reading, task.tolerance, totals
+def _read(task: _Task, totals: PyTree, limits: _Limits | None = None) -> PyTree:
+    arguments = task.reading, task.tolerance, totals, limits
     if is_traced(arguments):
         return _read_traced(*arguments, task.design.independent)
     # NumPy does this in less time than JAX would take to compile it.
-    reading, tolerance, totals = jax.tree.map(np.asarray, arguments)
+    reading, tolerance, totals, limits = jax.tree.map(np.asarray, arguments)
     with np.errstate(all="ignore"):
-        return _read_results(reading, tolerance, totals, task.design.independent)
+        return _read_results(reading, tolerance, totals, limits, task.design.independent)
 
 
-def _read_results(reading: Reading, tolerance: Tolerance | None, totals: PyTree, independent: bool) -> PyTree:
+def _read_results(
+    reading: Reading, tolerance: Tolerance | None, totals: PyTree, limits: _Limits | None, independent: bool
+) -> PyTree:
     results = reading(totals, independent=independent)
+    if limits is not None:
+        results = limits.apply(results, reading)
     return results if tolerance is None else tolerance.flag(results)
 
 
-_read_traced = jax.jit(_read_results, static_argnums=3)
+_read_traced = jax.jit(_read_results, static_argnums=4)
 
 
 def _finished(task: _Task, totals: PyTree) -> Any:

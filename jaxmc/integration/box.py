@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmc._core import checks
 from jaxmc._core.tree import constant, default_float, is_traced, static, struct
+from jaxmc.integration.resolution import Resolution, resolution_of_bounds
 
 _FIX = "give one (low, high) pair for each dimension, such as [(0, 1)]"
 
@@ -51,7 +52,7 @@ class Box:
         return jnp.where(x < greatest, x, greatest)
 
 
-def read_bounds(bounds: Any) -> Box:
+def read_bounds(bounds: Any) -> tuple[Box, Resolution]:
     traced = is_traced(bounds)
     xp: Any = jnp if traced else np
     try:
@@ -63,13 +64,13 @@ def read_bounds(bounds: Any) -> Box:
         raise ValueError(f"bounds has shape {ends.shape}; {_FIX}")
     checks.require("bounds", ends, lambda x: ~np.isnan(x), "numbers, or inf for an open end")
     if traced:
-        return _traced_box(ends)
+        return _traced_box(ends), resolution_of_bounds(ends, ends)
     with np.errstate(over="ignore", under="ignore"):
         box = _make_box(np, ends, bounded=bool(np.isfinite(ends).all()))
     underflows = abs(box.volume) < np.finfo(ends.dtype).tiny and np.all(ends[:, 0] != ends[:, 1])
     if underflows or not np.isfinite(box.volume):
         raise ValueError(f"bounds has a volume that {ends.dtype} cannot hold; rescale the variables, or turn x64 on")
-    return box
+    return box, resolution_of_bounds(np.asarray(bounds, np.float64), ends)
 
 
 def _make_box(xp: Any, ends: Any, *, bounded: bool) -> Box:

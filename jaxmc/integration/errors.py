@@ -16,8 +16,9 @@ from jaxmc.stats.tails import Tail
 from jaxmc.stats.unseen import doubt_unseen
 
 _FEWEST_HITS = 10
-_SINGULAR_INDEX = 0.15
-_SKEWED_DOF = 1.5  # Over the index. Fitted so that 95% intervals cover x^-0.2 and x^-0.4.
+_SINGULAR_INDEX = 0.25  # A normal distribution shows up to this in a few thousand points.
+_GROWTH_WITH_INDEX = 3.5  # Fitted so that 95% intervals cover x^-0.2 to x^-0.5.
+_BEYOND_NOISE = 1.4  # The greater of two noisy errors would be too large on average.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,8 +47,11 @@ class Evidence:
         found = self.statistics
         xp = namespace(found)
         error = self.error_of_points if independent else self._error_of_shares()
-        dof = found.count - 1 if independent else self._dof_of_shares(error)
+        dof = (found.count if independent else found.n_shares) - 1
         flags = self.flags(error)
+        if not independent:
+            implied = self._error_near_singularity()
+            error = xp.where(implied > _BEYOND_NOISE * error, implied, error)
         # Each value was rounded, and rounding errors need not cancel.
         rounding = epsilon(error) * xp.hypot(constant(found.mean), found.deviation)
         error = xp.maximum(error, rounding)
@@ -82,17 +86,19 @@ class Evidence:
         two_levels = ((self.peaks == 0) | (self.peaks == peak[..., None])).all(-1)
         return xp.where(two_levels, xp.maximum(error, peak / found.count), error)
 
-    def _dof_of_shares(self, error: Any) -> Any:
-        """Near a singularity a share's error is that of its one largest value, so the shares are far from normal."""
+    def _error_near_singularity(self) -> Any:
+        """There a share's error is that of its one largest value.
+
+        When none came close, the mean and the scatter are both too low. The range of the largest values is steadier.
+        """
         found = self.statistics
         xp = namespace(found)
         largest = self.tail.largest
         n_shares = len(found.shifts)
         last = min(n_shares, largest.shape[-1] - 1)
         range_of_largest = largest[..., last // 4] - largest[..., last]
-        error_of_largest = range_of_largest * n_shares**0.5 / found.count
-        skewed = (self.tail.index > _SINGULAR_INDEX) & (error_of_largest > error)
-        return xp.where(skewed, xp.maximum(_SKEWED_DOF / self.tail.index, 2), found.n_shares - 1)
+        deviation = range_of_largest * xp.clip(_GROWTH_WITH_INDEX * self.tail.index, 1, 3)
+        return xp.where(self.tail.index > _SINGULAR_INDEX, deviation * n_shares**0.5 / found.count, 0)
 
 
 def scatter(shifts: Any, n_shares: Any) -> Any:

@@ -12,6 +12,7 @@ from jaxmc._core.tree import PyTree
 from jaxmc.engine.runtime.options import Options
 from jaxmc.integration.averaging import DEFAULT_POINTS, IntegrationOptions, Means, average, read_request
 from jaxmc.integration.integrand import as_floats, stage_user, times
+from jaxmc.integration.resolution import resolution_of_sampler
 from jaxmc.integration.result import warn_about
 from jaxmc.integration.sampling import Sampling
 from jaxmc.integration.variates import Control, fit_control, midpoint, pilot_source, read_control, subtract_control
@@ -72,7 +73,10 @@ def mean_of(
     options: Options,
     antithetic: Callable[[Any], Any] | None = None,
     control: Control | None = None,
+    log_density: Callable[[Any], jax.Array] | None = None,
 ) -> PyTree:
+    """`log_density` is one that `f` depends on, and that may be too large to resolve."""
+
     def paired(g: Callable[[Any], PyTree]) -> Callable[[Any], PyTree]:
         if antithetic is None:
             return lambda x: as_floats(g(x))
@@ -90,7 +94,10 @@ def mean_of(
 
     # The sampler too can hide a region, such as the rare outcome of a coin.
     reading = Means(1.0, find_kinds(sampling.integrand(f).function))
-    return average(source, sampling.integrand(function), reading, n, method, options)
+    resolution = resolution_of_sampler(source, sampling, n, log_density)
+    if antithetic is not None or control is not None or log_density is not None:
+        resolution = resolution.when_spread_is_hidden()
+    return average(source, sampling.integrand(function), reading, resolution, n, method, options)
 
 
 def importance(
@@ -126,7 +133,7 @@ def importance(
     def weighted(x: PyTree) -> PyTree:
         return times(as_floats(staged(x)), jnp.exp(-log_q(x)))
 
-    results = mean_of(source, sampling, weighted, n, method, checked)
+    results = mean_of(source, sampling, weighted, n, method, checked, log_density=log_q)
     warn_about(results, POOR_PROPOSAL)
     return results
 
@@ -166,7 +173,8 @@ def self_normalized(
     centres, shift = find_centres(pilot_source(source), sampling.integrand(both, pilot=True))
     integrand = sampling.integrand(lambda x: weigh(*both(x), centres, shift))
     reading = WeightedMeans(centres, find_kinds(sampling.integrand(staged).function))
-    results = average(source, integrand, reading, n, method, checked)
+    resolution = resolution_of_sampler(source, sampling, n, log_w)
+    results = average(source, integrand, reading, resolution, n, method, checked)
     warn_about(results, POOR_PROPOSAL)
     return results
 

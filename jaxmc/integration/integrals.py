@@ -50,7 +50,7 @@ def integrate(
     source, n, checked = read_request(key, n, method, _METHODS, options)
     if not isinstance(antithetic, bool):
         raise ValueError(f"antithetic is {antithetic!r}; use True or False")
-    box = read_bounds(bounds)
+    box, resolution = read_bounds(bounds)
     n_dimensions = len(box.anchor)
     point = jax.ShapeDtypeStruct((n_dimensions,), default_float())
     staged = stage_user("f", f, point)
@@ -65,8 +65,10 @@ def integrate(
             values, found = both(u)
             return subtract_control(values, slopes, found - known() / jnp.where(box.volume == 0, 1, box.volume))
 
+    if method == "vegas" or antithetic or control is not None:
+        resolution = resolution.when_spread_is_hidden()
     reading = Means(box.volume, find_kinds(staged))
-    results = average(source, Integrand.of_cube(function, n_dimensions), reading, n, method, checked)
+    results = average(source, Integrand.of_cube(function, n_dimensions), reading, resolution, n, method, checked)
     warn_about(results)
     return results
 

@@ -18,6 +18,7 @@ from jaxmc.integration.result import Integral, make_integral, warn_about
 from jaxmc.integration.sampling import Sampling
 from jaxmc.rng.source import KeySource
 from jaxmc.stats.estimate import Estimate, make_estimate
+from jaxmc.stats.rounding import flag_underflow
 
 _LINKS = 3  # The high word of the branches that the links draw from.
 _LONG_LINK = "a few samples dominate one ratio; importance sampling needs more densities, closer together"
@@ -72,7 +73,7 @@ def ratio_chain(
         new = stage_scalar("log_densities", log_densities[index + 1], sampling.point)
         path = checked.checkpoint and f"{os.fspath(checked.checkpoint)}.{index}"
         link_options = dataclasses.replace(checked, checkpoint=path)
-        links.append(mean_of(own, sampling, _ratio(old, new), n, method, link_options))
+        links.append(mean_of(own, sampling, _ratio(old, new), n, method, link_options, log_density=new))
     with np.errstate(all="ignore"):
         result = _multiply(first, links)
     warn_about(result, _LONG_LINK)
@@ -97,6 +98,7 @@ def _multiply(start: Estimate, links: list[Integral]) -> Integral:
     error = xp.abs(constant(value)) * xp.sqrt(xp.expm1(xp.log1p(variances).sum()))
     dof = 1 / ((variances / variances.sum()) ** 2 / column("dof")).sum()
     flags = xp.asarray(start.flag_bits, np.uint32)
+    flags = flags | flag_underflow(error, (column("value") != 0).all())
     for link in links:
         flags = flags | link.flag_bits
     product = make_estimate(value, error, column("ess")[1:].min(), dof, flags)

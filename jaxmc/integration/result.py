@@ -38,6 +38,10 @@ def make_integral(estimate: Estimate, n_points: Any, n_bad: Any) -> Integral:
     return Integral(**fields, n_points=like_value(n_points), n_non_finite=like_value(n_bad))
 
 
+def raise_error(result: Integral, floor: Any) -> Integral:
+    return dataclasses.replace(result, error=namespace(result, floor).fmax(result.error, floor))
+
+
 def warn_about(integrals: PyTree, heavy_tail: str | None = None) -> None:
     """Warn of each flag with advice that suits integration."""
     leaves = jax.tree.leaves(integrals, is_leaf=is_estimate)
@@ -46,6 +50,10 @@ def warn_about(integrals: PyTree, heavy_tail: str | None = None) -> None:
     advice = {
         Flag.FEW_SAMPLES: "too few points, or none, fell where the function varies; raise n or use importance sampling",
         Flag.TOLERANCE_NOT_REACHED: "the error was still too large after n points; raise n or loosen rtol and atol",
+        Flag.LOW_PRECISION: (
+            "the floats are too coarse for the bounds, the sampler's spread, the log-density or the result; "
+            "measure each from a nearer origin, in a fitting unit, or switch on jax_enable_x64"
+        ),
     }
     if heavy_tail:
         advice[Flag.HEAVY_TAIL] = heavy_tail

@@ -1,5 +1,6 @@
 """Antithetic and control variates, and the pilot sample that fits a control's coefficients."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -30,9 +31,12 @@ def pilot_source(source: Source) -> KeySource:
     return source if isinstance(source, KeySource) else KeySource(Stream(jnp.zeros(2, np.uint32)))
 
 
-def run_pilot(source: KeySource, integrand: Integrand) -> PyTree:
+def run_pilot(
+    source: KeySource, integrand: Integrand, shape: tuple[int, int] = _PILOT_SHAPE, number: Any = 0
+) -> PyTree:
     """Values along one last axis, independent of the run's, so that what is fitted to them biases nothing."""
-    rows = jnp.arange(np.prod(_PILOT_SHAPE), dtype=np.uint32).reshape(_PILOT_SHAPE)
+    size = math.prod(shape)
+    rows = number * np.uint32(size) + jnp.arange(size, dtype=np.uint32).reshape(shape)
     values = lax.stop_gradient(integrand).at_rows(KeySource(source.stream.branch(0, _PILOT)), rows)
     return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), values)
 

@@ -13,7 +13,8 @@ from jaxmc._core.checks import FINITE, NON_NEGATIVE, POSITIVE, Domain
 from jaxmc.sample.arguments import Shape, float_dtype, require_together
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw
-from jaxmc.sample.resolution import check_resolution, lump_of_interval, lump_of_width, spacing
+from jaxmc.sample.resolution import check_resolution, lump_of_interval, lump_of_width
+from jaxmc.stats.rounding import spacing
 
 
 def uniform(

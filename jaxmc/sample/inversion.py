@@ -16,7 +16,8 @@ from jaxmc._core.tree import default_float, is_traced, struct
 from jaxmc.sample.arguments import Shape, as_number, float_dtype, read_parameter
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw
-from jaxmc.sample.resolution import CURE, TYPICAL_COUNT, lump_of_interval, spacing, warn_of_lump
+from jaxmc.sample.resolution import CURE, TYPICAL_COUNT, lump_of_interval, warn_of_lump
+from jaxmc.stats.rounding import spacing
 
 ScalarFunction = Callable[[jax.Array], ArrayLike]
 _NOT_NAN = Domain(lambda x: x == x, "numbers, which may be infinite")

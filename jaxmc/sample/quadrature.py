@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import is_traced, struct
 from jaxmc.sample.inversion import ScalarFunction, map_scalars, read_function_on
-from jaxmc.sample.resolution import TYPICAL_COUNT, lump_of_interval, spacing, warn_of_lump
+from jaxmc.sample.resolution import TYPICAL_COUNT, lump_of_interval, warn_of_lump
+from jaxmc.stats.rounding import spacing
 from jaxmc.stats.sums import inverse
 
 _N_FIRST = 4096

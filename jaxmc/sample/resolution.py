@@ -14,6 +14,7 @@ import numpy as np
 from jaxmc._core.text import warn
 from jaxmc._core.tree import PyTree, is_traced, namespace
 from jaxmc.stats.moments import FEWEST_SAMPLES
+from jaxmc.stats.rounding import spacing
 
 CURE = "sample the distance from a nearby point, in units near 1, or switch on jax_enable_x64"
 # A quantile function is built before the number of samples is known.
@@ -33,12 +34,6 @@ def largest_lump(n_samples: float) -> float:
 
 def _relative_error(n_samples: float) -> float:
     return max(n_samples, _LEAST_COUNT) ** -0.5
-
-
-def spacing(x: Any, dtype: Any) -> Any:
-    """The gap between floats near x, or up to twice that. Subnormal numbers count as 0."""
-    info = jnp.finfo(dtype)
-    return namespace(x).maximum(abs(x) * float(info.eps), float(info.tiny))
 
 
 def warn_of_lump(subject: str, lump: Any, n_samples: float, dtype: Any, cure: str = CURE) -> None:

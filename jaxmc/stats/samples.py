@@ -11,6 +11,7 @@ from jaxmc._core.tree import default_float, is_traced, struct
 from jaxmc.stats.centring import as_two_floats
 from jaxmc.stats.estimate import Estimate, make_estimate
 from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.stats.rounding import flag_underflow
 
 
 @struct
@@ -97,10 +98,8 @@ def in_units(scaled: Estimate, exponent: jax.Array, origin: Any = 0) -> Estimate
     """``origin + scaled * 2**exponent``, flagged where the floats cannot hold it or its error."""
     value = origin + times_power_of_two(scaled.value, exponent)
     error = times_power_of_two(scaled.error, exponent)
-    info = jnp.finfo(value.dtype)
-    underflows = (scaled.error > 0) & (error < info.tiny)
     overflows = jnp.isfinite(scaled.error) & (jnp.isinf(error) | jnp.isinf(value))
-    flags = scaled.flag_bits | flag_if(underflows | overflows, Flag.LOW_PRECISION)
+    flags = scaled.flag_bits | flag_underflow(error, scaled.error > 0) | flag_if(overflows, Flag.LOW_PRECISION)
     return make_estimate(value, error, scaled.ess, scaled.dof, flags)
 
 

@@ -87,7 +87,9 @@ def test_infinite_bounds(low, high, share):
 def test_no_point_falls_on_a_bound():
     # Only 7 floats lie between these bounds, so rounding alone would put one point in 8 on them.
     low, high = 2.0**20, 2.0**20 + 1
-    assert mc.integrate(KEY, lambda x: 1 / ((x[0] - low) * (high - x[0])), [(low, high)], n=4096).n_non_finite == 0
+    with pytest.warns(DoubtfulResultWarning, match="low_precision.*jax_enable_x64"):
+        result = mc.integrate(KEY, lambda x: 1 / ((x[0] - low) * (high - x[0])), [(low, high)], n=4096)
+    assert result.n_non_finite == 0
 
 
 @pytest.mark.parametrize("edge", [1e-12, 2.0])

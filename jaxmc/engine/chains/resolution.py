@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.tree import PyTree, align, namespace
@@ -11,10 +10,9 @@ from jaxmc.engine.chains.rounds import Surveyed
 from jaxmc.engine.chains.tuning import Steps
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.stats.rounding import spacing, staircase_bias
 
 _FEWEST_ULPS_IN_STEP = 32
-# Rounding a Gaussian's log-density to multiples of u moves its variance by this times u^1.5, in standard deviations.
-_STAIRCASE_BIAS = 0.16
 _RUNAWAY_GROWTH = 2.0**12
 _RUNAWAY_EXCESS = 0.05
 
@@ -26,7 +24,7 @@ def flag_lost_steps(estimates: PyTree, surveyed: Surveyed, steps: Steps) -> PyTr
     each_step = jax.tree.leaves(steps.each_coordinate())
 
     def is_lost(position: jax.Array, step: jax.Array) -> jax.Array:
-        too_short = align(step, position) < _FEWEST_ULPS_IN_STEP * _ulp(position).astype(step.dtype)
+        too_short = align(step, position) < _FEWEST_ULPS_IN_STEP * spacing(position).astype(step.dtype)
         in_most_chains = 2 * too_short.sum(-1) > position.shape[-1]
         return in_most_chains.reshape(len(position), -1).any(1)
 
@@ -39,8 +37,8 @@ def flag_coarse_density(estimates: PyTree, surveyed: Surveyed) -> PyTree:
     if surveyed.log_densities is None:
         return estimates
     xp = namespace(surveyed)
-    ulps = _ulp(surveyed.log_densities)
-    bias = _STAIRCASE_BIAS * xp.where(xp.isfinite(ulps), ulps, 0).mean(-1) ** 1.5
+    ulps = spacing(surveyed.log_densities)
+    bias = staircase_bias(xp.where(xp.isfinite(ulps), ulps, 0).mean(-1))
 
     def flag(estimate: Estimate) -> Estimate:
         in_errors = align(bias, estimate.ess).astype(estimate.ess.dtype) * estimate.ess**0.5
@@ -54,7 +52,3 @@ def flag_runaway(estimates: PyTree, given: Steps, tuned: Steps, excess_acceptanc
     is_unbounded = tuned.largest == np.inf
     ran_away = is_unbounded & (tuned.size > _RUNAWAY_GROWTH * given.size) & (excess_acceptance > _RUNAWAY_EXCESS)
     return with_flags(estimates, flag_if(ran_away, Flag.LOW_PRECISION))
-
-
-def _ulp(values: jax.Array) -> jax.Array:
-    return float(jnp.finfo(values.dtype).eps) * abs(values)

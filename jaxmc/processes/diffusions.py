@@ -86,6 +86,9 @@ class Diffusion(Process):
         """Whether `move` depends on its `time`."""
         return False
 
+    def origins(self) -> list[Any]:
+        return jax.tree.leaves(self.initial)
+
     def leg_nanoseconds(self, times: Any) -> float:
         return 3.0 * int(self.steps.count) * math.prod(self.noise_shape)
 

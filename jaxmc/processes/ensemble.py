@@ -18,7 +18,7 @@ from jaxmc.engine.draws.resume import Layout
 from jaxmc.engine.runtime.options import Options, RunOptions, read_options
 from jaxmc.processes.batches import Dealing, Ensemble, add_batch, are_in_order, shapes_of_totals
 from jaxmc.processes.estimates import doubt_precision, estimate_over_paths
-from jaxmc.processes.precision import rounded
+from jaxmc.processes.precision import allow_for_rounding, rounded
 from jaxmc.processes.process import Process
 from jaxmc.processes.totals import Packed, PathTotals, fingerprint
 from jaxmc.rng.stream import Stream, open_stream
@@ -188,6 +188,7 @@ def _finish(observed: _Observed, n_kept: int, process: Process, times: Any, pack
     flag_bits = xp.bitwise_or.reduce(totals.flag_bits, axis=0) | flag_if(~are_in_order(times), Flag.NON_FINITE)
     ends = np.cumsum([leaf.size for leaf in observed.leaves]).tolist()
     noisy = _find_noisy(observed, process, times, found)
+    origins = process.origins() if observed.is_state else None
 
     def estimate_leaf(index: int) -> Any:
         leaf = observed.leaves[index]
@@ -197,6 +198,8 @@ def _finish(observed: _Observed, n_kept: int, process: Process, times: Any, pack
         both = estimate_over_paths(own, peaks[:, numbers], observed.kinds[index], can_vary, flag_bits)
         must_vary = (times.reshape(-1, 1) > 0) & xp.reshape(noisy[index], (1, -1))
         both = doubt_precision(both, own, leaf.dtype, must_vary, is_state=observed.is_state)
+        if origins is not None:
+            both = both._replace(mean=allow_for_rounding(both.mean, origins[index]))
         return jax.tree.map(lambda field: field.reshape(times.shape + leaf.shape), both)
 
     def first_paths(kept: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """States kept in two floats, and the rules for what one float cannot resolve."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,10 +10,12 @@ import numpy as np
 from jaxmc._core.tree import PyTree, constant, default_float, namespace
 from jaxmc.stats.centring import as_two_floats
 from jaxmc.stats.compensated import Sum
+from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.pooling import Statistics
 
 _PATHS_COMPARED = 32
+_SPACINGS_LOST = 4
 
 
 def is_sum(node: object) -> bool:
@@ -80,6 +83,13 @@ def is_out_of_range(found: Statistics) -> Any:
     limits = np.finfo(found.deviation.dtype)
     too_small = found.deviation < limits.tiny**0.5 * found.count**0.25
     return (found.deviation > 0) & xp.isfinite(found.deviation) & (too_small | (found.deviation > limits.max**0.5))
+
+
+def allow_for_rounding(mean: Estimate, origin: Any) -> Estimate:
+    """Equal increments round alike on every path, so no number of paths knows a change to its last digits."""
+    xp = namespace(mean)
+    change = constant(mean.value - xp.asarray(origin, mean.value.dtype).reshape(1, -1))
+    return dataclasses.replace(mean, error=xp.maximum(mean.error, _SPACINGS_LOST * _spacing(change, origin.dtype)))
 
 
 def _spacing(value: Any, dtype: Any) -> Any:

@@ -46,6 +46,10 @@ class Process:
         """Flag bits for each path, or for all. `NON_FINITE` turns the estimates into NaN."""
         return jnp.zeros((), np.uint32)
 
+    def origins(self) -> list[Any] | None:
+        """The start of each array that is read, if the increments added to it are themselves rounded."""
+        return None
+
     def is_noisy(self) -> PyTree:
         """For each array that is read, which of its numbers are sure to vary after time 0; or None if unknown."""
         return None

@@ -66,11 +66,15 @@ def run_in_steps(
         refinement = _saved_refinement(checked) or _choose_refinement(ensemble, checked)
         ensemble = _refined(ensemble, refinement)
     paths = run_ensemble(ensemble, label, checked, **({"refinement": refinement} if refinement > 1 else {}))
+    return _with_bias_flags(paths, ensemble, checked)
+
+
+def _with_bias_flags(paths: Paths, ensemble: Ensemble, options: Options) -> Paths:
     if is_traced(paths):
-        return _flag_traced(paths, ensemble.process, measure_bias(ensemble, _count_twins_traced(paths), checked))
+        return _flag_traced(paths, ensemble.process, measure_bias(ensemble, _count_twins_traced(paths), options))
     paths = jax.device_get(paths)
     with np.errstate(all="ignore"):
-        bias = measure_bias(ensemble, _count_twins(paths), checked)
+        bias = measure_bias(ensemble, _count_twins(paths), options)
         return jax.device_put(_flag(paths, jax.device_get(ensemble.process), bias))
 
 

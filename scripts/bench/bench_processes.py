@@ -113,6 +113,21 @@ def compare_euler():
     note("Euler-Maruyama, time for ten times the paths", growth, "x", at_most=12)
 
 
+def note_statistics():
+    """With one exact step to each of many times, the sums over paths are most of the work."""
+    import jax
+    from harness import note, seconds
+
+    import jaxmc as mc
+
+    times = np.linspace(0.01, 1, 100)
+
+    def prices():
+        return mc.processes.geometric_brownian(jax.random.key(0), 1.0, times, drift=0.05, volatility=0.2, n_paths=2**17)
+
+    note("Geometric Brownian motion, 100 times, 131,072 paths", seconds(prices), "s")
+
+
 def note_memory():
     from harness import note, peak_gigabytes
 
@@ -133,6 +148,7 @@ def main():
         for name in MODELS:
             compare_network(name, pool, count_cores())
     compare_euler()
+    note_statistics()
     note_memory()
 
 

@@ -17,7 +17,7 @@ from jaxmc.engine.draws.driver import run_draws
 from jaxmc.engine.draws.resume import Layout
 from jaxmc.engine.runtime.options import Options, RunOptions, read_options
 from jaxmc.processes.batches import Dealing, Ensemble, add_batch, are_in_order, shapes_of_totals
-from jaxmc.processes.estimates import doubt_precision, estimate_over_paths
+from jaxmc.processes.estimates import doubt_counts, doubt_precision, estimate_over_paths
 from jaxmc.processes.precision import allow_for_rounding, rounded
 from jaxmc.processes.process import Process
 from jaxmc.processes.totals import Packed, PathTotals, fingerprint
@@ -32,6 +32,7 @@ _ADVICE = {
     Flag.LOW_PRECISION: "the floats cannot resolve the differences between paths or times, or cannot hold a variance; "
     "subtract large offsets, choose units in which the numbers are near 1, or switch on jax_enable_x64",
 }
+_NO_FLAG = Flag(0)
 _SYSTEMATIC = np.uint32(Flag.LOW_PRECISION | Flag.STEP_BIAS)
 
 
@@ -70,7 +71,7 @@ class _Observed:
         leaves, structure = flatten(visible if observe is None else observe.output)
         if observe is not None:
             return _Observed(structure, tuple(leaves), find_kinds(observe), is_state=False)
-        # A state that stays at 0, such as a species that nothing makes, usually does so by construction.
+        # Only the process knows whether a state that stays at 0 does so by construction.
         kinds: list[Kind] = ["indicator" if leaf.dtype == bool else "analytic" for leaf in leaves]
         return _Observed(structure, tuple(leaves), tuple(kinds), is_state=True)
 
@@ -143,7 +144,7 @@ def warn(estimates: PyTree, name: str = "mean", advice: Mapping[Flag, str] | Non
     warn_if_flagged(estimates, name, {**_ADVICE, **(advice or {})})
 
 
-def warn_of_paths(paths: Paths, advice: Mapping[Flag, str] | None = None) -> None:
+def warn_of_paths(paths: Paths, advice: Mapping[Flag, str] | None = None, unsaid: Flag = _NO_FLAG) -> None:
     """Warn of the flags of the means, and of variances that are wrong for a reason that the means do not share."""
     if is_traced(paths):
         return
@@ -153,7 +154,10 @@ def warn_of_paths(paths: Paths, advice: Mapping[Flag, str] | None = None) -> Non
         told = np.bitwise_or.reduce(mean.flag_bits, axis=None)
         return dataclasses.replace(variance, flag_bits=variance.flag_bits & _SYSTEMATIC & ~told)
 
-    warn(means, "mean", advice)
+    def said(mean: Estimate) -> Estimate:
+        return dataclasses.replace(mean, flag_bits=mean.flag_bits & ~np.uint32(unsaid))
+
+    warn(jax.tree.map(said, means, is_leaf=is_estimate), "mean", advice)
     warn(jax.tree.map(own_doubts, means, variances, is_leaf=is_estimate), "variance", advice)
 
 
@@ -187,6 +191,7 @@ def _finish(observed: _Observed, n_kept: int, process: Process, times: Any, pack
     peaks = xp.moveaxis(totals.peaks, 0, -2).reshape(n_times, n_numbers, n_shares * n_pools)
     flag_bits = xp.bitwise_or.reduce(totals.flag_bits, axis=0) | flag_if(~are_in_order(times), Flag.NON_FINITE)
     ends = np.cumsum([leaf.size for leaf in observed.leaves]).tolist()
+    has_run = (times.reshape(-1) > 0) & (flag_bits == 0)
     noisy = _find_noisy(observed, process, times, found)
     origins = process.origins() if observed.is_state else None
 
@@ -196,8 +201,11 @@ def _finish(observed: _Observed, n_kept: int, process: Process, times: Any, pack
         can_vary = process.can_vary(times.reshape(-1), index)
         own = take(found, (..., numbers))
         both = estimate_over_paths(own, peaks[:, numbers], observed.kinds[index], can_vary, flag_bits)
-        must_vary = (times.reshape(-1, 1) > 0) & xp.reshape(noisy[index], (1, -1))
-        both = doubt_precision(both, own, leaf.dtype, must_vary, is_state=observed.is_state)
+        must_vary = has_run[:, None] & xp.reshape(noisy[index], (1, -1))
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            both = doubt_precision(both, own, leaf.dtype, must_vary, is_state=observed.is_state)
+        else:
+            both = doubt_counts(both, own, must_vary)
         if origins is not None:
             both = both._replace(mean=allow_for_rounding(both.mean, origins[index]))
         return jax.tree.map(lambda field: field.reshape(times.shape + leaf.shape), both)

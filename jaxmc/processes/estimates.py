@@ -46,6 +46,12 @@ def doubt_precision(both: OverPaths, found: Statistics, dtype: Any, must_vary: A
     )
 
 
+def doubt_counts(both: OverPaths, found: Statistics, must_vary: Any) -> OverPaths:
+    """A count that can change, and is the same on every path, has missed an event."""
+    missed = must_vary & (found.deviation == 0)
+    return OverPaths(*(doubt_unseen(each, "indicator", missed, found.count) for each in both))
+
+
 def _of_number(found: Statistics, peaks: Any) -> OverPaths:
     xp = namespace(found)
     whole = found.deviation * xp.sqrt(found.count - 1)

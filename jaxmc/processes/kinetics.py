@@ -18,11 +18,12 @@ from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.arguments import Numbers, read_floats, read_times, read_whole
 from jaxmc.processes.ensemble import Paths, run_paths, warn_of_paths
 from jaxmc.processes.process import Leg, Process, over_paths, repeat_for
-from jaxmc.processes.reactions import Reaction, parse_reaction
+from jaxmc.processes.reactions import Reaction, can_change, find_possible, parse_reaction
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.compensated import Sum
 from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.stats.moments import FEWEST_SAMPLES
 
 Counts = dict[str, jax.Array]
 _LARGEST_COUNT = 2**31 - 1
@@ -79,6 +80,10 @@ class _Network(Process):
         broken = ~jnp.isfinite(total) | starts_negative
         cut_short = self._at_limit(state.counts, state.n_events) & (total > 0)
         return flag_if(broken, Flag.NON_FINITE) | flag_if(cut_short, Flag.LIMIT_REACHED)
+
+    def is_noisy(self) -> Counts:
+        possible = find_possible(self.reactions, self.rates, self.initial)
+        return {name: can_change(name, self.reactions, possible) for name in self.initial}
 
     def _draw(self, stream: Stream, paths: jax.Array, counts: Counts, n_events: jax.Array) -> tuple[Any, Any]:
         """The wait for the next event, and its reaction. A path that can go no further waits for ever."""
@@ -164,7 +169,9 @@ def gillespie(
         "raise max_events, or end sooner if the system explodes",
         Flag.NON_FINITE: "a propensity was negative or not finite, or an observable was not finite; check them",
     }
-    warn_of_paths(paths, advice)
+    # A species often dies out on every path, so a count that never varied has its flag but is no cause for a warning.
+    is_routine = observe is None and n_paths >= FEWEST_SAMPLES
+    warn_of_paths(paths, advice, unsaid=Flag.FEW_SAMPLES if is_routine else Flag(0))
     return paths
 
 

@@ -94,7 +94,7 @@ def allow_for_rounding(mean: Estimate, origin: Any) -> Estimate:
 
 def _spacing(value: Any, dtype: Any) -> Any:
     """The distance between floats near `value`, or up to twice that."""
-    return abs(constant(value)) * (float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.floating) else 0.0)
+    return abs(constant(value)) * float(jnp.finfo(dtype).eps)
 
 
 def _tolerated_rounding(n_paths: Any) -> Any:

@@ -51,7 +51,7 @@ class Process:
         return None
 
     def is_noisy(self) -> PyTree:
-        """For each array that is read, which of its numbers are sure to vary after time 0; or None if unknown."""
+        """For each array that is read, which of its numbers have a variance after time 0; or None if unknown."""
         return None
 
     def can_vary(self, times: Any, leaf: int) -> Any:

@@ -1,8 +1,14 @@
-"""Reads reactions such as "2 P -> P2"."""
+"""Reads reactions such as "2 P -> P2", and finds those that can ever fire."""
 
 import collections
 import dataclasses
 import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmc._core.tree import namespace
 
 _TERM = re.compile(r"(\d*)\s*([^\W\d]\w*)")
 _NOTHING = ("", "0", "\N{EMPTY SET}")
@@ -46,3 +52,21 @@ def _parse_side(side: str, text: str) -> Side:
             )
         counts[match[2]] += int(match[1] or 1)
     return tuple(sorted(counts.items()))
+
+
+def find_possible(reactions: Sequence[Reaction], rates: Sequence[Any], initial: Mapping[str, Any]) -> Any:
+    """Whether each reaction has a rate, and reactants that are there at the start or that a possible one makes."""
+    xp = namespace(rates, initial)
+    needs = np.array([[dict(reaction.reactants).get(name, 0) for name in initial] for reaction in reactions], np.int32)
+    makes = np.array([[reaction.change(name) > 0 for name in initial] for reaction in reactions])
+    has_rate = xp.array([callable(rate) or rate > 0 for rate in rates])
+    is_there = xp.array(list(initial.values()))[None] >= needs
+    possible = xp.zeros_like(has_rate)
+    for _ in range(min(len(reactions), len(initial) + 1)):
+        is_made = (makes & possible[:, None]).any(0, keepdims=True)
+        possible = has_rate & (is_there | is_made).all(1)
+    return possible
+
+
+def can_change(species: str, reactions: Sequence[Reaction], possible: Any) -> Any:
+    return (possible & np.array([reaction.change(species) != 0 for reaction in reactions])).any()

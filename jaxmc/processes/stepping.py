@@ -40,6 +40,8 @@ _RATE_LIMIT = 2.0
 # The bias over the error: from where the default is refined, and what it then aims at.
 _BIAS_LIMIT = 1 / 3
 _BIAS_AIM = 1 / 5
+# In standard deviations of the paths.
+_GROSS = 0.5
 _TWINS_PER_KURTOSIS = 30
 _POWER_ITERATIONS = 16
 # The choice of steps depends on the problem and not on the key, so it is the same under `jit` and `vmap`.
@@ -178,7 +180,9 @@ def _flag(paths: Paths, process: Diffusion, bias: Bias) -> Paths:
         ends = np.cumsum([leaf.value.size // times.size for leaf in leaves])
         flagged = []
         for leaf, own in zip(leaves, xp.split(least_bias, ends[:-1], axis=1), strict=True):
-            is_biased = own > leaf.error.reshape(own.shape)
+            error = leaf.error.reshape(own.shape)
+            deviation = error * xp.sqrt(leaf.ess.reshape(own.shape))
+            is_biased = _with_gross_neighbours(own, deviation) > error
             bits = flag_if(is_biased, Flag.STEP_BIAS) | of_times[:, None]
             flagged.append(with_flags(leaf, bits.reshape(leaf.value.shape)))
         return structure.unflatten(flagged)
@@ -186,6 +190,13 @@ def _flag(paths: Paths, process: Diffusion, bias: Bias) -> Paths:
     mean = add_flags(paths.mean, (of_means - rounding[0]) * bias.unit)
     variance = add_flags(paths.variance, (of_variances - rounding[1]) * bias.unit * bias.unit)
     return dataclasses.replace(paths, mean=mean, variance=variance)
+
+
+def _with_gross_neighbours(bias: Any, deviation: Any) -> Any:
+    """Steps that are far too long can agree with their halves by chance, so a gross bias counts at adjacent times."""
+    xp = namespace(bias, deviation)
+    gross = xp.pad(xp.where(bias > _GROSS * deviation, bias, 0), ((1, 1), (0, 0)))
+    return xp.maximum(bias, xp.maximum(gross[:-2], gross[2:]))
 
 
 _fastest_rate = jax.jit(lambda process: process.fastest_rate())

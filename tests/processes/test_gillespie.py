@@ -86,6 +86,15 @@ def test_a_count_stops_before_it_wraps_around():
     assert np.all(np.asarray(paths.samples["X"])[:, 1:] == 2**31 - 1)
 
 
+def test_a_count_that_could_have_changed_is_doubted_and_one_that_nothing_changes_is_not():
+    paths = population(immigration=1e-7, pairing=1.0)
+    for name in "X", "D":
+        assert paths.mean[name].ok.tolist() == [True, False, False, False]
+    assert_within(paths.mean["X"][1:], 1e-7 * TIMES[1:], most_error=2 / N_PATHS)
+    assert population(birth=1.0, death=1.0, pairing=1.0).mean["X"].ok.all()
+    assert population(pairing=1.0, start=1).mean["D"].ok.all()
+
+
 def test_a_population_of_a_billion_keeps_its_variance():
     variance = population(immigration=10.0, start=10**9).variance["X"][1:]
     assert_within(variance, 10 * TIMES[1:])

@@ -1,5 +1,6 @@
 """The local energy and its mean, as functions that JAX can differentiate."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -12,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._core import checks
 from jaxmc._core.derivatives import refuse_derivatives
-from jaxmc._core.tree import PyTree, shapes_of
+from jaxmc._core.tree import PyTree, is_traced, shapes_of, under_jit
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.rng.stream import Stream, open_stream
 from jaxmc.stats.estimate import Estimate, warn_if_flagged
@@ -137,7 +138,10 @@ def _energy_jvp(settings: Settings, primals: PyTree, tangents: PyTree) -> tuple[
     terms = None
     if any(chosen):
         terms = EnergyGradient(jnp.inf, chosen, _explicit_part(problem, is_moved, sampling.walkers))
-    walked = sampling.walk(problem, settings, terms)
+    # An eager `jax.grad` would stage even calls on known values afresh, and so compile every program again.
+    is_known = not (under_jit() or is_traced(problem, sampling))
+    with jax.core.eval_context() if is_known else contextlib.nullcontext():
+        walked = sampling.walk(problem, settings, terms)
     slopes = walked.derived or []
     warn_if_flagged(walked.energy, "energy", ADVICE)
     for slope in slopes:

@@ -55,7 +55,8 @@ def extrapolate(time_steps: jax.Array, energies: Estimate) -> tuple[Estimate, ja
     if len(time_steps) > 2:
         misses = heights - intercept - rise * fit.weights
         unit = energies.error.max()
-        chi_square = jnp.sum(fit.weights * (misses / unit) ** 2) / jnp.mean(fit.weights * (energies.error / unit) ** 2)
+        variance = jnp.mean(fit.weights * (energies.error / unit) ** 2)
+        chi_square = jnp.sum(fit.weights * (misses / unit) ** 2) / variance
         p_value = gammaincc((len(time_steps) - 2) / 2, chi_square / 2)
         flag_bits |= flag_if(p_value < _WORST_FIT, Flag.TOLERANCE_NOT_REACHED)
     return make_estimate(

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 import jaxmc as mc
 from jaxmc.processes.equations import _double_integrals
-from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags, keys
+from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags, jit_once, keys
 
 KEY = jax.random.key(0)
 Doubt = mc.stats.DoubtfulResultWarning
@@ -128,7 +128,8 @@ def test_the_price_delta_and_vega_of_a_call(exact_steps):
             paths = mc.processes.sde(KEY, *coefficients, spot, 1.0, n_substeps=50, **shared)
         return paths.mean.value, paths.mean
 
-    (delta, vega), estimate = jax.jit(jax.grad(price, (0, 1), has_aux=True))(100.0, 0.2)
+    jit = jit_once if exact_steps else jax.jit
+    (delta, vega), estimate = jit(jax.grad(price, (0, 1), has_aux=True))(100.0, 0.2)
     assert_within(estimate, 10.450584)
     assert estimate.ok
     # One path's delta has a standard deviation of 0.58, and its vega one of 76.
@@ -164,11 +165,14 @@ def test_what_floats_cannot_resolve_is_flagged():
     assert [each.flags for each in (late.mean[0], late.mean[1])] == [(), ("low_precision",)]
 
 
-def test_default_steps_follow_a_stiff_rate_and_a_checkpoint_keeps_its_own(tmp_path):
+def test_default_steps_follow_a_stiff_rate():
     # With 1,000 steps from each time to the next, the variance would be a ninth too large.
     assert_within(relax(rate=400.0).variance, 1 / 800)
 
-    # Release 1 took those steps by default, and its checkpoints name no refinement.
+
+@pytest.mark.release
+def test_a_checkpoint_keeps_the_steps_that_it_was_made_with(tmp_path):
+    # Release 1 never refined its default steps, and its checkpoints name no refinement.
     path = tmp_path / "paths.ckpt"
     with pytest.MonkeyPatch.context() as patch, ignoring_flags():
         patch.setattr("jaxmc.processes.stepping._choose_refinement", lambda *_: 1)

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import jaxmc as mc
 from jaxmc.processes.reactions import parse_reaction
-from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags, keys
+from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags, jit_once, keys
 
 KEY = jax.random.key(0)
 TIMES = np.array([0.0, 0.5, 2.0, 10.0])
@@ -130,7 +130,7 @@ def test_a_path_depends_on_neither_its_batch_nor_the_times_and_errors_are_true_u
     def run(key, death, times):
         return population(immigration=10.0, death=death, key=key, times=times, n_paths=203, n_kept=203)
 
-    many, deaths, times = jax.jit(jax.vmap(run)), np.ones(402), np.tile([2.0, 10.0], (402, 1))
+    many, deaths, times = jit_once(jax.vmap(run)), np.ones(402), np.tile([2.0, 10.0], (402, 1))
     deaths[400], times[401] = -1.0, [3.0, 2.0]
     paths = jax.device_get(many(keys(402), deaths, times))
     assert_covers(paths.mean["X"][:400], 10 * (1 - np.exp(-times[0])))

@@ -104,6 +104,7 @@ def test_a_kink_is_flagged_even_if_the_local_energy_is_constant(stiffness):
     assert all("improper_trial" in each.flags for each in (run.energy, *run.gradient))
 
 
+@pytest.mark.release
 def test_the_gradient_form_is_right_for_a_kink_that_moves():
     def log_psi(params, x):
         return -(x**2) / 2 - params[0] * jax.nn.relu(x - params[1])

@@ -23,6 +23,7 @@ def in_units(function, *, energy=1.0, length=1.0, offset=0.0, log_offset=0.0, **
     return function(KEY, hamiltonian, log_psi, 1.0, length * ONES, **options)
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(("energy", "length"), [(1e-19, 1e-8), (1e-25, 1.0), (1e25, 1e-10)])
 def test_any_units_give_the_same_relative_error(energy, length):
     run = in_units(mc.vmc.run, energy=energy, length=length)
@@ -30,6 +31,7 @@ def test_any_units_give_the_same_relative_error(energy, length):
     assert_within(run.gradient, 0.5 * energy, most_error=0.03 * energy)
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("constant", ["offset", "log_offset"])
 def test_a_constant_that_swamps_the_floats_is_flagged(constant):
     with pytest.warns(DoubtfulResultWarning) as caught:

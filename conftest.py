@@ -1,6 +1,7 @@
 """Settings shared by the tests and the docstring examples."""
 
 import gc
+import importlib.metadata
 import os
 import sys
 import tempfile
@@ -20,6 +21,19 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 gc.set_threshold(200_000, 50, 100)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The quick tests run small jobs, which XLA need not polish. The release checks compile as a user's programs do."""
+    # XLA aborts on a flag that it does not know, and later versions gain little.
+    if config.option.markexpr == "not release" and importlib.metadata.version("jaxlib").startswith("0.10."):
+        flags = [
+            "--xla_backend_optimization_level=1",
+            "--xla_llvm_disable_expensive_passes=true",
+            "--xla_cpu_parallel_codegen_split_count=1",
+            "--xla_cpu_use_fusion_emitters=false",
+        ]
+        os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
 @pytest.fixture(autouse=True)

@@ -93,7 +93,7 @@ def allow_for_rounding(mean: Estimate, origin: Any) -> Estimate:
 
 
 def _spacing(value: Any, dtype: Any) -> Any:
-    """The distance between floats near `value`, or up to twice that."""
+    """Integers are not rounded."""
     return abs(constant(value)) * float(jnp.finfo(dtype).eps)
 
 

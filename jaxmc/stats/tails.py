@@ -65,7 +65,7 @@ class Tail:
     def is_sparse(self, whole: Any) -> Any:
         """Whether a handful of pools hold nearly all the variance, as they do for a rare event."""
         xp = namespace(self.largest, whole)
-        handful = xp.floor(xp.minimum(self.count / 32, _HANDFUL))
+        handful = xp.floor(xp.minimum(self.count / 16, _HANDFUL))
         parts = (self.largest / whole[..., None]) ** 2
         return (whole > 0) & (_sum_first(parts, handful) > _SPARSE_PART)
 

@@ -68,13 +68,13 @@ def flag_rounding(visible: PyTree, n_paths: jax.Array) -> jax.Array:
 
 def is_unresolved(found: Statistics, dtype: Any) -> Any:
     """Whether rounding the values to `dtype` changes their variance by more than its error."""
-    rounding = _spacing(found.mean, dtype) / 12**0.5
+    rounding = spacing(constant(found.mean), dtype) / 12**0.5
     return (found.deviation > 0) & (rounding > _tolerated_rounding(found.count) * found.deviation)
 
 
 def is_within_one_float(found: Statistics, dtype: Any) -> Any:
     """Whether values that differ would mostly round to the same float."""
-    return (found.deviation > 0) & (found.deviation < _spacing(found.mean, dtype) / 2)
+    return (found.deviation > 0) & (found.deviation < spacing(constant(found.mean), dtype) / 2)
 
 
 def is_out_of_range(found: Statistics) -> Any:
@@ -89,12 +89,7 @@ def allow_for_rounding(mean: Estimate, origin: Any) -> Estimate:
     """Equal increments round alike on every path, so no number of paths knows a change to its last digits."""
     xp = namespace(mean)
     change = constant(mean.value - xp.asarray(origin, mean.value.dtype).reshape(1, -1))
-    return dataclasses.replace(mean, error=xp.maximum(mean.error, _SPACINGS_LOST * _spacing(change, origin.dtype)))
-
-
-def _spacing(value: Any, dtype: Any) -> Any:
-    """Integers are not rounded."""
-    return abs(constant(value)) * float(jnp.finfo(dtype).eps)
+    return dataclasses.replace(mean, error=xp.maximum(mean.error, _SPACINGS_LOST * spacing(change, origin.dtype)))
 
 
 def _tolerated_rounding(n_paths: Any) -> Any:

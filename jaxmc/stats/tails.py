@@ -18,6 +18,7 @@ _MOST_IN_TAIL = 512
 _DOMINANT_PART = 0.05
 _HANDFUL = 16
 _SPARSE_PART = 0.9
+_NEGLIGIBLE_PART = 1 / 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,10 +47,12 @@ class Tail:
         largest = _largest(sizes, n_most + 1)
         n_hits = (sizes > 0).astype(sizes.dtype).sum(-1)
         n_used = xp.floor(xp.minimum(xp.sqrt(count), n_most))
+        # Values that rise from a floor of zeros, as a rare payoff's do, look steep in their ratios to the lowest.
+        is_negligible = sizes < _NEGLIGIBLE_PART * _at_rank(largest, n_used)[..., None]
+        has_floor = is_negligible.astype(sizes.dtype).mean(-1) > 1 / 4
+        n_used = xp.where(has_floor, xp.ceil(n_used / 4), n_used)
         logs = xp.log(xp.maximum(largest, np.finfo(sizes.dtype).tiny))
-        above = _sum_first(logs, n_used)
-        threshold = xp.where(_ranks(logs) == n_used[..., None], logs, 0).sum(-1)
-        return Tail(count, largest, n_hits, n_used, above / n_used - threshold)
+        return Tail(count, largest, n_hits, n_used, _sum_first(logs, n_used) / n_used - _at_rank(logs, n_used))
 
     def is_heavy(self, whole: Any) -> Any:
         """Whether the error bar is in doubt. `whole` is the root of the summed squared deviations of all samples."""
@@ -78,6 +81,10 @@ def _largest(values: Any, n: int) -> Any:
 
 def _ranks(values: Any) -> Any:
     return namespace(values).broadcast_to(np.arange(values.shape[-1], dtype=values.dtype), values.shape)
+
+
+def _at_rank(values: Any, rank: Any) -> Any:
+    return namespace(values, rank).where(_ranks(values) == rank[..., None], values, 0).sum(-1)
 
 
 def _sum_first(values: Any, n: Any) -> Any:

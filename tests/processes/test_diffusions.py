@@ -117,7 +117,7 @@ def test_black_scholes_against_quadrature():
     assert mc.processes.black_scholes(90, 100, 2, rate=0.05, volatility=0.3) == pytest.approx(price, rel=1e-5)
 
 
-@pytest.mark.parametrize("exact_steps", [True, pytest.param(False, marks=pytest.mark.release)], ids=["exact", "sde"])
+@pytest.mark.parametrize("exact_steps", [True, False], ids=["exact", "sde"])
 def test_the_price_delta_and_vega_of_a_call(exact_steps):
     def price(spot, volatility):
         shared = {"n_paths": 2**18, "observe": lambda s: np.exp(-0.05).item() * jnp.maximum(s - 100, 0)}

@@ -28,3 +28,11 @@ def test_infinite_variances_and_rare_events_are_flagged(values):
 def test_the_index_is_that_of_a_power_law():
     # From 90 pools, Hill's estimate has a relative error of 1 / sqrt(90), and the mean of 200 runs one of 0.0075.
     assert Tail.of(U**-0.4, np.full(len(U), N)).index.mean() == pytest.approx(0.4, rel=4 * 0.0075)
+
+
+def test_a_rare_payoff_is_not_steep_for_rising_from_zero():
+    rng = np.random.default_rng(1)
+    payoffs = (rng.random(U.shape) < 150 / N) * rng.exponential(size=U.shape)
+    deviations = abs(payoffs - payoffs.mean(-1, keepdims=True))
+    tail = Tail.of(deviations.reshape(len(U), ENOUGH_POOLS, -1).max(-1), np.full(len(U), N))
+    assert tail.is_heavy(np.sqrt((deviations**2).sum(-1))).mean() < 0.02

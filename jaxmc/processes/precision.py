@@ -13,6 +13,7 @@ from jaxmc.stats.compensated import Sum
 from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.pooling import Statistics
+from jaxmc.stats.rounding import spacing
 
 _PATHS_COMPARED = 32
 _SPACINGS_LOST = 4

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.stats.rounding import spacing
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, align, default_float, namespace
 from jaxmc.stats.estimate import Estimate
@@ -24,11 +25,13 @@ class Fluctuations(NamedTuple):
     """How an observable varied.
 
     Attributes:
-        is_constant: It did not, beyond rounding.
+        has_changed: It took two values, however seldom.
+        is_constant: Its deviation is within rounding.
         are_few: Its variance comes from a handful of events, and is then too small more often than not.
         has_stray: One group of chains kept more than a standard deviation away from the mean of all.
     """
 
+    has_changed: Any
     is_constant: Any
     are_few: Any
     has_stray: Any
@@ -41,7 +44,10 @@ class Fluctuations(NamedTuple):
         residuals, squares = tally.residuals(counts)
         total = squares.sum((0, 1))
         deviation = xp.sqrt(total / counts.sum())
-        is_constant = deviation <= float(np.finfo(dtype).eps) * abs(tally.reference)
+        rounding = spacing(tally.reference)
+        is_constant = deviation <= rounding
+        # A fused multiply-add leaves one small difference from the reference in every sample, and that has no scatter.
+        has_changed = deviation > rounding / 100
 
         # If k cells share the variance equally, this is k.
         n_events = 1 / ((squares / total[None, None]) ** 2).sum((0, 1))
@@ -50,7 +56,7 @@ class Fluctuations(NamedTuple):
         group_counts = counts.sum(0)
         group_offsets = residuals.sum(0) / align(group_counts, residuals[0])
         has_stray = (abs(group_offsets).max(0) > deviation) & (group_counts.min() >= _FEWEST_IN_A_GROUP)
-        return Fluctuations(is_constant, are_few, has_stray & ~is_constant)
+        return Fluctuations(has_changed, is_constant, are_few, has_stray & ~is_constant)
 
 
 def misses_inverse(scalars: dict[str, Estimate], variance_error: Any, zeeman: Any, is_uniform: bool) -> Any:

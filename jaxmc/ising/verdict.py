@@ -24,7 +24,7 @@ from jaxmc.ising.starts import N_STARTS
 from jaxmc.stats.chain_errors import Grid, estimate_mean
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
-from jaxmc.stats.stuck import has_varied, stuck_flag
+from jaxmc.stats.stuck import stuck_flag
 from jaxmc.stats.tally import Memory, Tally
 from jaxmc.stats.unseen import UNSEEN
 
@@ -88,10 +88,11 @@ def review(
 
     settling_flags = [each.flag_bits for each in must_settle(blueprint, scalars, symmetric)]
     unsettled = functools.reduce(operator.or_, settling_flags) & np.uint32(_UNSETTLED)
-    has_moved = _has_moved(blueprint, summary)
+    found = blueprint.by_name(Fluctuations.of(summary.grid.counts, summary.tallies["scalars"]))
+    # M is no witness: it also varies between lattices that are frozen with different signs.
+    has_moved = found["energy"].has_changed | found["abs_magnetization"].has_changed
     shared = unsettled | stuck_flag(varied=has_moved)
 
-    found = blueprint.by_name(Fluctuations.of(summary.grid.counts, summary.tallies["scalars"]))
     rare = {
         name: flag_if((each.are_few | each.is_constant) & has_moved, Flag.FEW_SAMPLES) for name, each in found.items()
     }
@@ -196,12 +197,6 @@ def _bounded(estimate: Estimate) -> Estimate:
     """A bounded observable has no heavy tail: where a few samples dominate, the excitations were too rare."""
     rare = estimate.flag_bits & np.uint32(Flag.HEAVY_TAIL) != 0
     return with_flags(_keep(estimate, ~Flag.HEAVY_TAIL), flag_if(rare, Flag.FEW_SAMPLES))
-
-
-def _has_moved(blueprint: Blueprint, summary: Summary) -> Any:
-    """At each rung. M is no witness: it also varies between lattices that are frozen with different signs."""
-    varied = blueprint.by_name(has_varied(summary.tallies["scalars"]))
-    return varied["energy"] | varied["abs_magnetization"]
 
 
 def _flag_if_one_sided(estimate: Estimate, symmetric: Any) -> Estimate:

@@ -105,11 +105,12 @@ def test_a_large_offset_does_not_spoil_the_variance():
 
 
 def test_four_billion_accepted_moves_overflow_no_counter():
-    flat = mc.mcmc.random_walk(lambda x: 0.0)
+    counting = mc.mcmc.from_noise(lambda x: x, lambda noise, x: (x + 1, {"accepted": x >= 0}), uniform=())
     with ignoring_flags():
-        run = mc.mcmc.run(KEY, flat, np.zeros(2**20, np.float32), n_steps=4096, n_warmup=0, measure_every=64)
+        run = mc.mcmc.run(KEY, counting, np.zeros(2**20, np.float32), n_steps=4096, n_warmup=0, measure_every=64)
     assert float(run.acceptance) == 1
-    assert float(np.var(run.state.position)) == pytest.approx(4096 / 3, rel=4 * 2**-9.5)
+    assert (np.asarray(run.state) == 4096).all()
+    assert float(run.estimates.value) == 2080
 
 
 def test_a_tolerance_stops_the_run_or_is_flagged():

@@ -55,7 +55,7 @@ def resolution_of_bounds(given: Any, rounded: Any) -> Resolution:
     given = xp.where(is_open, 0, given)
     rounded = xp.where(is_open, 0, rounded)
     widths = xp.where(is_open.any(1), 1, abs(given[:, 1] - given[:, 0]))
-    per_width = (widths > 0) / xp.where(widths > 0, widths, 1)
+    per_width = 1 / xp.where(widths > 0, widths, np.inf)
     grains = spacing(rounded).max(1) / 2 * per_width
     slips = abs(given - rounded).sum(1) * per_width
     # The map of an open axis can make the values as even as weights do.

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.stats.rounding import spacing
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, align, default_float, namespace
 from jaxmc.stats.estimate import Estimate
+from jaxmc.stats.rounding import spacing
 from jaxmc.stats.tally import Tally
 
 SIGNIFICANT_ERRORS = 5

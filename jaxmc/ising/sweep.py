@@ -124,7 +124,7 @@ def _limits(words: jax.Array, spins: jax.Array, degree: int, point: Point) -> ja
     for case in n_satisfied:
         # Choosing by a mask vectorises, where indexing would not.
         threshold = bits.choose(is_down, if_down[case], if_up[case])
-        limits += words < threshold
+        limits += (words < threshold).astype(limits.dtype)
     return limits
 
 

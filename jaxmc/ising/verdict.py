@@ -131,7 +131,9 @@ def worth_a_warning(estimates: Estimates, symmetric: Any) -> Estimates:
 
 def _flag_short_warmup(scalars: Estimates, grid: Grid, circumstances: Circumstances) -> Any:
     """Chains that start apart drift in different ways, which the driver's test for a common drift can miss."""
-    lengths = grid.counts.sum(), grid.n_chains * circumstances.n_sweeps, circumstances.n_warmup
+    xp = namespace(grid, circumstances)
+    n_sweeps, n_warmup = (xp.asarray(n, grid.counts.dtype) for n in (circumstances.n_sweeps, circumstances.n_warmup))
+    lengths = grid.counts.sum(), grid.n_chains * n_sweeps, n_warmup
     outlasts = [blind_spots.outlasts_warmup(scalars[name], *lengths) for name in _EVEN if name in scalars]
     are_apart = circumstances.is_cold & ~circumstances.phases.is_known[:, None]
     return flag_if(are_apart & functools.reduce(operator.or_, outlasts), Flag.NOT_EQUILIBRATED)

@@ -18,7 +18,9 @@ _MOST_IN_TAIL = 512
 _DOMINANT_PART = 0.05
 _HANDFUL = 16
 _SPARSE_PART = 0.9
-_NEGLIGIBLE_PART = 1 / 8
+# In a power law, over so many times as many pools reach this part of a size as reach the size itself.
+_FEWEST_SIZEABLE = 2.5
+_SIZEABLE_PART = 1 / 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,8 +50,8 @@ class Tail:
         n_hits = (sizes > 0).astype(sizes.dtype).sum(-1)
         n_used = xp.floor(xp.minimum(xp.sqrt(count), n_most))
         # Values that rise from a floor of zeros, as a rare payoff's do, look steep in their ratios to the lowest.
-        is_negligible = sizes < _NEGLIGIBLE_PART * _at_rank(largest, n_used)[..., None]
-        has_floor = is_negligible.astype(sizes.dtype).mean(-1) > 1 / 4
+        is_sizeable = sizes >= _SIZEABLE_PART * _at_rank(largest, n_used)[..., None]
+        has_floor = is_sizeable.astype(sizes.dtype).sum(-1) < _FEWEST_SIZEABLE * n_used
         n_used = xp.where(has_floor, xp.ceil(n_used / 4), n_used)
         logs = xp.log(xp.maximum(largest, np.finfo(sizes.dtype).tiny))
         return Tail(count, largest, n_hits, n_used, _sum_first(logs, n_used) / n_used - _at_rank(logs, n_used))

@@ -90,7 +90,8 @@ def allow_for_rounding(mean: Estimate, origin: Any) -> Estimate:
     """Equal increments round alike on every path, so no number of paths knows a change to its last digits."""
     xp = namespace(mean)
     change = constant(mean.value - xp.asarray(origin, mean.value.dtype).reshape(1, -1))
-    return dataclasses.replace(mean, error=xp.maximum(mean.error, _SPACINGS_LOST * spacing(change, origin.dtype)))
+    lost = xp.where(change == 0, 0, _SPACINGS_LOST * spacing(change, origin.dtype))
+    return dataclasses.replace(mean, error=xp.maximum(mean.error, lost))
 
 
 def _tolerated_rounding(n_paths: Any) -> Any:

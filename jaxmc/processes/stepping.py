@@ -42,6 +42,7 @@ _BIAS_LIMIT = 1 / 3
 _BIAS_AIM = 1 / 5
 # In standard deviations of the paths.
 _GROSS = 0.5
+_EXPLOSIVE = 100
 _TWINS_PER_KURTOSIS = 30
 _POWER_ITERATIONS = 16
 # The choice of steps depends on the problem and not on the key, so it is the same under `jit` and `vmap`.
@@ -175,20 +176,24 @@ def _flag(paths: Paths, process: Diffusion, bias: Bias) -> Paths:
     of_means, of_variances = bias.size - bias.margin
     rounding = xp.where(bias.is_random, 0, bias.error)
 
-    def add_flags(estimates: PyTree, least_bias: Any) -> PyTree:
+    def add_flags(estimates: PyTree, least_bias: Any, margin: Any) -> PyTree:
         leaves, structure = flatten(estimates, is_leaf=is_estimate)
         ends = np.cumsum([leaf.value.size // times.size for leaf in leaves])
         flagged = []
-        for leaf, own in zip(leaves, xp.split(least_bias, ends[:-1], axis=1), strict=True):
+        pieces = [xp.split(each, ends[:-1], axis=1) for each in (least_bias, margin)]
+        for leaf, own, own_margin in zip(leaves, *pieces, strict=True):
             error = leaf.error.reshape(own.shape)
             deviation = error * xp.sqrt(leaf.ess.reshape(own.shape))
             is_biased = _with_gross_neighbours(own, deviation) > error
-            bits = flag_if(is_biased, Flag.STEP_BIAS) | of_times[:, None]
+            # Where half steps are unstable too, the twins scatter so widely that no bias is significant.
+            has_exploded = own_margin > _EXPLOSIVE * deviation
+            bits = flag_if(is_biased | has_exploded, Flag.STEP_BIAS) | of_times[:, None]
             flagged.append(with_flags(leaf, bits.reshape(leaf.value.shape)))
         return structure.unflatten(flagged)
 
-    mean = add_flags(paths.mean, (of_means - rounding[0]) * bias.unit)
-    variance = add_flags(paths.variance, (of_variances - rounding[1]) * bias.unit * bias.unit)
+    mean = add_flags(paths.mean, (of_means - rounding[0]) * bias.unit, bias.margin[0] * bias.unit)
+    of_variances = (of_variances - rounding[1]) * bias.unit * bias.unit
+    variance = add_flags(paths.variance, of_variances, bias.margin[1] * bias.unit * bias.unit)
     return dataclasses.replace(paths, mean=mean, variance=variance)
 
 

@@ -269,3 +269,9 @@ def test_milsteins_small_increments_add_up_and_an_observable_of_a_rounded_state_
     assert_within(run(0.03).mean, 0.1)
     with pytest.warns(Doubt, match="mean: low_precision"):
         run(1e-3)
+
+
+def test_steps_whose_halves_are_unstable_too_are_flagged():
+    with ignoring_flags():
+        paths = relax(rate=522.0, noise=3e-8, start=2e-9, times=(0.1, 1.0), n_substeps=20)
+    assert paths.mean[1].flags == ("step_bias",)

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -52,6 +53,16 @@ def test_walkers_that_cannot_move_are_flagged():
     with ignoring_flags():
         result = solve(mc.vmc.dmc, WELL, time_steps=1e-18 * TIME_STEPS, n_steps=64, n_warmup=64)
     assert "stuck" in result.energy.flags
+
+
+def test_a_projection_of_a_few_correlation_times_is_flagged_for_every_key():
+    """A ring, from the top of its barrier. Each run is about four errors too low."""
+    ring = mc.vmc.Hamiltonian(lambda x: 1.175 * jnp.cos(2 * x))
+    with ignoring_flags():
+        for key in keys(12):
+            lengths = {"time_steps": 0.113 * TIME_STEPS, "n_steps": 2000, "n_warmup": 1000}
+            result = mc.vmc.dmc(key, ring, lambda a, x: -a * jnp.cos(2 * x), 0.7, 0 * ONES, **lengths)
+            assert "not_equilibrated" in result.energy.flags
 
 
 def test_fermions_stay_above_the_bosonic_ground_state():

@@ -15,7 +15,7 @@ from jaxmc.stats.weights import collapse_flag, fraction_kept
 from jaxmc.vmc.defects.verdict import Sites, choose_sites, find_defects
 from jaxmc.vmc.dmc.branching import equally_weighted
 from jaxmc.vmc.dmc.extrapolation import Extrapolation, corrected_energy, extrapolate
-from jaxmc.vmc.dmc.pace import Pace, curvature_flag, long_step_flags, measure_pace, short_run_flags
+from jaxmc.vmc.dmc.pace import Pace, curvature_flag, long_step_flags, measure_pace, pool_samples, short_run_flags
 from jaxmc.vmc.dmc.population import DiffusionJob, Population
 from jaxmc.vmc.dmc.result import Diffusion
 from jaxmc.vmc.problem import Problem
@@ -89,7 +89,7 @@ def _pace_flags(
     plain = summary.estimates["energy"]
     ulp = float(jnp.finfo(deviation.dtype).eps) * jnp.abs(plain.value)
     is_constant = is_rounding(deviation, rounding) | (deviation <= CHECKED_ULPS * ulp)
-    samples_each = plain.ess / summary.grid.n_chains
+    samples_each = pool_samples(plain.ess / summary.grid.n_chains, pace.time_steps)
     too_short = short_run_flags(pace, samples_each, is_constant, job.n_warmup.astype(n_steps.dtype), n_steps)
     # An exact trial function has no bias at any step that moves the walkers.
     is_exact = is_constant & (summary.acceptance > 0.1)

@@ -14,7 +14,7 @@ _LEAST_ACCEPTANCE = 0.6
 # A line through energies that lie on a parabola misses its end by about this part of its own rise.
 _MOST_CURVED = 0.3
 _TOLERATED_ERRORS = 1.5
-_FEWEST_CORRELATION_TIMES = 12
+_FEWEST_CORRELATION_TIMES = 16
 _FEWEST_SAMPLES_EACH = 4
 _FEWEST_CROSSINGS = 4
 
@@ -23,10 +23,12 @@ class Pace(NamedTuple):
     """Each time step times a rate.
 
     Attributes:
+        time_steps: The steps themselves.
         drift: The rate is that at which the fastest coordinate crosses the trial function.
         branching: It is the usual deviation of the local energy, for each coordinate.
     """
 
+    time_steps: jax.Array
     drift: jax.Array
     branching: jax.Array
 
@@ -43,7 +45,7 @@ def measure_pace(populations: Population, time_steps: jax.Array) -> Pace:
     # The limit keeps one walker beside a pole from deciding.
     pulls = jnp.minimum(time_steps[:, None, None] * differences, 1)
     square_drifts = (drifts**2).mean((1, -1)).reshape(len(drifts), -1)
-    return Pace(2 * square_drifts.max(1), pulls.mean((1, 2)) / n_coordinates**0.5)
+    return Pace(time_steps, 2 * square_drifts.max(1), pulls.mean((1, 2)) / n_coordinates**0.5)
 
 
 def long_step_flags(pace: Pace, acceptance: jax.Array) -> jax.Array:
@@ -56,6 +58,12 @@ def curvature_flag(pace: Pace, energy: Estimate, energies: Estimate) -> jax.Arra
     change = jnp.abs(energies.value - energy.value).max()
     curved_part = jnp.minimum(2 * pace.fastest.max(), _MOST_CURVED)
     return flag_if(curved_part * change > _TOLERATED_ERRORS * energy.error, Flag.STEP_BIAS)
+
+
+def pool_samples(samples_each: jax.Array, time_steps: jax.Array) -> jax.Array:
+    """Every time step has the same correlation time, which the longest measure best and a few populations badly."""
+    weights = time_steps / time_steps.sum()
+    return weights / jnp.sum(weights**2 / samples_each)
 
 
 def short_run_flags(

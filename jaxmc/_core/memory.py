@@ -1,6 +1,7 @@
 """Refuses a job that cannot fit, before it allocates anything."""
 
 import contextlib
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,24 +11,34 @@ import jax
 
 
 def available_bytes(devices: Sequence[Any] | None = None) -> float:
-    """The memory of the accelerators, or else of this machine or its container."""
+    """The memory of all these devices together."""
     devices = devices or jax.devices()
+    return bytes_on_each(devices) * len(devices)
+
+
+def bytes_on_each(devices: Sequence[Any]) -> float:
+    """The memory of one accelerator. CPU devices share that of their machine or its container."""
     if devices[0].platform != "cpu":
-        statistics = jax.local_devices(backend=devices[0].platform)[0].memory_stats() or {}
-        return statistics.get("bytes_limit", float("inf")) * len(devices)
+        return accelerator_bytes(devices[0].platform)
     limits = [float("inf")]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with contextlib.suppress(ValueError, OSError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+    return min(limits) / sum(device.process_index == devices[0].process_index for device in devices)
+
+
+def accelerator_bytes(platform: str) -> float:
+    statistics = jax.local_devices(backend=platform)[0].memory_stats() or {}
+    return statistics.get("bytes_limit", float("inf"))
 
 
 def require_memory(name: str, value: Any, n_bytes: float, devices: Sequence[Any] | None = None) -> None:
-    """Raise a ValueError that blames the argument `name` if `n_bytes` are more than there are."""
+    """Raise a ValueError that blames the argument `name` if `n_bytes`, spread over the devices, do not fit."""
     available = available_bytes(devices)
     if n_bytes > available:
+        needed = "more" if math.isinf(n_bytes) else f"about {n_bytes / 1e9:,.1f} GB of"
         raise ValueError(
-            f"{name} is {value}, so the job needs about {n_bytes / 1e9:,.1f} GB of memory, and there are "
+            f"{name} is {value}, so the job needs {needed} memory, and there are "
             f"{available / 1e9:,.1f} GB; make it smaller, or split it into several runs"
         )

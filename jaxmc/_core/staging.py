@@ -19,6 +19,9 @@ from jaxmc._core.jaxprs.signature import describe_program
 from jaxmc._core.jaxprs.walk import inner_programs, jaxpr_of, types_of
 from jaxmc._core.tree import PyTree, static, struct
 
+_FUSED_OPERATIONS = 10
+_USUAL_TURNS = 30
+
 
 @dataclasses.dataclass(frozen=True)
 class _Code:
@@ -53,6 +56,11 @@ class Staged:
     def operations(self) -> int:
         """A rough count of the arithmetic in one call."""
         return _count_operations(self.code.jaxpr)
+
+    @property
+    def launches(self) -> float:
+        """A rough count of the kernels that an accelerator starts, one after another, in one call."""
+        return _count_launches(self.code.jaxpr)
 
 
 def stage(function: Callable[..., PyTree], *examples: PyTree) -> Staged:
@@ -104,4 +112,13 @@ def _count_operations(program: Any) -> int:
         own = max((math.prod(getattr(aval, "shape", ())) for aval in types_of(equation)), default=0)
         inner = sum(map(_count_operations, inner_programs(equation)))
         total += max(own, inner * equation.params.get("length", 1))
+    return total
+
+
+def _count_launches(program: Any) -> float:
+    total = 1.0
+    for equation in jaxpr_of(program).eqns:
+        n_turns = _USUAL_TURNS if name_of(equation) == "while" else equation.params.get("length", 1)
+        inner = sum(map(_count_launches, inner_programs(equation)))
+        total += n_turns * inner if n_turns > 1 else max(inner - 1, 1 / _FUSED_OPERATIONS)
     return total

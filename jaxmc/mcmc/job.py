@@ -58,6 +58,10 @@ class KernelJob(Job):
         return self.start.output[1] is not None
 
     @property
+    def observes_cheaply(self) -> bool:
+        return 4 * self.observables.operations <= self.transition.operations
+
+    @property
     def density(self) -> Staged | None:
         return self.log_density
 

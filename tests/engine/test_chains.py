@@ -52,7 +52,6 @@ def test_new_keys_numbers_and_lengths_compile_nothing():
             {"step_size": 3.0, "target_acceptance": 0.4},
             n_steps=300,
             n_warmup=250,
-            measure_every=2,
         )
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)

@@ -11,9 +11,10 @@ from jaxmc._core import checks
 from jaxmc._core.derivatives import refuse_derivatives
 from jaxmc._core.tree import PyTree, default_float, is_traced, under_jit
 from jaxmc.engine.chains import resolution, verdict
+from jaxmc.engine.chains.fit import Inputs, fit
 from jaxmc.engine.chains.job import Job
 from jaxmc.engine.chains.layout import Layout, from_blocks
-from jaxmc.engine.chains.plan import Warmup, fit, make_plan
+from jaxmc.engine.chains.plan import Warmup, make_plan
 from jaxmc.engine.chains.record import Summary
 from jaxmc.engine.chains.resume import ResumableChains
 from jaxmc.engine.chains.rounds import Shared, Surveyed
@@ -21,7 +22,7 @@ from jaxmc.engine.chains.schedule import Carry, Schedule
 from jaxmc.engine.chains.tuning import first_steps
 from jaxmc.engine.runtime.loop import run_resumably
 from jaxmc.engine.runtime.options import Options, refuse_host_options
-from jaxmc.engine.runtime.sizing import stop_if_sizing
+from jaxmc.engine.runtime.sizing import Size, stop_if_sizing
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.derived import Influences
@@ -108,12 +109,12 @@ def run_chains(
     workers = Workers.find(options.devices, traced=traced, whole=job.spans_devices)
     layout = Layout(n_points, n_chains, job.lanes, job.unit_axis)
     shared = Shared(job, points, streams, layout, thin, n_kept)
-    fitted = fit(shared, start, workers, options.block_size)
-    plan = make_plan(fitted, n_warmup, measure_every, n_measurements)
-    steps_each = plan.n_warmup + n_measurements * measure_every
-    stop_if_sizing(fitted.n_bytes, n_points * n_chains * steps_each)
-
     steps = first_steps(step_size, scales, largest_step, n_points, traced=traced)
+    fitted = fit(Inputs(shared, start, steps, measure_every), workers, options.block_size)
+    plan = make_plan(fitted, n_warmup, measure_every, n_measurements)
+    n_chain_steps = n_points * n_chains * (plan.n_warmup + n_measurements * measure_every)
+    stop_if_sizing(Size(fitted.n_bytes, n_chain_steps, fitted.n_at_once, plan.longest_round, fitted.compile_programs))
+
     schedule = Schedule(fitted.shared, steps, target_acceptance, options.tolerance, plan, fitted.workers)
     if not traced:
         return _run_on_host(schedule, start, prepare, options)

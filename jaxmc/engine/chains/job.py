@@ -4,8 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxmc._core.staging import staged_in
 from jaxmc._core.tree import PyTree
 from jaxmc.rng.stream import Stream
+
+_USUAL_LAUNCHES = 10
 
 
 class Move(NamedTuple):
@@ -58,6 +61,16 @@ class Job:
         return None
 
     @property
+    def step_launches(self) -> float:
+        """The rough number of kernels that an accelerator starts in one step, one after another."""
+        return _USUAL_LAUNCHES + sum(function.launches for function in staged_in(self))
+
+    @property
+    def observes_cheaply(self) -> bool:
+        """Whether a measurement costs so little beside a step that warm-up may as well make one."""
+        return False
+
+    @property
     def spans_devices(self) -> bool:
         """Whether the job splits each unit over the devices itself."""
         return False
@@ -99,7 +112,7 @@ class Job:
     def noise(self, point: PyTree, stream: Stream, units: jax.Array) -> PyTree:
         """The randomness of one step, from that step's stream.
 
-        The driver computes it a step ahead. That stops XLA from repeating the hash in every fusion that uses it.
+        On a CPU the driver computes it a step ahead, or XLA would repeat the hash in every fusion that uses it.
         """
         return stream
 

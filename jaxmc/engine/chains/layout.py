@@ -87,16 +87,17 @@ class Layout:
         return self.n_chains // self.n_groups + (np.arange(self.n_groups) < self.n_chains % self.n_groups)
 
 
-def choose_block_units(n_units: int, unit_bytes: int, preferred: int | None, grain: int, workers: Workers) -> int:
-    """Equal blocks that fit the cache and keep every worker busy. The number of points plays no part.
+def count_in_cache(unit_bytes: int) -> int:
+    """The units of a block that suits a CPU."""
+    fitting = max(_CACHE_BYTES // unit_bytes, 1)
+    return min(max(2 ** int(np.log2(fitting)), _SMALLEST_BLOCK), _LARGEST_BLOCK)
+
+
+def choose_block_units(n_units: int, unit_bytes: int, preferred: int, grain: int, workers: Workers) -> int:
+    """Equal blocks of about `preferred` units or fewer, which keep every worker busy. The points play no part.
 
     Large blocks are multiples of `grain`, so that `Layout.fold` can shrink their outputs.
     """
-    if not workers.on_cpu:
-        preferred = n_units
-    elif preferred is None:
-        fitting = max(_CACHE_BYTES // unit_bytes, 1)
-        preferred = min(max(2 ** int(np.log2(fitting)), _SMALLEST_BLOCK), _LARGEST_BLOCK)
     too_small_to_share = n_units * unit_bytes < _LEAST_SHARED_BYTES and len(workers.devices) == 1
     if too_small_to_share and n_units <= preferred:
         return n_units

@@ -77,7 +77,7 @@ class ResumableChains:
         layout = self._shared.layout
         blocks = self._schedule.workers.join(carry.parts)
         position = {name: int(value) for name, value in carry.cursor._asdict().items()}
-        position["longest_round"] = self._schedule.plan.longest_round
+        position["longest_round"] = self._schedule.plan.longest_tuned
         arrays = {
             "state": from_blocks(layout, blocks.state),
             "anchor": from_blocks(layout, blocks.anchor, True),
@@ -98,8 +98,8 @@ class ResumableChains:
             to_blocks(layout, arrays["anchor"], True),
             to_blocks(layout, jax.tree.map(self._resize_samples, arrays["samples"]), True),
         )
-        # The rounds keep their length, so that the sums are added up as in an unbroken run.
-        plan = dataclasses.replace(self._schedule.plan, longest_round=saved.position["longest_round"])
+        # Tuning keeps its rounds, so that the chains are those of an unbroken run.
+        plan = dataclasses.replace(self._schedule.plan, longest_tuned=saved.position["longest_round"])
         self._schedule = dataclasses.replace(self._schedule, plan=plan)
         steps = Steps(arrays["step_size"], arrays["scales"], arrays["largest_step"])
         carry = Carry(cursor, self._schedule.workers.split(blocks), steps, arrays["record"])

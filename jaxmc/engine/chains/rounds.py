@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.loops import for_accelerator, repeat
 from jaxmc._core.tree import PyTree, count_elements, default_float, static, struct, take
 from jaxmc.engine.chains.job import Job, Move
 from jaxmc.engine.chains.layout import Layout
 from jaxmc.engine.chains.rows import to_rows
 from jaxmc.engine.chains.tuning import TUNING_CHAINS, TUNING_GRAIN, count_surveyed
-from jaxmc.rng.stream import Stream
+from jaxmc.rng.stream import Stream, as_word
 from jaxmc.stats.sums import median_of_three
 from jaxmc.stats.tally import Gauge, is_gauge
 
@@ -40,16 +41,19 @@ class Block(NamedTuple):
     samples: PyTree
 
 
-class Round(NamedTuple):
-    """The steps of one round. A round of warm-up is one long stride, so that it needs no program of its own.
+@struct
+class Round:
+    """The steps of one round.
 
     Attributes:
         first_step: Its number, as a low and a high word.
-        n_strides: Each stride ends in a measurement.
-        stride: The steps in each.
+        n_strides: Each stride ends in a measurement. None if that is `fixed_strides`.
+        stride: The steps in each. None if that is `fixed_stride`.
         n_measured: The measurements before this round.
         step_size: For each point, one number or one for each coordinate.
         gauges: A `Gauge` for each observable.
+        fixed_strides: A number that is compiled into the program.
+        fixed_stride: The same.
     """
 
     first_step: Any
@@ -58,6 +62,8 @@ class Round(NamedTuple):
     n_measured: Any
     step_size: Any
     gauges: PyTree
+    fixed_strides: int | None = static(default=None)
+    fixed_stride: int | None = static(default=None)
 
 
 class Moves(NamedTuple):
@@ -129,10 +135,16 @@ def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> 
     point = take(shared.points, place.point)
     gauges = take(this.gauges, place.point)
     walk, take_step = _start_walk(shared, this, index, block.state)
+    n_strides = this.fixed_strides or this.n_strides
+    stride = this.fixed_stride or this.stride
 
-    def take_stride(count: jax.Array, carry: PyTree) -> PyTree:
+    def take_stride(count: Any, carry: PyTree) -> PyTree:
         walk, first, second, samples = carry
-        walk = lax.fori_loop(count * this.stride, (count + 1) * this.stride, take_step, walk)
+        first_step = count * as_word(stride)
+        if this.fixed_stride == 1:
+            walk = take_step(first_step, walk)
+        else:
+            walk = repeat(stride, lambda step, walk: take_step(first_step + step, walk), walk)
         deviations = jax.tree.map(Gauge.deviations, gauges, job.observe(point, walk.state), is_leaf=is_gauge)
         first = jax.tree.map(jnp.add, first, deviations)
         second = jax.tree.map(_add_square, gauges, second, deviations, is_leaf=is_gauge)
@@ -142,9 +154,12 @@ def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> 
 
     zeros = jax.tree.map(jnp.zeros_like, block.anchor)
     carry = walk, zeros, zeros, block.samples
-    walk, first, second, samples = lax.fori_loop(np.uint32(0), this.n_strides, take_stride, carry)
+    if this.fixed_strides == 1:
+        walk, first, second, samples = take_stride(np.uint32(0), carry)
+    else:
+        walk, first, second, samples = repeat(n_strides, take_stride, carry, steps_each=this.fixed_stride or 1)
 
-    n_steps = (this.n_strides * this.stride).astype(np.float32)
+    n_steps = (as_word(n_strides) * as_word(stride)).astype(np.float32)
     moves = _count_moves(walk.moves, n_steps, place.chains < TUNING_CHAINS)
     sums = _only(place.chains < layout.n_chains, to_rows((first, second, moves)))
     return Block(walk.state, block.anchor, samples), layout.fold(sums)
@@ -179,7 +194,7 @@ def survey(shared: Shared, index: jax.Array, block: Block) -> tuple[Block, Surve
 
 
 class _Walk(NamedTuple):
-    """The chains, the noise of their next step, and the totals of their moves so far."""
+    """The chains, on a CPU the noise of their next step, and the totals of their moves so far."""
 
     state: PyTree
     noise: PyTree
@@ -192,6 +207,7 @@ def _start_walk(shared: Shared, this: Round, index: jax.Array, state: PyTree) ->
     place = shared.layout.locate(index)
     point, stream, step_size = take((shared.points, shared.streams, this.step_size), place.point)
     step = jax.jit(job.step)  # One trace then serves for the shapes and for the program.
+    is_ahead = not for_accelerator()  # There, arithmetic is cheaper than a trip through memory.
 
     def noise_of(count: Any) -> PyTree:
         low = this.first_step[0] + count
@@ -199,10 +215,11 @@ def _start_walk(shared: Shared, this: Round, index: jax.Array, state: PyTree) ->
         return job.noise(point, stream.branch(low, high), place.units)
 
     def take_step(count: jax.Array, walk: _Walk) -> _Walk:
-        state, move = step(point, walk.noise, place.units, walk.state, step_size)
+        noise = walk.noise if is_ahead else noise_of(count)
+        state, move = step(point, noise, place.units, walk.state, step_size)
         accepted = jax.tree.map(lambda total, new: total + new.astype(np.float32), walk.moves.accepted, move.accepted)
         invalid = jax.tree.map(jnp.logical_or, walk.moves.invalid, move.invalid)
-        return _Walk(state, noise_of(count + 1), Move(accepted, invalid))
+        return _Walk(state, noise_of(count + 1) if is_ahead else None, Move(accepted, invalid))
 
     noise = noise_of(np.uint32(0))
     _, move = jax.eval_shape(step, point, noise, place.units, state, step_size)
@@ -210,7 +227,7 @@ def _start_walk(shared: Shared, this: Round, index: jax.Array, state: PyTree) ->
         jax.tree.map(lambda shape: jnp.zeros(shape.shape, np.float32), move.accepted),
         jax.tree.map(lambda shape: jnp.zeros(shape.shape, bool), move.invalid),
     )
-    return _Walk(state, noise, no_moves), take_step
+    return _Walk(state, noise if is_ahead else None, no_moves), take_step
 
 
 def _add_square(gauge: Gauge, total: jax.Array, deviations: jax.Array) -> jax.Array:

@@ -4,6 +4,7 @@ Each round is written once. On the host its branches are Python's and its counte
 that it can be watched and saved; under `jit` they are `lax` branches over 32-bit integers.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from jaxmc.engine.chains.layout import to_blocks
 from jaxmc.engine.chains.plan import Plan
 from jaxmc.engine.chains.record import Record, Summary
 from jaxmc.engine.chains.rounds import Round, Seen, Shared, Surveyed
+from jaxmc.engine.chains.strides import Strides
 from jaxmc.engine.chains.tuning import Steps
 from jaxmc.engine.chains.widths import measure_widths
 from jaxmc.engine.runtime.workers import Workers
@@ -135,11 +137,11 @@ class Schedule:
         n_warmup = self.plan.n_warmup
         layout = self.shared.layout
         done = carry.cursor.step - (carry.cursor.start - n_warmup)
-        length = warmup.round_length(self.plan, layout.n_chains, done)
+        length = warmup.round_length(self.plan, layout.n_chains, done, is_tuned=self._is_tuned)
         if self._is_tuned and self.shared.job.density is not None and tuning.can_fit(carry.steps):
             carry = self._when(warmup.is_time_to_fit(n_warmup, done), self._fit_steps, carry)
 
-        parts, sums = self._run_round(carry, n_strides=1, stride=length, n_measured=0)
+        parts, sums = self._run_round(carry, self._strides.of_warmup(length))
         done = done + length
         steps = carry.steps
         if self._is_tuned:
@@ -178,7 +180,7 @@ class Schedule:
         grid = xp.minimum(cursor.bin_width, longest)
         length = xp.minimum(grid - done % grid, cursor.goal - done)
 
-        parts, sums = self._run_round(carry, n_strides=length, stride=every, n_measured=done)
+        parts, sums = self._run_round(carry, self._strides.of_measuring(length, done))
         record = records.add_round(self.shared.layout, carry.record, sums, done // cursor.bin_width, length)
         return Carry(cursor._replace(step=cursor.step + length * every), parts, carry.steps, record)
 
@@ -264,17 +266,17 @@ class Schedule:
     def _cursor(self, **fields: Any) -> Cursor:
         return Cursor(*map(self._integer, Cursor(bin_width=1, **fields)))
 
-    def _run_round(self, carry: Carry, **counts: Any) -> tuple[list[PyTree], jax.Array]:
-        xp = self._xp
+    def _run_round(self, carry: Carry, this: Round) -> tuple[list[PyTree], jax.Array]:
         step = carry.cursor.step
         words = [step, 0 * step] if self.workers.traced else [step % 2**32, step // 2**32]
-        this = Round(
-            first_step=xp.stack(words).astype(np.uint32),
-            step_size=carry.steps.each_coordinate(),
-            gauges=carry.record.gauges,
-            **{name: xp.asarray(count).astype(np.uint32) for name, count in counts.items()},
-        )
+        first_step = self._xp.stack(words).astype(np.uint32)
+        step_size = carry.steps.each_coordinate()
+        this = dataclasses.replace(this, first_step=first_step, step_size=step_size, gauges=carry.record.gauges)
         return self.workers.map(rounds.advance, (self.shared, this), carry.parts, self.shared.layout.n_blocks)
+
+    @property
+    def _strides(self) -> Strides:
+        return Strides(self.shared.job, self.plan.measure_every, self.workers.on_cpu)
 
     @property
     def _xp(self) -> Any:

@@ -1,4 +1,4 @@
-"""The rounds of a tuned warm-up: how long each is, and before which of them the steps are fitted afresh."""
+"""The rounds of a warm-up: how long each is, and before which of them the steps are fitted afresh."""
 
 from typing import Any
 
@@ -6,12 +6,13 @@ from jaxmc._core.tree import namespace
 from jaxmc.engine.chains.plan import Plan
 
 
-def round_length(plan: Plan, n_chains: int, done: Any) -> Any:
+def round_length(plan: Plan, n_chains: int, done: Any, *, is_tuned: bool) -> Any:
     """The length of the round that follows `done` steps of the warm-up."""
     xp = namespace(done)
     n_rounds = 16 if n_chains >= 256 and plan.n_warmup < 256 else 32
-    longest = min(-(-plan.n_warmup // n_rounds), plan.longest_round)
-    stops = xp.asarray([*_fitting_times(plan.n_warmup), plan.n_warmup], done.dtype)
+    longest = min(-(-plan.n_warmup // n_rounds), plan.longest_tuned) if is_tuned else plan.longest_round
+    on_the_way = _fitting_times(plan.n_warmup) if is_tuned else [plan.n_warmup // 2]
+    stops = xp.asarray([*on_the_way, plan.n_warmup], done.dtype)
     next_stop = xp.where(stops > done, stops, plan.n_warmup).min()
     return xp.minimum(longest, next_stop - done)
 

@@ -52,7 +52,7 @@ class ResumableDraws:
         self._layout = layout
         self._n_shares = count_shares(totals)
         self._n_blocks = work.workers.pad(self._n_shares)
-        self._steps_in_round = max(1, int(work.workers.round_nanoseconds / (step_nanoseconds * self._n_shares)))
+        self._steps_in_round = max(1, int(work.workers.count_steps_in_round(step_nanoseconds * self._n_shares, 0)))
         # NumPy can then cut and join the totals, which saves compiling two programs.
         self._on_one_device = len(work.workers.devices) == 1
         self.label = label

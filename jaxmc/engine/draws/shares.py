@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 
 from jaxmc._core.tree import PyTree, take
-from jaxmc.engine.runtime.workers import BlockFunction, Workers
+from jaxmc.engine.runtime.programs import BlockFunction
+from jaxmc.engine.runtime.workers import Workers
 
 Advance = Callable[[PyTree, jax.Array, jax.Array, PyTree], PyTree]
 Finished = Callable[[PyTree, PyTree], jax.Array]

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._core.tree import PyTree, flatten
 from jaxmc.engine.draws.shares import Round, Work, block_function, count_shares, resize
-from jaxmc.engine.runtime.workers import BlockFunction
+from jaxmc.engine.runtime.programs import BlockFunction
 
 
 @functools.partial(jax.jit, static_argnums=0)

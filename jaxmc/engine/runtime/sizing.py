@@ -1,15 +1,28 @@
-"""Tells a dry run how large a job is, without running it."""
+"""Tells a dry run or a check how large a job is, without running it."""
 
 import contextlib
 import contextvars
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 
 @dataclasses.dataclass
 class Size:
-    n_bytes: int = 0
+    """
+    Attributes:
+        n_bytes: The memory that it needs, on all its devices together.
+        n_chain_steps: Its steps times its chains.
+        n_at_once: The chains or draws that one worker advances side by side.
+        steps_in_round: The most steps between two chances to save.
+        compile_programs: Returns the compiled programs of its rounds, by name.
+    """
+
+    n_bytes: float = 0
     n_chain_steps: int = 0
+    n_at_once: int = 0
+    steps_in_round: int = 0
+    compile_programs: Callable[[], dict[str, Any]] = dict
 
 
 class _Sized(BaseException):
@@ -30,8 +43,7 @@ def sizing() -> Iterator[Size]:
         _size.reset(token)
 
 
-def stop_if_sizing(n_bytes: int, n_chain_steps: int) -> None:
+def stop_if_sizing(found: Size) -> None:
     if (size := _size.get()) is not None:
-        size.n_bytes = n_bytes
-        size.n_chain_steps = n_chain_steps
+        vars(size).update(vars(found))
         raise _Sized

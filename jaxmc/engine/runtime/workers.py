@@ -12,14 +12,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmc._core.memory import bytes_on_each
 from jaxmc._core.threads import compiler_options, count_cores, in_threads
-from jaxmc._core.tree import PyTree, namespace, take
+from jaxmc._core.tree import PyTree, namespace
+from jaxmc.engine.runtime.programs import AXIS, BlockFunction, Program, jit_program, mesh_of
 
-BlockFunction = Callable[[PyTree, jax.Array, PyTree], tuple[PyTree, PyTree]]
-_AXIS = "blocks"
+# What an accelerator is taken to do in the time of one step on a CPU core, and what it takes to start one kernel.
+_SPEED_UP = 60
+_LAUNCH_NANOSECONDS = 5e3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,12 +33,14 @@ class Workers:
         n_threads: CPU threads that share one device.
         traced: Whether the work is part of a caller's `jit`, `vmap` or `grad`.
         whole: Whether the block function spreads each block over the devices itself.
+        most_abreast: The most blocks that an accelerator runs side by side, or None for all that it has.
     """
 
     devices: tuple[Any, ...]
     n_threads: int
     traced: bool
     whole: bool = False
+    most_abreast: int | None = None
 
     @staticmethod
     def find(devices: Sequence[Any] | None, *, traced: bool, whole: bool = False) -> "Workers":
@@ -52,17 +56,33 @@ class Workers:
 
     @property
     def on_cpu(self) -> bool:
-        """A CPU takes cache-sized blocks in turn; an accelerator takes all of its blocks at once."""
+        """A CPU takes cache-sized blocks in turn; an accelerator takes as many at once as fit in its memory."""
         return self.devices[0].platform == "cpu"
 
     @property
     def round_nanoseconds(self) -> float:
-        """The work between two reports, as time on a CPU. The speed-up of an accelerator is a guess."""
-        return 5e8 if self.on_cpu else 3e10
+        """The time between two reports."""
+        return 5e8
+
+    @property
+    def limit_bytes(self) -> float:
+        """The memory of one worker."""
+        return bytes_on_each(self.devices) / self.n_threads
+
+    def count_steps_in_round(self, nanoseconds: float, n_launches: float) -> float:
+        """For a step that takes a CPU core so long, and in which an accelerator starts so many kernels."""
+        if not self.on_cpu:
+            nanoseconds = nanoseconds / _SPEED_UP + n_launches * _LAUNCH_NANOSECONDS
+        return self.round_nanoseconds / nanoseconds
+
+    def count_turns(self, n_blocks: int) -> int:
+        """The turns in which each worker runs its part of `n_blocks`."""
+        n_each = -(-n_blocks // self.count)
+        return n_each if self.on_cpu else -(-n_each // (self.most_abreast or n_each))
 
     def pad(self, n_blocks: int) -> int:
-        """The next multiple of `count`."""
-        return n_blocks + -n_blocks % self.count
+        """The next number that gives every worker, in each of its turns, as many."""
+        return n_blocks + -n_blocks % (self.count * self.count_turns(n_blocks))
 
     def at_most(self, n_blocks: int) -> "Workers":
         """Drop the threads that would get nothing."""
@@ -72,7 +92,7 @@ class Workers:
     def split(self, blocks: PyTree) -> list[PyTree]:
         """Hand out arrays whose first axis runs over blocks."""
         if len(self.devices) > 1 and not self.whole and not self.traced:
-            sharding = NamedSharding(self._mesh, PartitionSpec(_AXIS))
+            sharding = NamedSharding(self._mesh, PartitionSpec(AXIS))
             return [jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), blocks)]
         return _split(blocks, self.n_threads)
 
@@ -86,7 +106,7 @@ class Workers:
         self, function: BlockFunction, shared: PyTree, parts: list[PyTree], n_blocks: int, *, in_place: bool = True
     ) -> tuple[list[PyTree], PyTree]:
         """Apply `function` to every block; `in_place` uses `parts` up. Unless traced, the outputs are NumPy arrays."""
-        program = _compile(self, function, n_blocks // self.count, in_place)
+        program = self._jit(function, n_blocks, in_place)
         if self.traced:
             part, outputs = program(shared, np.int32(0), parts[0])
             return [part], outputs
@@ -94,9 +114,30 @@ class Workers:
             part, outputs = program(jax.tree.map(_free, shared), np.int32(0), parts[0])
             return [part], _to_host(outputs)
         blocks_each = n_blocks // len(parts)
-        results = in_threads(lambda i: program(shared, np.int32(i * blocks_each), parts[i]), range(len(parts)))
+
+        def run_part(number: int) -> tuple[PyTree, PyTree]:
+            with jax.default_device(self.devices[0]):
+                return program(shared, np.int32(number * blocks_each), parts[number])
+
+        results = in_threads(run_part, range(len(parts)))
         new_parts, outputs = zip(*results, strict=True)
         return list(new_parts), concatenate(list(map(_to_host, outputs)))
+
+    def compile(
+        self, function: BlockFunction, shared: PyTree, block: PyTree, n_blocks: int, *, in_place: bool = True
+    ) -> Any:
+        """The program that `map` would run, from the shapes of `shared` and of one block. Nothing is allocated."""
+        is_split = len(self.devices) > 1 and not self.whole
+        n_held = n_blocks if is_split else n_blocks // self.count
+        everywhere = NamedSharding(self._mesh, PartitionSpec()) if len(self.devices) > 1 else None
+        by_blocks = NamedSharding(self._mesh, PartitionSpec(AXIS)) if is_split else everywhere
+
+        def in_part(leaf: Any) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((n_held, *leaf.shape), leaf.dtype, sharding=by_blocks)
+
+        with jax.core.eval_context(), jax.default_device(self.devices[0] if everywhere is None else None):
+            arguments = jax.tree.map(_shape_of, shared), np.int32(0), jax.tree.map(in_part, block)
+            return self._jit(function, n_blocks, in_place).lower(*arguments).compile()
 
     def once(self, function: Callable[..., PyTree], *arguments: PyTree, is_quick: bool) -> PyTree:
         """Call a module-level function, unoptimised if it `is_quick`. Unless traced, it returns NumPy arrays."""
@@ -106,7 +147,27 @@ class Workers:
 
     @property
     def _mesh(self) -> Mesh:
-        return Mesh(np.array(self.devices), (_AXIS,))
+        return mesh_of(self.devices)
+
+    def _jit(self, function: BlockFunction, n_blocks: int, in_place: bool) -> Any:
+        n_each = n_blocks // self.count
+        program = Program(
+            function=function,
+            n_blocks=n_each,
+            n_abreast=n_each // self.count_turns(n_blocks),
+            in_place=in_place,
+            devices=self.devices,
+            on_cpu=self.on_cpu,
+            is_nested=self.traced,
+            is_threaded=self.count > 1,
+            is_whole=self.whole,
+        )
+        return jit_program(program)
+
+
+def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 def _default_devices() -> list[Any]:
@@ -150,68 +211,6 @@ def _to_host(tree: PyTree) -> PyTree:
 
 
 @functools.cache
-def _compile(
-    workers: Workers, function: BlockFunction, n_each: int, in_place: bool
-) -> Callable[..., tuple[PyTree, PyTree]]:
-    def run_block(shared: PyTree, index: jax.Array, block: PyTree) -> tuple[PyTree, PyTree]:
-        # A weak type that hardens in a loop would compile the next round afresh.
-        return jax.tree.map(_harden, function(shared, index, block))
-
-    def run_part(shared: PyTree, first: jax.Array, part: PyTree) -> tuple[PyTree, PyTree]:
-        indices = first + jnp.arange(n_each, dtype=np.int32)
-        if n_each > 1 and not workers.on_cpu:
-            return jax.vmap(run_block, (None, 0, 0))(shared, indices, part)
-        return _in_turn(functools.partial(run_block, shared), indices, part, in_place)
-
-    def run_on_mesh(shared: PyTree, first: jax.Array, part: PyTree) -> tuple[PyTree, PyTree]:
-        def on_device(shared: PyTree, part: PyTree) -> tuple[PyTree, PyTree]:
-            return run_part(shared, lax.axis_index(_AXIS) * n_each, part)
-
-        by_blocks = PartitionSpec(_AXIS)
-        in_specs = PartitionSpec(), by_blocks
-        sharded = jax.shard_map(on_device, mesh=workers._mesh, in_specs=in_specs, out_specs=by_blocks, check_vma=False)
-        return sharded(shared, part)
-
-    several = len(workers.devices) > 1
-    run = run_on_mesh if several and not workers.whole else run_part
-    if workers.traced:
-        return jax.jit(run)
-    placement: dict[str, Any] = {}
-    if several:
-        placement["out_shardings"] = (None, NamedSharding(workers._mesh, PartitionSpec()))
-    options = compiler_options(workers.devices[0].platform, threaded=workers.count > 1)
-    program = jax.jit(run, donate_argnums=2 if in_place else (), compiler_options=options, **placement)
-
-    def run_on_device(*arguments: PyTree) -> tuple[PyTree, PyTree]:
-        with jax.default_device(workers.devices[0]):
-            return program(*arguments)
-
-    return program if several else run_on_device
-
-
-@functools.cache
 def _compile_alone(function: Callable[..., PyTree], is_quick: bool) -> Callable[..., PyTree]:
     options = compiler_options(jax.default_backend(), threaded=True, optimised=not is_quick)
     return jax.jit(function, compiler_options=options)
-
-
-def _harden(leaf: jax.Array) -> jax.Array:
-    return jnp.asarray(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
-
-
-def _in_turn(
-    function: Callable[..., tuple[PyTree, PyTree]], indices: jax.Array, part: PyTree, in_place: bool
-) -> tuple[PyTree, PyTree]:
-    if len(indices) == 1:
-        return take(function(indices[0], take(part, 0)), None)
-    if not in_place:
-        return lax.map(lambda item: function(*item), (indices, part))
-
-    def update_in_place(part: PyTree, item: tuple[jax.Array, jax.Array]) -> tuple[PyTree, PyTree]:
-        row, index = item
-        block = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, row, 0, keepdims=False), part)
-        block, output = function(index, block)
-        part = jax.tree.map(lambda leaf, new: lax.dynamic_update_index_in_dim(leaf, new, row, 0), part, block)
-        return part, output
-
-    return lax.scan(update_in_place, part, (jnp.arange(len(indices), dtype=np.uint32), indices))

@@ -1,0 +1,75 @@
+"""Loops whose length is an input, in the form that suits the hardware.
+
+A GPU cannot decide by itself whether a loop goes on: at every turn XLA copies the answer to the host, and waits. Only
+a loop of fixed length runs without that. So on an accelerator these loops take their turns in chunks of fixed length.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxmc._core.tree import T
+
+STEPS_IN_CHUNK = 64
+# Unlike a variable of our own, it is part of the key under which `jit` keeps a trace.
+_for_accelerator = jax.make_user_context(default_value=False)
+
+
+def tracing_for(*, accelerator: bool) -> contextlib.AbstractContextManager[Any]:
+    """Within this block, functions are traced for that kind of hardware."""
+    return _for_accelerator(accelerator)
+
+
+def for_accelerator() -> bool:
+    """Whether the function that is being traced will run on an accelerator."""
+    return bool(_for_accelerator.value)
+
+
+def repeat(n_turns: Any, body: Callable[[jax.Array, T], T], carry: T, *, steps_each: int = 1, unroll: int = 1) -> T:
+    """`lax.fori_loop` from 0, counting in uint32.
+
+    Args:
+        n_turns: A Python integer, or an array.
+        steps_each: The steps that one turn takes.
+        unroll: On an accelerator, the turns that share one update of the counter, which is a kernel of its own.
+    """
+    if not for_accelerator():
+        return lax.fori_loop(np.uint32(0), _as_count(n_turns), body, carry)
+    turn = jax.jit(body)  # One trace then serves for the chunks and for the rest.
+    if isinstance(n_turns, int):
+        with _named_for(steps_each * n_turns):
+            return lax.fori_loop(np.uint32(0), np.uint32(n_turns), turn, carry, unroll=unroll)
+    chunk = np.uint32(-(-STEPS_IN_CHUNK // steps_each))
+    n_chunks = _as_count(n_turns) // chunk
+
+    def take_chunk(number: jax.Array, carry: T) -> T:
+        first = number * chunk
+        return repeat(int(chunk), lambda i, carry: turn(first + i, carry), carry, steps_each=steps_each, unroll=unroll)
+
+    carry = lax.fori_loop(np.uint32(0), n_chunks, take_chunk, carry)
+    if chunk == 1:
+        return carry
+    with jax.named_scope("rest"):
+        return lax.fori_loop(n_chunks * chunk, _as_count(n_turns), turn, carry)
+
+
+def repeat_while(
+    goes_on: Callable[[T], jax.Array], body: Callable[[T], T], carry: T, *, chunk: int = STEPS_IN_CHUNK
+) -> T:
+    """`lax.while_loop`, for a body that changes nothing once the loop should have ended."""
+    if not for_accelerator():
+        return lax.while_loop(goes_on, body, carry)
+    return lax.while_loop(goes_on, lambda carry: repeat(chunk, lambda _, carry: body(carry), carry), carry)
+
+
+def _named_for(n_steps: int) -> contextlib.AbstractContextManager[Any]:
+    """The name lets scripts/accelerators find the steps in a compiled program."""
+    return jax.named_scope(f"steps_{n_steps}")
+
+
+def _as_count(n_turns: Any) -> Any:
+    return np.uint32(n_turns) if isinstance(n_turns, int) else n_turns.astype(np.uint32)

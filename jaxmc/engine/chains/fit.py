@@ -1,0 +1,186 @@
+"""Chooses the blocks of a run, so that it fits in the cache of a CPU and in the memory of any device."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._core.memory import require_memory
+from jaxmc._core.staging import staged_in
+from jaxmc._core.tree import PyTree, count_bytes, shapes_of, take
+from jaxmc.engine.chains import rounds
+from jaxmc.engine.chains.layout import choose_block_units, count_in_cache
+from jaxmc.engine.chains.rounds import Round, Shared
+from jaxmc.engine.chains.strides import Strides
+from jaxmc.engine.chains.tuning import Steps
+from jaxmc.engine.runtime.fitting import Need, choose_at_once, read_need, surely_fits
+from jaxmc.engine.runtime.workers import Workers
+from jaxmc.stats.tally import Gauge, count_groups
+
+# The blocks, the pieces they are joined from, and the final state that is returned.
+_COPIES = 3
+_TALLY_BYTES = 512
+# Generous: as if nothing were fused, and every operation kept a result of its own.
+_WORKING_COPIES = 8
+_BYTES_PER_NANOSECOND = 256
+
+
+class Inputs(NamedTuple):
+    """What the programs of a run are compiled from."""
+
+    shared: Shared
+    start: PyTree
+    steps: Steps
+    measure_every: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """A run with its layout chosen.
+
+    Attributes:
+        nanoseconds: A guess at the cost of one step of one unit.
+        n_bytes: The memory that the run needs, on all its workers together.
+    """
+
+    inputs: Inputs
+    workers: Workers
+    nanoseconds: float
+    n_bytes: float
+
+    @property
+    def shared(self) -> Shared:
+        return self.inputs.shared
+
+    @property
+    def n_at_once(self) -> int:
+        """The chains that one worker advances side by side."""
+        layout = self.shared.layout
+        n_each = layout.n_blocks // self.workers.count
+        return layout.block_chains * n_each // self.workers.count_turns(layout.n_blocks)
+
+    def compile_programs(self) -> dict[str, Any]:
+        shared, start, steps, measure_every = self.inputs
+        layout = shared.layout
+        first = jax.tree.map(functools.partial(_with_units, shared), shapes_of(start, skip_axes=2))
+        block, _ = jax.eval_shape(rounds.begin, shared, np.int32(0), first)
+
+        def gauge_of(anchor: Any) -> Gauge:
+            at_each_point = jax.ShapeDtypeStruct((layout.n_points, *anchor.shape[:-1]), anchor.dtype)
+            return Gauge(at_each_point, at_each_point)  # type: ignore[arg-type]
+
+        def compile_round(this: Round) -> Any:
+            gauges = jax.tree.map(gauge_of, block.anchor)
+            first_step = np.zeros(2, np.uint32)
+            this = dataclasses.replace(this, first_step=first_step, step_size=steps.each_coordinate(), gauges=gauges)
+            return self.workers.compile(rounds.advance, (shared, this), block, layout.n_blocks)
+
+        strides = Strides(shared.job, measure_every, self.workers.on_cpu)
+        return {
+            "measuring": compile_round(strides.of_measuring(1, 0)),
+            "warm-up": compile_round(strides.of_warmup(1)),
+            "start": self.workers.compile(rounds.begin, shared, first, layout.n_blocks, in_place=False),
+        }
+
+
+class _UnitShapes(NamedTuple):
+    state: PyTree
+    noise: PyTree
+    observed: PyTree
+    sample: PyTree
+
+
+def fit(inputs: Inputs, workers: Workers, block_size: int | None) -> Fit:
+    """Choose the groups and the blocks, and refuse a run that is too large for the memory."""
+    job = inputs.shared.job
+    layout = inputs.shared.layout
+    unit = _unit_shapes.eval_shape(inputs.shared, shapes_of(inputs.start, skip_axes=2))
+    n_values = sum(math.prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(unit.observed))
+    if not n_values:
+        raise ValueError(f"observe returned {unit.observed!r}; return an array or a dict of arrays")
+    n_groups = count_groups(layout.n_chains, n_values)
+    held_bytes = _require_memory(inputs.shared, unit, n_groups * n_values, workers)
+    working_bytes = count_bytes((unit.state, unit.noise)) + 3 * count_bytes(unit.observed)
+    operations = sum(function.operations for function in staged_in(job))
+    nanoseconds = job.step_nanoseconds or (working_bytes + operations) / 20
+
+    def running_at_once(n_units: int) -> Fit:
+        if block_size:
+            block_units = min(n_units, layout.n_units)
+        else:
+            grain = n_groups // math.gcd(n_groups, job.lanes)
+            block_units = choose_block_units(layout.n_units, working_bytes, n_units, grain, workers)
+        n_blocks = layout.n_points * -(-layout.n_units // block_units)
+        team = dataclasses.replace(workers.at_most(n_blocks), most_abreast=max(n_units // block_units, 1))
+        cut = dataclasses.replace(layout, n_groups=n_groups, block_units=block_units, n_blocks=team.pad(n_blocks))
+        shared = dataclasses.replace(inputs.shared, layout=cut)
+        return Fit(inputs._replace(shared=shared), team, nanoseconds, held_bytes)
+
+    if block_size:
+        wanted = -(-block_size // job.lanes)
+    elif workers.on_cpu:
+        wanted = job.block_units or count_in_cache(working_bytes)
+    else:
+        wanted = layout.n_points * layout.n_units * workers.count
+    fitted = running_at_once(wanted)
+    n_wanted = fitted.n_at_once // job.lanes
+    rough_bytes = n_wanted * (_WORKING_COPIES * working_bytes + _BYTES_PER_NANOSECOND * nanoseconds)
+    if surely_fits(rough_bytes + held_bytes / fitted.workers.count, fitted.workers.limit_bytes):
+        return fitted
+
+    def need_of(n_units: int) -> Need:
+        tried = fitted if n_units == n_wanted else running_at_once(n_units)
+        need = read_need(lambda: tried.compile_programs().values())
+        return need._replace(resident=max(need.resident, held_bytes / len(workers.devices) / tried.workers.n_threads))
+
+    if block_size:
+        return _with_need(fitted, need_of(n_wanted), "block_size", f"{block_size:,}")
+    n_units, need = choose_at_once(need_of, n_wanted, fitted.workers.limit_bytes)
+    fitted = fitted if n_units == n_wanted else running_at_once(n_units)
+    if need.temporary > need.resident:
+        return _with_need(fitted, need, "one step of one chain", "too large")
+    return _with_need(fitted, need, "n_chains", f"{layout.n_chains:,}")
+
+
+def _with_need(fitted: Fit, need: Need, blamed: str, value: str) -> Fit:
+    workers = fitted.workers
+    n_bytes = need.total * len(workers.devices) * workers.n_threads
+    require_memory(blamed, value, n_bytes, workers.devices)
+    return dataclasses.replace(fitted, n_bytes=n_bytes)
+
+
+def _with_units(shared: Shared, one: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    """The shape of a block of units that each have the shape of `one`."""
+    n_units = shared.layout.block_units
+    shape = (*one.shape, n_units) if shared.layout.unit_axis == -1 else (n_units, *one.shape)
+    return jax.ShapeDtypeStruct(shape, one.dtype)
+
+
+@jax.jit
+def _unit_shapes(shared: Shared, start: PyTree) -> _UnitShapes:
+    job = shared.job
+    units = jnp.zeros(1, np.uint32)
+    point = take(shared.points, 0)
+    one_start = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, job.unit_axis), start)
+    state = rounds.first_state(shared, 0, units, one_start)
+    noise = job.noise(point, take(shared.streams, 0), units)
+    sample = job.sample(point, state) if shared.thin else None
+    return _UnitShapes(state, noise, rounds.observe(job, point, state), sample)
+
+
+def _require_memory(shared: Shared, unit: _UnitShapes, n_sums: int, workers: Workers) -> int:
+    """The bytes of the run's own arrays, which no choice of blocks can shrink."""
+    layout = shared.layout
+    state_bytes = count_bytes((unit.state, unit.observed))
+    sample_bytes = shared.n_kept * count_bytes(unit.sample)
+    point_bytes = _COPIES * layout.n_units * (state_bytes + sample_bytes) + _TALLY_BYTES * n_sums
+    needed = layout.n_points * point_bytes
+    if sample_bytes > state_bytes:
+        require_memory("thin", shared.thin, needed, workers.devices)
+    else:
+        require_memory("n_chains", f"{layout.n_chains:,}", needed, workers.devices)
+    return needed

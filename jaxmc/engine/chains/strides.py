@@ -1,0 +1,44 @@
+"""Cuts a round into strides, each of which ends in a measurement, and says which lengths are compiled in."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmc._core.tree import namespace
+from jaxmc.engine.chains.job import Job
+from jaxmc.engine.chains.rounds import Round
+
+
+class Strides(NamedTuple):
+    """On a CPU, warm-up and measuring share one program. An accelerator needs a fixed stride, and so has two."""
+
+    job: Job
+    measure_every: int
+    on_cpu: bool
+
+    def of_warmup(self, n_steps: Any) -> Round:
+        if self._always_measures:
+            return self.of_measuring(n_steps, 0)
+        if self.on_cpu:
+            return _round(n_strides=1, stride=n_steps, n_measured=0)
+        return dataclasses.replace(_round(n_strides=None, stride=n_steps, n_measured=0), fixed_strides=1)
+
+    def of_measuring(self, n_strides: Any, n_measured: Any) -> Round:
+        if self.on_cpu and not self._always_measures:
+            return _round(n_strides, self.measure_every, n_measured)
+        return dataclasses.replace(_round(n_strides, None, n_measured), fixed_stride=self.measure_every)
+
+    @property
+    def _always_measures(self) -> bool:
+        """A loop over one step costs more than a cheap measurement does."""
+        return self.measure_every == 1 and self.job.observes_cheaply
+
+
+def _round(n_strides: Any, stride: Any, n_measured: Any) -> Round:
+    """The schedule fills in the rest."""
+
+    def word(count: Any) -> Any:
+        return None if count is None else namespace(count).asarray(count).astype(np.uint32)
+
+    return Round(None, word(n_strides), word(stride), word(n_measured), None, None)

@@ -1,0 +1,60 @@
+"""Finds how much of a job a worker can run at once, by asking the compiler what each choice needs."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+
+# Temporaries may take this part of what the job's own arrays leave. The rest is for the caller's, and for gaps.
+_SPARE_USED = 0.5
+_LEAST_GAIN = 0.75
+_CUT_IF_REFUSED = 8
+# A job whose rough bound is below this part of the memory is not worth asking about.
+_SURELY_FITS = 1 / 8
+
+
+class Need(NamedTuple):
+    """The bytes of one worker: those of its arrays, and those that a program uses while it runs."""
+
+    resident: float
+    temporary: float
+
+    @property
+    def total(self) -> float:
+        return self.resident + self.temporary
+
+
+def surely_fits(rough_bytes: float, limit: float) -> bool:
+    return rough_bytes <= _SURELY_FITS * limit
+
+
+def read_need(compile_programs: Callable[[], Iterable[Any]]) -> Need:
+    """The largest needs of some programs. They are infinite if the compiler itself finds too little memory."""
+    try:
+        analyses = [program.memory_analysis() for program in compile_programs()]
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        return Need(0, math.inf)
+    known = [each for each in analyses if each is not None]
+    resident = max((each.argument_size_in_bytes + each.output_size_in_bytes for each in known), default=0)
+    return Need(resident, max((each.temp_size_in_bytes for each in known), default=0))
+
+
+def choose_at_once(need_of: Callable[[int], Need], wanted: int, limit: float) -> tuple[int, Need]:
+    """How many of `wanted` units to run at once, and what that needs. If no number fits, the need says so."""
+    n_at_once = wanted
+    need = need_of(n_at_once)
+    while n_at_once > 1 and need.resident < limit:
+        room = _SPARE_USED * (limit - need.resident)
+        if need.temporary <= room:
+            break
+        fraction = 1 / _CUT_IF_REFUSED if math.isinf(need.temporary) else room / need.temporary
+        fewer = 2 ** math.floor(math.log2(max(n_at_once * fraction, 1)))
+        need_of_fewer = need_of(fewer)
+        if need.total <= limit and need_of_fewer.temporary > _LEAST_GAIN * need.temporary:
+            break
+        n_at_once = fewer
+        need = need_of_fewer
+    return n_at_once, need

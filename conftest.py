@@ -47,3 +47,9 @@ def _example_names(doctest_namespace):
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture
+def accelerator_layout(monkeypatch):
+    """A function that makes all later jobs take the form that they have on a GPU or a TPU."""
+    return lambda: monkeypatch.setattr("jaxmc.engine.runtime.workers.Workers.on_cpu", False)

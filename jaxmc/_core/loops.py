@@ -9,10 +9,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._core.tree import T
+from jaxmc._core.tree import PyTree, T
 
 STEPS_IN_CHUNK = 64
 # Unlike a variable of our own, it is part of the key under which `jit` keeps a trace.
@@ -29,32 +30,43 @@ def for_accelerator() -> bool:
     return bool(_for_accelerator.value)
 
 
-def repeat(n_turns: Any, body: Callable[[jax.Array, T], T], carry: T, *, steps_each: int = 1, unroll: int = 1) -> T:
+def repeat(
+    n_turns: Any,
+    body: Callable[[Any, T], T],
+    carry: T,
+    *,
+    prepare: Callable[[jax.Array], PyTree] = lambda count: count,
+    steps_each: int = 1,
+    unroll: int = 1,
+) -> T:
     """`lax.fori_loop` from 0, counting in uint32.
 
     Args:
         n_turns: A Python integer, or an array.
+        prepare: Turns the count into what `body` gets. An accelerator does this for a whole chunk in one kernel.
         steps_each: The steps that one turn takes.
         unroll: On an accelerator, the turns that share one update of the counter, which is a kernel of its own.
     """
     if not for_accelerator():
-        return lax.fori_loop(np.uint32(0), _as_count(n_turns), body, carry)
+        return lax.fori_loop(np.uint32(0), _as_count(n_turns), lambda count, carry: body(prepare(count), carry), carry)
     turn = jax.jit(body)  # One trace then serves for the chunks and for the rest.
+
+    def take_turns(first: Any, n_fixed: int, carry: T) -> T:
+        prepared = jax.vmap(prepare)(first + jnp.arange(n_fixed, dtype=np.uint32))
+        # The name lets scripts/accelerators find the steps in a compiled program.
+        with jax.named_scope(f"steps_{steps_each * n_fixed}"):
+            return lax.scan(lambda carry, item: (turn(item, carry), None), carry, prepared, unroll=unroll)[0]
+
     if isinstance(n_turns, int):
-        with _named_for(steps_each * n_turns):
-            return lax.fori_loop(np.uint32(0), np.uint32(n_turns), turn, carry, unroll=unroll)
-    chunk = np.uint32(-(-STEPS_IN_CHUNK // steps_each))
+        return take_turns(np.uint32(0), n_turns, carry)
+    n_in_chunk = -(-STEPS_IN_CHUNK // steps_each)
+    chunk = np.uint32(n_in_chunk)
     n_chunks = _as_count(n_turns) // chunk
-
-    def take_chunk(number: jax.Array, carry: T) -> T:
-        first = number * chunk
-        return repeat(int(chunk), lambda i, carry: turn(first + i, carry), carry, steps_each=steps_each, unroll=unroll)
-
-    carry = lax.fori_loop(np.uint32(0), n_chunks, take_chunk, carry)
-    if chunk == 1:
+    carry = lax.fori_loop(np.uint32(0), n_chunks, lambda i, carry: take_turns(i * chunk, n_in_chunk, carry), carry)
+    if n_in_chunk == 1:
         return carry
     with jax.named_scope("rest"):
-        return lax.fori_loop(n_chunks * chunk, _as_count(n_turns), turn, carry)
+        return lax.fori_loop(n_chunks * chunk, _as_count(n_turns), lambda i, carry: turn(prepare(i), carry), carry)
 
 
 def repeat_while(
@@ -64,11 +76,6 @@ def repeat_while(
     if not for_accelerator():
         return lax.while_loop(goes_on, body, carry)
     return lax.while_loop(goes_on, lambda carry: repeat(chunk, lambda _, carry: body(carry), carry), carry)
-
-
-def _named_for(n_steps: int) -> contextlib.AbstractContextManager[Any]:
-    """The name lets scripts/accelerators find the steps in a compiled program."""
-    return jax.named_scope(f"steps_{n_steps}")
 
 
 def _as_count(n_turns: Any) -> Any:

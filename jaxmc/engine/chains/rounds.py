@@ -19,6 +19,9 @@ from jaxmc.stats.sums import median_of_three
 from jaxmc.stats.tally import Gauge, is_gauge
 
 _INIT_ADDRESS = 2**32 - 1  # The high word of a step number never gets this far.
+# Beside a step of more kernels than this, the loop's own do not matter, and unrolling would only slow compiling.
+_MOST_UNROLLED_LAUNCHES = 32
+_UNROLLED_STEPS = 4
 
 
 @struct
@@ -134,17 +137,21 @@ def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> 
     place = layout.locate(index)
     point = take(shared.points, place.point)
     gauges = take(this.gauges, place.point)
-    walk, take_step = _start_walk(shared, this, index, block.state)
+    walk, stream_of, take_step = _start_walk(shared, this, index, block.state)
     n_strides = this.fixed_strides or this.n_strides
     stride = this.fixed_stride or this.stride
+    unroll = _UNROLLED_STEPS if job.step_launches <= _MOST_UNROLLED_LAUNCHES else 1
 
-    def take_stride(count: Any, carry: PyTree) -> PyTree:
+    def prepare_stride(count: Any) -> tuple[Any, Stream | None]:
+        return count, stream_of(count) if this.fixed_stride == 1 else None
+
+    def take_steps(first_step: Any, walk: _Walk) -> _Walk:
+        return repeat(stride, take_step, walk, prepare=lambda step: stream_of(first_step + step), unroll=unroll)
+
+    def take_stride(prepared: tuple[Any, Stream | None], carry: PyTree) -> PyTree:
+        count, stream = prepared
         walk, first, second, samples = carry
-        first_step = count * as_word(stride)
-        if this.fixed_stride == 1:
-            walk = take_step(first_step, walk)
-        else:
-            walk = repeat(stride, lambda step, walk: take_step(first_step + step, walk), walk)
+        walk = take_steps(count * as_word(stride), walk) if stream is None else take_step(stream, walk)
         deviations = jax.tree.map(Gauge.deviations, gauges, job.observe(point, walk.state), is_leaf=is_gauge)
         first = jax.tree.map(jnp.add, first, deviations)
         second = jax.tree.map(_add_square, gauges, second, deviations, is_leaf=is_gauge)
@@ -155,9 +162,11 @@ def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> 
     zeros = jax.tree.map(jnp.zeros_like, block.anchor)
     carry = walk, zeros, zeros, block.samples
     if this.fixed_strides == 1:
-        walk, first, second, samples = take_stride(np.uint32(0), carry)
+        carry = take_stride(prepare_stride(np.uint32(0)), carry)
     else:
-        walk, first, second, samples = repeat(n_strides, take_stride, carry, steps_each=this.fixed_stride or 1)
+        pace = {"steps_each": this.fixed_stride or 1, "unroll": unroll if this.fixed_stride == 1 else 1}
+        carry = repeat(n_strides, take_stride, carry, prepare=prepare_stride, **pace)
+    walk, first, second, samples = carry
 
     n_steps = (as_word(n_strides) * as_word(stride)).astype(np.float32)
     moves = _count_moves(walk.moves, n_steps, place.chains < TUNING_CHAINS)
@@ -201,33 +210,39 @@ class _Walk(NamedTuple):
     moves: Move
 
 
-def _start_walk(shared: Shared, this: Round, index: jax.Array, state: PyTree) -> tuple[_Walk, Callable[..., _Walk]]:
-    """A loop's first carry, and its body, which takes the step's number within the round."""
+def _start_walk(
+    shared: Shared, this: Round, index: jax.Array, state: PyTree
+) -> tuple[_Walk, Callable[[Any], Stream], Callable[[Stream, _Walk], _Walk]]:
+    """A loop's first carry; the stream that a step draws from, by its number in the round; and the step."""
     job = shared.job
     place = shared.layout.locate(index)
-    point, stream, step_size = take((shared.points, shared.streams, this.step_size), place.point)
+    point, root, step_size = take((shared.points, shared.streams, this.step_size), place.point)
     step = jax.jit(job.step)  # One trace then serves for the shapes and for the program.
     is_ahead = not for_accelerator()  # There, arithmetic is cheaper than a trip through memory.
 
-    def noise_of(count: Any) -> PyTree:
+    def stream_at(count: Any) -> Stream:
         low = this.first_step[0] + count
         high = this.first_step[1] + (low < count).astype(np.uint32)
-        return job.noise(point, stream.branch(low, high), place.units)
+        return root.branch(low, high)
 
-    def take_step(count: jax.Array, walk: _Walk) -> _Walk:
-        noise = walk.noise if is_ahead else noise_of(count)
-        state, move = step(point, noise, place.units, walk.state, step_size)
+    def take_step(stream: Stream, walk: _Walk) -> _Walk:
+        drawn = job.noise(point, stream, place.units)
+        state, move = step(point, walk.noise if is_ahead else drawn, place.units, walk.state, step_size)
         accepted = jax.tree.map(lambda total, new: total + new.astype(np.float32), walk.moves.accepted, move.accepted)
         invalid = jax.tree.map(jnp.logical_or, walk.moves.invalid, move.invalid)
-        return _Walk(state, noise_of(count + 1) if is_ahead else None, Move(accepted, invalid))
+        return _Walk(state, drawn if is_ahead else None, Move(accepted, invalid))
 
-    noise = noise_of(np.uint32(0))
+    noise = job.noise(point, stream_at(np.uint32(0)), place.units)
     _, move = jax.eval_shape(step, point, noise, place.units, state, step_size)
     no_moves = Move(
         jax.tree.map(lambda shape: jnp.zeros(shape.shape, np.float32), move.accepted),
         jax.tree.map(lambda shape: jnp.zeros(shape.shape, bool), move.invalid),
     )
-    return _Walk(state, noise if is_ahead else None, no_moves), take_step
+    return (
+        _Walk(state, noise if is_ahead else None, no_moves),
+        lambda count: stream_at(count + np.uint32(is_ahead)),
+        take_step,
+    )
 
 
 def _add_square(gauge: Gauge, total: jax.Array, deviations: jax.Array) -> jax.Array:

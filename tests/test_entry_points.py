@@ -8,6 +8,8 @@ import jax
 import numpy as np
 import pytest
 
+from tests.lowered import lower_for_accelerators, precisions_in
+
 pytestmark = pytest.mark.release
 CALLS = {
     f"{path.stem}.{name}": call
@@ -28,12 +30,13 @@ def dtypes_in(jaxpr):
 
 
 @each_call
-def test_lowers_for_cuda_and_tpu_without_wide_types_or_callbacks(call):
+def test_lowers_for_cuda_and_tpu_at_full_precision_without_wide_types_or_callbacks(call):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.debug_key_reuse(True):
         function = jax.jit(leaves_of(call))
         assert not dtypes_in(function.trace(jax.random.key(0)).jaxpr.jaxpr) & WIDE
-        text = jax.export.export(function, platforms=["cuda", "tpu"])(jax.random.key(0)).mlir_module()
+        text = lower_for_accelerators(function, jax.random.key(0))
     assert not re.search(r"custom_call @\w*callback|is_host_transfer = true|[x<]f64>", text)
+    assert precisions_in(text) <= {"HIGHEST"}
 
 
 @each_call

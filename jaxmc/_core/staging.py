@@ -17,6 +17,7 @@ from jax.extend import core
 from jaxmc._core.jaxprs.primitives import name_of
 from jaxmc._core.jaxprs.signature import describe_program
 from jaxmc._core.jaxprs.walk import inner_programs, jaxpr_of, types_of
+from jaxmc._core.precision import full_precision, keep_full_precision
 from jaxmc._core.tree import PyTree, static, struct
 
 _FUSED_OPERATIONS = 10
@@ -63,13 +64,15 @@ class Staged:
         return _count_launches(self.code.jaxpr)
 
 
+@full_precision()
 def stage(function: Callable[..., PyTree], *examples: PyTree) -> Staged:
     """Trace `function` on arrays or `ShapeDtypeStruct`s. Later calls must have the same shapes and dtypes."""
     # The new lambda defeats JAX's trace cache, which would hide a changed global.
     closed, output = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
     jaxpr, floats = _lift_floats(closed.jaxpr)
     captured = [value if isinstance(value, jax.Array) else np.asarray(value) for value in closed.consts]
-    code = _Code(describe_program(jaxpr), jax.tree.structure(examples), jax.tree.structure(output), jaxpr)
+    signature = describe_program(jaxpr)
+    code = _Code(signature, jax.tree.structure(examples), jax.tree.structure(output), keep_full_precision(jaxpr))
     return Staged(captured, floats, code)
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxmc._core.precision import full_precision
 from jaxmc._core.tree import PyTree, as_inexact, default_float
 from jaxmc.engine.chains.job import Move
 from jaxmc.mcmc.kernel import Kernel, check_tuning
@@ -47,10 +48,12 @@ def from_blackjax(algorithm: Any, step_size: Any = 0.1, *, target_acceptance: fl
     def sampler(size: jax.Array | None) -> Any:
         return algorithm(size) if tunable else algorithm
 
+    @full_precision()
     def init(position: PyTree) -> AdaptedState:
         size = jnp.asarray(step_size, default_float()) if tunable else None
         return AdaptedState(sampler(size).init(jax.tree.map(as_inexact, position)), size)
 
+    @full_precision()
     def step(key: jax.Array, state: AdaptedState) -> tuple[AdaptedState, Move]:
         inner, info = sampler(state.step_size).step(key, state.inner)
         invalid = getattr(info, "is_divergent", False) | ~jnp.isfinite(inner.logdensity)

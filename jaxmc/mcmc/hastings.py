@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
+from jaxmc._core.precision import full_precision
 from jaxmc._core.tree import PyTree, same_shapes, shapes_of
 from jaxmc.mcmc.kernel import Info, Kernel, LogDensity, State, accept_or_reject, evaluate
 
@@ -38,6 +39,7 @@ def metropolis_hastings(
         position = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), position)
         return State(position, evaluate(log_density, position), None)
 
+    @full_precision()
     def step(key: jax.Array, state: State) -> tuple[State, Info]:
         propose_key, accept_key = jax.random.split(key)
         old = state.position

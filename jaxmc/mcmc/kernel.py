@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
+from jaxmc._core.precision import full_precision
 from jaxmc._core.tree import PyTree, select
 from jaxmc.mcmc.scales import Scaled, with_scales, without_scales
 from jaxmc.rng.floats import to_uniform
@@ -67,6 +68,7 @@ def from_words(
     target_acceptance: float | None,
     **fields: Any,
 ) -> NoiseKernel:
+    @full_precision()
     def step(key: jax.Array, state: Any) -> tuple[Any, Any]:
         words = open_stream(key).fill(jnp.zeros((), np.uint32), noise(state))
         if not isinstance(state, Scaled):
@@ -127,6 +129,7 @@ class Info(NamedTuple):
     invalid: jax.Array
 
 
+@full_precision()
 def evaluate(log_density: LogDensity, position: PyTree) -> jax.Array:
     return checks.one_number("log_density", log_density(position))
 

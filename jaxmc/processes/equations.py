@@ -92,7 +92,7 @@ class _Milstein(_Equation):
 def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """The product along the last axis. Written out, a short one fuses with its neighbours."""
     if len(vector) > _MOST_UNROLLED:
-        return matrix @ vector
+        return jnp.matmul(matrix, vector, precision="highest")
     return sum((matrix[..., i] * vector[i] for i in range(1, len(vector))), matrix[..., 0] * vector[0])
 
 

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc._core.precision import full_precision
+
 Function = Callable[[jax.Array], jax.Array]
 FEW_COORDINATES = 6
 # An intermediate that depends on more coordinates than two particles have gets a dense Jacobian.
@@ -46,7 +48,7 @@ def forward(function: Function, x: jax.Array, weights: jax.Array) -> tuple[jax.A
         return function(x + scales * shift.reshape(x.shape))
 
     # folx mixes types and ranks freely, which is no fault of the caller's.
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), full_precision():
         found = folx.forward_laplacian(of_shift, _SPARSITY, disable_jit=True)(jnp.zeros(x.size, x.dtype))
         if not isinstance(found, folx.api.FwdLaplArray):  # The function is constant, as the phase of a real one is.
             return jnp.zeros_like(x), jnp.zeros((), x.dtype)

@@ -32,9 +32,11 @@ ELEMENTWISE = {
 
 REDUCTIONS = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
 REARRANGING = {"slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "stack", "unstack", "transpose"}
+PRODUCTS = {"dot_general", "conv_general_dilated"}
 # Other operations on arrays that put no jump into the floats that they are given.
 CONTINUOUS = {
-    *("dot_general", "conv_general_dilated", "cumsum", "cumprod", "lu", "cholesky", "triangular_solve"),
+    *PRODUCTS,
+    *("cumsum", "cumprod", "lu", "cholesky", "triangular_solve"),
     *("gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice", "pad", "rev", "split", "sort"),
     *("real", "imag", "complex", "conj"),
 }

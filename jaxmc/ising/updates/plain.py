@@ -87,7 +87,7 @@ class Plain(Updater):
             place = geometry.place(jnp.minimum(site, n_sites - 1))
             colour, slot = jnp.divmod(place, geometry.n_slots)
             neighbours = spins[jnp.asarray(geometry.adjacent)[colour, :, slot]]
-            local_field = couplings[colour, :, slot] @ neighbours + fields[colour, slot]
+            local_field = jnp.dot(couplings[colour, :, slot], neighbours, precision="highest") + fields[colour, slot]
             cost = 2 * spins[place] * local_field / point.temperature
             flips = self._flips(word, cost) & (site < n_sites)
             return spins.at[place].multiply(jnp.where(flips, -1, 1).astype(spins.dtype))

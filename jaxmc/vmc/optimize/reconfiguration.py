@@ -8,6 +8,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._core import checks
+from jaxmc._core.precision import full_precision
 from jaxmc._core.tree import PyTree
 
 # A step that changes log psi by less than this may turn back through noise alone.
@@ -54,6 +55,7 @@ def stochastic_reconfiguration(
         flat = ravel_pytree(params)[0]
         return _State(scaling.init(params), jnp.zeros_like(flat), jnp.zeros((), flat.dtype), jnp.ones((), flat.dtype))
 
+    @full_precision()
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         if "log_derivatives" not in extra:
             raise TypeError("log_derivatives is missing; use vmc.optimize, or pass the derivatives of log psi")

@@ -115,12 +115,19 @@ def from_influence(value: jax.Array, influence: jax.Array, n_batches: int | None
         return make_estimate(
             value, unit * jnp.sqrt(variance / n), n, n - 1, flag_if(n < FEWEST_SAMPLES, Flag.FEW_SAMPLES)
         )
-    sizes = np.diff(np.arange(n_batches + 1) * n // n_batches)
-    batch = jnp.repeat(jnp.arange(n_batches), sizes, total_repeat_length=n)
-    sums = jax.ops.segment_sum(scaled, batch, n_batches, indices_are_sorted=True)
+    edges = np.arange(n_batches + 1) * n // n_batches
+    sizes = np.diff(edges)
+    sums = _sum_batches(scaled, edges[:-1], sizes)
     between_batches = (sums**2 / align(jnp.asarray(sizes, sums.dtype), sums)).sum(0)
     squared_error = between_batches / (n_batches - 1) / n
     ess = jnp.where(squared_error > 0, variance / squared_error, n)
     least_ess = max(FEWEST_SAMPLES, min(_FEWEST_IN_BATCH * n_batches, n / 2))
     few = (ess < least_ess) | (n < FEWEST_SAMPLES)
     return make_estimate(value, unit * jnp.sqrt(squared_error), ess, n_batches - 1, flag_if(few, Flag.FEW_SAMPLES))
+
+
+def _sum_batches(values: jax.Array, starts: np.ndarray, sizes: np.ndarray) -> jax.Array:
+    """Each batch is gathered, since a GPU would add the terms of a scatter in a different order each time."""
+    places = jnp.arange(sizes.max())[None]
+    batches = jnp.take(values, starts[:, None] + places, axis=0, mode="clip")
+    return jnp.where(align(places < sizes[:, None], batches), batches, 0).sum(1)

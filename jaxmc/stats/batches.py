@@ -6,6 +6,7 @@ Sums are given for each cell of a grid, in arrays of shape (bins, groups, ...). 
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.tree import align, namespace
@@ -24,9 +25,14 @@ class Scatter(NamedTuple):
 
 def sum_by(values: Any, index: Any, n_sums: int) -> Any:
     """Row i of the result adds up the rows whose `index` is i."""
-    if namespace(values, index) is not np:
-        return jax.ops.segment_sum(values, index, n_sums)
-    return np.stack([values[index == i].sum(0) for i in range(n_sums)])
+    if namespace(values, index) is np:
+        return np.stack([values[index == i].sum(0) for i in range(n_sums)])
+
+    def add_up(i: jax.Array) -> jax.Array:
+        return jnp.where(align(index == i, values), values, 0).sum(0)
+
+    # A GPU would add the terms of a scatter in a different order each time.
+    return jax.lax.map(add_up, jnp.arange(n_sums, dtype=index.dtype))
 
 
 def rebin(counts: jax.Array, sums: jax.Array, n_windows: int) -> tuple[jax.Array, jax.Array]:

@@ -1,6 +1,7 @@
 """Joins the processes of a multi-host job, and ends this one clearly if another dies."""
 
 import contextlib
+import ipaddress
 import os
 import re
 import sys
@@ -10,7 +11,10 @@ import jax
 
 from jaxmc.cli import parsing
 
-_SLURM_TASKS = "SLURM_STEP_NUM_TASKS"
+
+def count_slurm_tasks() -> int:
+    """Those that `srun` started together with this one. A batch script is itself one, whatever it has reserved."""
+    return int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))
 
 
 @contextlib.contextmanager
@@ -20,8 +24,9 @@ def joined(coordinator: str | None, processes: str | None, process_id: str | Non
         _join(
             coordinator, parsing.count("--processes", processes), parsing.integer("--process-id", process_id, minimum=0)
         )
-    elif int(os.environ.get(_SLURM_TASKS, "1")) > 1 and processes is None and process_id is None:
-        jax.distributed.initialize(coordinator, coordinator_bind_address=coordinator)
+    elif count_slurm_tasks() > 1 and processes is None and process_id is None:
+        bind_address = None if coordinator is None else _bind_address(coordinator)
+        jax.distributed.initialize(coordinator, cluster_detection_method="slurm", coordinator_bind_address=bind_address)
     elif any(value is not None for value in given.values()):
         missing = next(name for name, value in given.items() if value is None)
         raise ValueError(f"{missing} is missing; give all of {', '.join(given)}, or none")
@@ -58,11 +63,29 @@ def _only_python_on_stdout() -> Iterator[None]:
 
 
 def _join(coordinator: str, n_processes: int, index: int) -> None:
-    host, _, port = coordinator.rpartition(":")
-    if not host or not port.isdigit() or int(port) > 65535:
-        raise ValueError(f"--coordinator is {coordinator!r}; use HOST:PORT, such as 127.0.0.1:8476")
+    bind_address = _bind_address(coordinator)
     if index >= n_processes:
         raise ValueError(f"--process-id is {index}; use a number from 0 to {n_processes - 1}")
     jax.distributed.initialize(
-        coordinator, n_processes, index, cluster_detection_method="deactivate", coordinator_bind_address=coordinator
+        coordinator, n_processes, index, cluster_detection_method="deactivate", coordinator_bind_address=bind_address
     )
+
+
+def _bind_address(coordinator: str) -> str | None:
+    """Where process 0 listens. None leaves it to JAX: at JAX_COORDINATOR_BIND_ADDRESS, or else on every interface.
+
+    A host's name will not do, since many map their own to 127.0.1.1, which no other host can reach. A job that is
+    meant for one machine stays closed to the network.
+    """
+    host, _, port = coordinator.rpartition(":")
+    if not host or not port.isdigit() or int(port) > 65535:
+        raise ValueError(f"--coordinator is {coordinator!r}; use HOST:PORT, such as 127.0.0.1:8476")
+    return coordinator if _is_loopback(host) and "JAX_COORDINATOR_BIND_ADDRESS" not in os.environ else None
+
+
+def _is_loopback(host: str) -> bool:
+    """Judged as it is written, without looking the name up."""
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"

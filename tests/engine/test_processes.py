@@ -11,21 +11,24 @@ import time
 import numpy as np
 import pytest
 
-from tests.helpers import command
+import jaxmc as mc
+from tests.helpers import assert_within, command
 
 pytestmark = pytest.mark.release
 
 JOB = "ising --shape 8x8 --temperature 2.5,3 --chains 1001 --warmup 300 --start hot --json"
 SHORT, ENDLESS = f"{JOB} --sweeps 1000", f"{JOB} --sweeps 1e9 --checkpoint-every 0"
+CLUSTER_VARIABLES = "SLURM_", "JAX_COORDINATOR_"
 
 
 @pytest.fixture
 def launch():
     started = []
 
-    def launch(arguments, *more, n_devices=1):
-        environment = {**os.environ, "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(n_devices)}
-        words = [sys.executable, "-m", "jaxmc", *arguments.split(), *map(str, more)]
+    def launch(arguments, *more, n_devices=1, program=("-m", "jaxmc"), **variables):
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith(CLUSTER_VARIABLES)}
+        environment = {**inherited, "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(n_devices), **variables}
+        words = [sys.executable, *program, *arguments.split(), *map(str, more)]
         started.append(
             subprocess.Popen(words, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
         )
@@ -37,11 +40,15 @@ def launch():
         process.communicate()
 
 
-def launch_pair(launch, arguments, *more):
+def free_loopback_port():
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("Gloo would listen on this machine's name, which is not a loopback address")
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        return probe.getsockname()[1]
+
+
+def launch_pair(launch, arguments, *more):
+    address = f"127.0.0.1:{free_loopback_port()}"
     return [launch(arguments, *more, "--coordinator", address, "--processes", 2, "--process-id", i) for i in (0, 1)]
 
 
@@ -89,6 +96,32 @@ def test_two_processes_give_the_same_result_and_only_the_first_prints(launch, tm
     first, second = map(output, launch_pair(launch, SHORT, "--checkpoint", path))
     assert second == ""
     assert_same(json.loads(first), path, SHORT)
+
+
+def test_srun_makes_one_job_of_its_tasks_and_gives_each_one_gpu(launch):
+    program = """
+import jax
+from jaxmc.cli import runtime
+with runtime.running("cpu") as is_leader:
+    print(is_leader, jax.process_index(), jax.device_count(), jax.config.values["jax_cuda_visible_devices"])
+"""
+    port = free_loopback_port()
+    step = {"SLURM_JOB_ID": "7", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2", "SLURM_STEP_NUM_TASKS": "2"}
+    loopback = {"JAX_COORDINATOR_PORT": str(port), "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}"}
+    tasks = [launch("", program=("-c", program), SLURM_PROCID=i, SLURM_LOCALID=i, **step, **loopback) for i in "01"]
+    assert [output(task).split() for task in tasks] == [["True", "0", "2", "0"], ["False", "1", "2", "1"]]
+
+
+def test_diffusion_on_three_devices_finds_the_ground_state_as_on_one(launch):
+    job = "dmc linear-well --populations 16 --walkers 64 --json"
+    several = json.loads(output(launch(job, n_devices=3)))
+    assert several["config"]["devices"].startswith("3 ")
+    energy = several["results"][-1]["energy"]
+    assert_within(mc.Estimate(energy["value"], energy["error"]), 2.338107, most_error=0.001)
+    assert energy["flags"] == []
+    for row, wanted in zip(several["results"], command(job).json["results"], strict=True):
+        assert row["energy"]["value"] == pytest.approx(wanted["energy"]["value"], rel=1e-5)
+        assert row["energy"]["error"] == pytest.approx(wanted["energy"]["error"], rel=1e-2)
 
 
 def test_when_one_process_dies_the_other_says_so_and_the_checkpoint_stands(launch, tmp_path):

@@ -12,6 +12,7 @@ FLOORS = {
     **dict.fromkeys(["ising", "vmc", "processes", "fluid"], 4),
     "plot": 5,
     "labs": 6,
+    "selfcheck": 6,
     "cli": 7,
     "__init__.py": 8,
     "__main__.py": 8,

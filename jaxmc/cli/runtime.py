@@ -2,21 +2,27 @@
 
 import contextlib
 import os
+import platform
 import sys
 import time
 import warnings
 from collections.abc import Iterator
+from importlib.metadata import version
 from typing import Any
 
 import jax
 import platformdirs
 
+import jaxmc
 from jaxmc._core import checks
+from jaxmc._core.memory import available_bytes
+from jaxmc._core.threads import count_cores
 from jaxmc.cli import distributed
 from jaxmc.engine.runtime.hosts import is_leader
 from jaxmc.stats import DoubtfulResultWarning
 
 _CACHE_BYTES = 2**30
+_EXTRAS = {"cpu": "jaxmc", "gpu": "the cuda extra (cuda12 for a V100 or an older driver)", "tpu": "the tpu extra"}
 
 
 @contextlib.contextmanager
@@ -34,10 +40,9 @@ def running(
     _use_compilation_cache()
     with distributed.joined(coordinator, processes, process_id), warnings.catch_warnings():
         if device is not None and jax.default_backend() != device:
-            extra = "cuda" if device == "gpu" else device
             raise ValueError(
                 f"--device is {device!r}, but JAX finds only {jax.default_backend()}; "
-                f"install the {extra} extra on a machine that has one, or use --device {jax.default_backend()}"
+                f"on a machine that has one, install {_EXTRAS[device]}, or else use --device {jax.default_backend()}"
             )
         warnings.simplefilter("default", DoubtfulResultWarning)
         # A cache that cannot be used costs only time.
@@ -68,6 +73,20 @@ def timed() -> Iterator[dict[str, float]]:
         compiling += max(end - max(start, reached), 0)
         reached = max(reached, end)
     timing.update(compile_seconds=round(compiling, 3), run_seconds=round(time.time() - began - compiling, 3))
+
+
+def find_versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "optax")}
+    return {"jaxmc": jaxmc.__version__, "python": platform.python_version(), **libraries}
+
+
+def describe_backend() -> dict[str, Any]:
+    return {
+        "backend": jax.default_backend(),
+        "cores": count_cores(),
+        "memory_gb": round(available_bytes() / 1e9, 1),
+        "x64": bool(jax.config.read("jax_enable_x64")),
+    }
 
 
 def cache_folder() -> str:

@@ -1,0 +1,1 @@
+"""What ``jaxmc check`` runs: known answers on the user's own device, and the two headline rates."""

@@ -15,8 +15,10 @@ SIDE = 32
 MEASURE_EVERY = 10
 _SEED = 2**32 + 7
 _TEMPERATURE = ising.exact.CRITICAL_TEMPERATURE
-# An accelerator takes these as one chunk and a rest, which are separate loops.
 _N_SWEEPS = 80
+# Only the longer run has rounds that an accelerator takes in chunks, so this compares its two kinds of loop as well.
+_SAVED_SWEEPS = 400
+_RESUMED_SWEEPS = 1280
 _REPLAYED_UNITS = 0, 63
 
 
@@ -40,13 +42,13 @@ def check_state() -> Finding:
 
 
 def check_resume() -> Finding:
-    unbroken = simulate(_N_SWEEPS)
+    unbroken = simulate(_RESUMED_SWEEPS)
     with tempfile.TemporaryDirectory(prefix="jaxmc-check-") as folder:
         path = Path(folder, "run.ckpt")
-        simulate(_N_SWEEPS // 2, checkpoint=path)
+        simulate(_SAVED_SWEEPS, checkpoint=path)
         if not path.exists():
             return Finding(False, "no checkpoint was written")
-        resumed = simulate(_N_SWEEPS, checkpoint=path)
+        resumed = simulate(_RESUMED_SWEEPS, checkpoint=path)
     if n_wrong := np.count_nonzero(np.asarray(resumed.state) != np.asarray(unbroken.state)):
         return Finding(False, f"{n_wrong:,} spins differ from those of an unbroken run")
     found, wanted = (float(run.estimates["energy"].value) for run in (resumed, unbroken))

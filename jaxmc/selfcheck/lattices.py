@@ -16,9 +16,10 @@ MEASURE_EVERY = 10
 _SEED = 2**32 + 7
 _TEMPERATURE = ising.exact.CRITICAL_TEMPERATURE
 _N_SWEEPS = 80
-# Only the longer run has rounds that an accelerator takes in chunks, so this compares its two kinds of loop as well.
-_SAVED_SWEEPS = 400
-_RESUMED_SWEEPS = 1280
+# Just too few for rounds that an accelerator takes in chunks, so a resume compares its two kinds of loop as well.
+_SAVED_SWEEPS = 640
+# Only a few more, because lattices that share their random numbers soon forget a difference.
+_RESUMED_SWEEPS = 650
 _REPLAYED_UNITS = 0, 63
 
 

@@ -124,16 +124,28 @@ def is_number_list(node: Any) -> bool:
     return isinstance(node, list) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
 
 
-def stacked(name: str, tree: PyTree, row: str, *, nested: bool = True) -> PyTree:
+def floats_in_place(name: str, value: Any) -> Any:
+    """An array of the default float that stays where it is, on devices or on the host. Its values are not read."""
+    if isinstance(value, jax.Array) and not jnp.issubdtype(value.dtype, jnp.complexfloating):
+        return jnp.asarray(value, default_float())
+    return real_array(name, value, domain=None)
+
+
+def stacked(name: str, tree: PyTree, row: str, *, nested: bool = True, in_place: bool = False) -> PyTree:
     """Arrays that share a leading axis, each entry of which is a `row`. A list of numbers is one array.
 
-    So is a list of such lists, unless `nested` is false.
+    So is a list of such lists, unless `nested` is false. With `in_place`, NumPy's arrays stay on the host.
     """
 
     def is_one_array(node: Any) -> bool:
         return is_number_list(node) and (nested or jax.tree_util.all_leaves(node))
 
-    arrays = jax.tree.map(jnp.asarray, tree, is_leaf=is_one_array)
+    def convert(node: Any) -> Any:
+        if in_place and type(node) is np.ndarray and node.dtype.kind in "biufc":
+            return node.astype(jax.dtypes.canonicalize_dtype(node.dtype), copy=False)
+        return jnp.asarray(node)
+
+    arrays = jax.tree.map(convert, tree, is_leaf=is_one_array)
     shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
     lengths = {shape[0] if shape else 0 for shape in shapes}
     if len(lengths) != 1 or lengths == {0}:

@@ -15,6 +15,7 @@ from jaxmc._core.tree import count_bytes, default_float, is_traced
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.runtime.checkpoint import saved_settings
 from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
+from jaxmc.engine.runtime.placement import Placement
 from jaxmc.fluid.jumps import Jump, find_jump
 from jaxmc.fluid.potentials import Potential
 from jaxmc.fluid.result import Result
@@ -83,11 +84,14 @@ def simulate(
     n_bins = checks.count("n_bins", n_bins)
     checks.count("n_sweeps", n_sweeps, minimum=checks.count("measure_every", measure_every))
     shape = (checks.count("n_chains", n_chains), n_particles, len(sides))
-    require_memory("n_chains", n_chains, 4 * count_bytes(jax.ShapeDtypeStruct(shape, sides.dtype)))
     lengths = Lengths(n_sweeps, n_warmup, measure_every, None, read_options(options))
+    n_bytes = count_bytes(jax.ShapeDtypeStruct(shape, sides.dtype))
+    require_memory("n_chains", n_chains, 4 * n_bytes, lengths.options.devices)
     pair, jump, tails = _read_potential(potential, cutoff, tail, sides, temperature, n_particles)
     jump = _unless_unmeasured(jump, lengths.options)
-    particles, binding = read_start(start, pair, sides, shape)
+    is_known = not is_traced(key, pair, sides, temperature, start)
+    placement = Placement.choose(lengths.options.devices, n_bytes, chain_axis=0) if is_known else Placement()
+    particles, binding = read_start(start, pair, sides, shape, placement)
 
     first_step = (sides.prod() / n_particles) ** (1 / len(sides)) / 4
     observe = functools.partial(measure, pair, sides, temperature, n_bins, jump, tails)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
-from jaxmc._core.tree import as_inexact, is_traced
+from jaxmc._core.tree import is_traced
+from jaxmc.engine.runtime.placement import Placement
 from jaxmc.fluid.box import crystal, distances_to
 from jaxmc.fluid.potentials import Potential
 from jaxmc.rng.congruential import Lcg
@@ -16,7 +17,9 @@ from jaxmc.rng.congruential import Lcg
 NAMED = ("crystal", "liquid")
 
 
-def read_start(start: Any, potential: Potential, box: jax.Array, shape: tuple[int, int, int]) -> tuple[jax.Array, Any]:
+def read_start(
+    start: Any, potential: Potential, box: jax.Array, shape: tuple[int, int, int], placement: Placement
+) -> tuple[jax.Array, Any]:
     """Positions of shape (chains, dimensions, particles) before any melting, and the energy that holds a particle."""
     if start is None or isinstance(start, str):
         if start is not None:
@@ -24,9 +27,10 @@ def read_start(start: Any, potential: Potential, box: jax.Array, shape: tuple[in
         proportions = np.ones(len(box)) if is_traced(box) else np.asarray(box, float)
         fractions = crystal(shape[1], proportions)
         start = jnp.asarray(fractions[None], box.dtype) * box[None, None]
-    elif (start := as_inexact(start)).shape not in (shape, shape[1:]):
+    elif (start := checks.floats_in_place("start", start)).shape not in (shape, shape[1:]):
         raise ValueError(f"start has shape {start.shape}; give {shape[1:]} or {shape}, or one of {', '.join(NAMED)}")
-    particles, binding = _for_every_chain(potential, box, start, shape)
+    start = placement.put(start) if start.shape == shape else start
+    particles, binding = _for_every_chain(potential, box, start, shape, placement)
     if not is_traced(binding) and not np.isfinite(binding):
         raise ValueError("start has an infinite or NaN energy; use a larger box, or give positions with no overlap")
     return particles, binding
@@ -42,15 +46,16 @@ def which_melt(start: Any, n_chains: int, key: Any) -> np.ndarray:
     return np.full(n_chains, is_liquid)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jax.jit, static_argnums=(3, 4))
 def _for_every_chain(
-    potential: Potential, box: jax.Array, start: jax.Array, shape: tuple[int, ...]
+    potential: Potential, box: jax.Array, start: jax.Array, shape: tuple[int, ...], placement: Placement
 ) -> tuple[jax.Array, jax.Array]:
-    particles = jnp.broadcast_to(start.astype(box.dtype), shape).transpose(0, 2, 1)
+    particles = placement.keep(jnp.broadcast_to(start.astype(box.dtype), shape).transpose(0, 2, 1))
+    first = particles[0]
     numbers = jnp.arange(shape[1])
 
     def binding(number: jax.Array) -> jax.Array:
-        energies = jax.vmap(potential)(distances_to(particles[0, :, number], particles[0], box))
+        energies = jax.vmap(potential)(distances_to(first[:, number], first, box))
         return jnp.where(numbers == number, 0, jnp.abs(energies)).sum() / 2
 
     return particles, jax.lax.map(binding, numbers).mean()

@@ -76,15 +76,16 @@ def measure(
         pair_energy, slope = jax.vmap(lambda r: jax.jvp(potential, (r,), (jnp.ones_like(r),)))(r)
         energy += (weight * pair_energy).sum()
         virial += (weight * (jump.virial(r, temperature) - r * slope)).sum()
-        counts = counts.at[(r / edges[1]).astype(np.int32)].add(weight, mode="drop")
+        # Whole numbers have the same sum in any order, and a GPU's order is not fixed.
+        counts = counts.at[(r / edges[1]).astype(np.int32)].add((2 * weight).astype(np.uint32), mode="drop")
         return energy, virial, counts
 
     zero = jnp.zeros((), box.dtype)
-    energy, virial, counts = jax.lax.fori_loop(0, n_particles, add_particle, (zero, zero, jnp.zeros_like(edges[1:])))
+    energy, virial, counts = jax.lax.fori_loop(0, n_particles, add_particle, (zero, zero, jnp.zeros(n_bins, np.uint32)))
     n_pairs = n_particles * (n_particles - 1) / 2
     ideal_counts = n_pairs * jnp.diff(ball_volume(edges, n_dimensions)) / volume
     return {
         "energy": energy / n_particles + tails.energy,
         "pressure": (n_particles * temperature + virial / n_dimensions) / volume + tails.pressure,
-        "pair_correlation": counts / ideal_counts,
+        "pair_correlation": counts.astype(box.dtype) / 2 / ideal_counts,
     }

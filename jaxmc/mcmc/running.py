@@ -17,7 +17,9 @@ from jaxmc.engine.chains.job import position_of
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.points import point_streams
 from jaxmc.engine.chains.result import Readout, every_point, first_point
+from jaxmc.engine.chains.transfer import first_rows
 from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
+from jaxmc.engine.runtime.placement import Placement
 from jaxmc.mcmc.classic import Carrying, carry_generators
 from jaxmc.mcmc.job import KernelJob, stage_job
 from jaxmc.mcmc.kernel import Kernel, target_of
@@ -115,7 +117,7 @@ def scan(
     params = checks.stacked("params", params, "parameter set")
     for leaf in jax.tree.leaves(params):
         checks.require("params", leaf, lambda x: x == x, "numbers")
-    given = checks.stacked("positions", positions, "chain")
+    given = checks.stacked("positions", positions, "chain", in_place=True)
 
     first_kernel = _check_kernel(make_kernel(take(params, 0)))
     start = read_start(first_kernel, given, n_leading=2)
@@ -146,7 +148,9 @@ def run_quietly(
     **job_fields: Any,
 ) -> Run:
     """`run` without its warnings. `job_fields` are those of `KernelJob`."""
-    start = read_start(_check_kernel(kernel), checks.stacked("positions", positions, "chain"), n_leading=1)
+    start = read_start(
+        _check_kernel(kernel), checks.stacked("positions", positions, "chain", in_place=True), n_leading=1
+    )
     kernel = start.adapt(kernel)
     positions = start.positions
     if isinstance(key, Lcg):
@@ -175,7 +179,7 @@ def _run_job(
 ) -> Chains:
     """`earlier` holds the step sizes and the scales of the run that this one continues, or is None."""
     _warn_of_integers(job, starts)
-    step_size, scales = _own_steps(job.start, params, starts) if job.has_step_size else (1.0, None)
+    step_size, scales = _own_steps(job.start, params, first_rows(starts, 1)) if job.has_step_size else (1.0, None)
     checks.positive("step_size", step_size)
     if earlier is not None:
         step_size, earlier_scales = earlier
@@ -221,28 +225,36 @@ def _own_steps(start: Callable[..., Any], params: PyTree, starts: PyTree) -> tup
 
 def _as_run(job: KernelJob, chains: Chains, present: Callable[..., PyTree]) -> Run:
     summary = chains.summary
-    found = summary.estimates, summary.acceptance, chains.state, chains.samples
     steps = chains.step_size if job.has_step_size else None, chains.scales
-    estimates, acceptance, state, samples = _shape_up(found, steps, present is first_point)
+    placement = Placement.of(chains.state)
+    one_point = present is first_point
+    found = summary.estimates, summary.acceptance
+    if placement.devices:
+        # Beside the state they would be tied to its devices, and no longer mix with arrays on any other.
+        state, samples = _shape_up((), chains.state, chains.samples, steps, one_point, placement)[1:]
+        found = take(found, 0) if one_point else found
+    else:
+        found, state, samples = _shape_up(found, chains.state, chains.samples, steps, one_point, placement)
+    estimates, acceptance = found
     readout = Readout(summary.influences, jax.tree_util.Partial(present))
     return Run(estimates, acceptance, state, samples, chains.n_warmup, chains.n_steps, readout)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _shape_up(found: tuple[Any, ...], steps: PyTree, one_point: bool) -> tuple[Any, ...]:
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _shape_up(found: PyTree, state: Any, samples: PyTree, steps: PyTree, one_point: bool, placement: Placement) -> Any:
     """Gives every chain its point's steps, and drops the axis of points if there is only one."""
-    estimates, acceptance, state, samples = found
     n_points, n_chains = jax.tree.leaves(state)[0].shape[:2]
 
     def for_each_chain(leaf: jax.Array) -> jax.Array:
         return jnp.broadcast_to(leaf[:, None], (n_points, n_chains, *leaf.shape[1:]))
 
-    step_size, scales = jax.tree.map(for_each_chain, steps)
+    step_size, scales = placement.keep(jax.tree.map(for_each_chain, steps))
     if step_size is not None:
         state = state._replace(step_size=step_size)
     if isinstance(state, Carrying):
         state = state.unwrap()
     if scales is not None:
         state = with_scales(state, scales)
-    shaped = estimates, acceptance, state, samples
-    return take(shaped, 0) if one_point else shaped
+    if not one_point:
+        return found, state, samples
+    return take(found, 0), *dataclasses.replace(placement, chain_axis=0).keep(take((state, samples), 0))

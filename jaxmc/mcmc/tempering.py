@@ -98,7 +98,7 @@ def temper(
         observed = rungs.positions if observe is None else jax.vmap(observe)(rungs.positions)
         return {"observed": observed, "swapped": rungs.swapped}
 
-    given = checks.stacked("positions", positions, "chain")
+    given = checks.stacked("positions", positions, "chain", in_place=True)
     step_size = None
     if continues := isinstance(given, _Ladder):
         _require_rungs(given, len(ladder))

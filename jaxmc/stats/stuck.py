@@ -10,7 +10,7 @@ from jaxmc._core.tree import PyTree
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.tally import Tally
 
-_SURVEYED_CHAINS = 256
+SURVEYED_CHAINS = 256
 _ROUNDING_ULPS = 32
 
 
@@ -32,8 +32,8 @@ def are_displaced(first: PyTree, last: PyTree) -> jax.Array:
     """Whether any chain ended further from its start than rounding. Leaves have the shape (points, chains, ...)."""
 
     def differs(before: jax.Array, after: jax.Array) -> jax.Array:
-        before = before[:, :_SURVEYED_CHAINS].astype(after.dtype)
-        after = after[:, :_SURVEYED_CHAINS]
+        before = before[:, :SURVEYED_CHAINS].astype(after.dtype)
+        after = after[:, :SURVEYED_CHAINS]
         if jnp.issubdtype(after.dtype, jnp.inexact):
             rounding = _ROUNDING_ULPS * float(jnp.finfo(after.dtype).eps) * jnp.abs(before)
             changed = ~(jnp.abs(after - before) <= rounding)

@@ -1,5 +1,6 @@
 """Makes starting positions usable, and looks at a few of them for typical values."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxmc._core.jaxprs.batching import each_walker
+from jaxmc._core.tree import PyTree, align, take
+from jaxmc.engine.runtime.placement import Placement
 from jaxmc.rng.floats import to_symmetric
 from jaxmc.rng.stream import Stream, word_shape
 from jaxmc.vmc.problem import Problem
@@ -31,13 +34,22 @@ def survey(positions: jax.Array) -> jax.Array:
     return jnp.moveaxis(positions[:N_SURVEYED], 0, -1)
 
 
-def mend(problem: Problem, stream: Stream, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
+def mend(problem: Problem, stream: Stream, positions: jax.Array, placement: Placement) -> tuple[jax.Array, jax.Array]:
     """Positions at which the local energy exists, and its values at the first few.
 
     A walker on a node, on a nucleus or in a wall takes the place of a sound one. If none is sound, all are shaken,
-    harder and harder.
+    harder and harder. `placement` is that of the walkers, and does not change the result.
     """
     n_walkers = len(positions)
+    n_parts = placement.count_parts(n_walkers)
+
+    def in_parts(values: jax.Array) -> jax.Array:
+        """With a first axis of devices, along which nothing then has to move."""
+        return placement.keep(values).reshape(n_parts, -1, *values.shape[1:])
+
+    def energies_at(walkers: jax.Array) -> jax.Array:
+        energies_of = functools.partial(_sound_energies, problem)
+        return energies_of(walkers) if n_parts == 1 else jax.vmap(energies_of)(in_parts(walkers)).ravel()
 
     def shaken(attempt: jax.Array) -> jax.Array:
         noise = stream.branch(attempt, _SHAKE_ADDRESS)
@@ -52,17 +64,34 @@ def mend(problem: Problem, stream: Stream, positions: jax.Array) -> tuple[jax.Ar
 
     def try_once(last: _Attempts) -> _Attempts:
         tried = lax.cond(last.n_made > 0, shaken, lambda _: positions, last.n_made)
-        return _Attempts(last.n_made + 1, tried, _sound_energies(problem, tried))
+        return _Attempts(last.n_made + 1, placement.keep(tried), energies_at(tried))
 
     none_yet = _Attempts(jnp.int32(0), positions, jnp.full(n_walkers, jnp.nan, positions.dtype))
     _, tried, energies = lax.while_loop(must_try, try_once, none_yet)
     sound = jnp.isfinite(energies)
 
     def borrow() -> tuple[jax.Array, jax.Array]:
-        donors = lax.cummax(jnp.where(sound, jnp.arange(n_walkers), jnp.argmax(sound)))
-        return tried[donors], energies[donors[:N_SURVEYED]]
+        lent, lent_energies = _borrow(in_parts(sound), (in_parts(tried), in_parts(energies)))
+        return placement.keep(lent.reshape(tried.shape)), lent_energies.ravel()[:N_SURVEYED]
 
     return lax.cond(sound.all(), lambda: (tried, energies[:N_SURVEYED]), borrow)
+
+
+def _borrow(sound: jax.Array, walkers: PyTree) -> PyTree:
+    """Each walker becomes the last sound one up to it, or else the first. Arrays start with (parts, walkers)."""
+    n_parts, n_each = sound.shape
+    donors = lax.cummax(jnp.where(sound, jnp.arange(n_each), -1), 1)
+    has_sound = sound.any(1)
+    last_parts = lax.cummax(jnp.where(has_sound, jnp.arange(n_parts), -1))
+    earlier_parts = jnp.pad(last_parts[:-1], (1, 0), constant_values=-1)
+
+    def borrow(values: jax.Array) -> jax.Array:
+        own = jax.vmap(take)(values, jnp.maximum(donors, 0))
+        first = jax.vmap(take)(values, jnp.argmax(sound, 1))[jnp.argmax(has_sound)]
+        from_earlier = jnp.where(align(earlier_parts >= 0, own[:, 0]), own[:, -1][earlier_parts], first[None])
+        return jnp.where(align(donors >= 0, own), own, from_earlier[:, None])
+
+    return jax.tree.map(borrow, walkers)
 
 
 def _sound_energies(problem: Problem, positions: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """One run of walkers at one or more sets of parameters: what every variational method here is built on."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from jaxmc._core.staging import stage
 from jaxmc._core.tree import PyTree, align, count_bytes, is_traced, take
 from jaxmc.engine.chains.driver import Chains, run_chains
 from jaxmc.engine.chains.tuning import Steps
+from jaxmc.engine.runtime.placement import Placement
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.derived import Influences
 from jaxmc.stats.estimate import Estimate, with_flags
@@ -80,7 +82,8 @@ def walk(
     observables = None if observe is None else stage(lambda x: jax.tree.map(jnp.asarray, observe(x)), x)
     nanoseconds = problem.step_nanoseconds(x, settings.measure_every)
     job = WalkJob(problem.at(None), terms, observables, x.shape, settings.proposal, nanoseconds)
-    all_streams, points, start = _prepare(problem, terms, streams, walkers)
+    walkers, placement = walkers.spread(settings.driver.devices, n_points, problem, terms, streams, settings.steps)
+    all_streams, points, start = _prepare(problem, terms, streams, walkers, placement)
     chains = run_chains(
         job,
         all_streams,
@@ -141,15 +144,15 @@ def _flag_defects(defects: Defects, energy: Estimate, gradient: PyTree, observed
     return with_flags(energy, bits), with_flags(gradient, bits), with_flags(observed, no_density)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=4)
 def _prepare(
-    problem: Problem, terms: Terms | None, streams: Stream, walkers: Ensembles
+    problem: Problem, terms: Terms | None, streams: Stream, walkers: Ensembles, placement: Placement
 ) -> tuple[Stream, Point, jax.Array]:
     """The streams, the points and the mended walkers, each with a leading axis of points."""
 
     def at_point(stream: Stream, params: PyTree, own: jax.Array | None) -> tuple[Stream, Point, jax.Array]:
         here = problem.at(params)
-        start, energies = mend(here, stream, walkers.positions if own is None else own)
+        start, energies = mend(here, stream, walkers.positions if own is None else own, placement)
         typical = None if terms is None else terms.centre(here, survey(start), energies)
         return stream, Point(params, jax.tree.map(rounded, typical)), start
 

@@ -1,12 +1,14 @@
 """The walkers that a run starts from: an array of configurations, or the `state` of an earlier run."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxmc._core import checks
-from jaxmc._core.tree import default_float, shapes_of, static, struct
+from jaxmc._core.tree import PyTree, count_bytes, is_traced, shapes_of, static, struct
+from jaxmc.engine.runtime.placement import Placement
 
 
 @struct
@@ -31,6 +33,18 @@ class Ensembles:
     def configuration(self) -> jax.ShapeDtypeStruct:
         return shapes_of(self.positions, skip_axes=self.point_axes + 1)
 
+    def spread(self, devices: Sequence[Any] | None, n_points: int, *others: PyTree) -> tuple["Ensembles", Placement]:
+        """Over the devices of a run at `n_points`, unless they or its `others` inputs are traced.
+
+        The placement is that of one point's walkers.
+        """
+        if is_traced(self, others):
+            return self, Placement()
+        n_bytes = n_points * self.n_walkers * count_bytes(self.configuration)
+        placement = Placement.choose(devices, n_bytes, chain_axis=self.point_axes)
+        walkers = Ensembles(placement.put(self.positions), self.configuration_axes)
+        return walkers, dataclasses.replace(placement, chain_axis=0)
+
 
 def one_ensemble(positions: jax.Array) -> Ensembles:
     return Ensembles(positions, positions.ndim - 1)
@@ -45,15 +59,8 @@ def read_walkers(positions: Any, n_points: int | None = None) -> Ensembles:
                 f"positions is the state of {' x '.join(map(str, points))} parameter sets or time steps, but this run "
                 f"has {n_points or 'no such axis'}; pass the walkers of one, such as state.positions[0]"
             )
-        return Ensembles(_as_floats(positions.positions), positions.configuration_axes)
-    walkers = _as_floats(positions)
+        return Ensembles(checks.floats_in_place("positions", positions.positions), positions.configuration_axes)
+    walkers = checks.floats_in_place("positions", positions)
     if walkers.ndim == 0 or walkers.size == 0:
         raise ValueError(f"positions has shape {walkers.shape}; give a leading axis of at least one chain")
     return one_ensemble(walkers)
-
-
-def _as_floats(positions: Any) -> jax.Array:
-    # Millions of walkers stay on their devices.
-    if isinstance(positions, jax.Array) and jnp.issubdtype(positions.dtype, jnp.floating):
-        return jnp.asarray(positions, default_float())
-    return jnp.asarray(checks.real_array("positions", positions, domain=None))

@@ -14,6 +14,7 @@ from costs import Cost, Program
 from targets import TARGETS, Target, devices_of
 
 from jaxmc._core import memory
+from jaxmc._core.loops import STEPS_IN_CHUNK
 from jaxmc.engine.runtime.fitting import read_need
 from jaxmc.engine.runtime.sizing import sizing
 
@@ -33,7 +34,10 @@ class Found(NamedTuple):
 
     @property
     def waits(self) -> float:
-        return max((cost.waits for cost in (self.unmeasured, self.measured) if cost), default=0)
+        """In the longest round. One that is shorter than a chunk waits after every step."""
+        costs = [cost for cost in (self.unmeasured, self.measured) if cost]
+        is_chunked = self.steps_in_round >= STEPS_IN_CHUNK or not costs
+        return max((cost.waits for cost in costs), default=0) + (not is_chunked)
 
 
 def load_cases() -> dict[str, Case]:

@@ -9,19 +9,21 @@ import numpy as np
 
 from jaxmc._core import checks
 from jaxmc._core.derivatives import refuse_derivatives
-from jaxmc._core.tree import PyTree, default_float, is_traced, under_jit
+from jaxmc._core.tree import PyTree, count_bytes, default_float, is_traced, under_jit
 from jaxmc.engine.chains import resolution, verdict
 from jaxmc.engine.chains.fit import Inputs, fit
 from jaxmc.engine.chains.job import Job
-from jaxmc.engine.chains.layout import Layout, from_blocks
+from jaxmc.engine.chains.layout import Layout
 from jaxmc.engine.chains.plan import Warmup, make_plan
 from jaxmc.engine.chains.record import Summary
 from jaxmc.engine.chains.resume import ResumableChains
 from jaxmc.engine.chains.rounds import Shared, Surveyed
 from jaxmc.engine.chains.schedule import Carry, Schedule
+from jaxmc.engine.chains.transfer import Transfer
 from jaxmc.engine.chains.tuning import first_steps
 from jaxmc.engine.runtime.loop import run_resumably
 from jaxmc.engine.runtime.options import Options, refuse_host_options
+from jaxmc.engine.runtime.placement import Placement
 from jaxmc.engine.runtime.sizing import Size, stop_if_sizing
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.rng.stream import Stream
@@ -40,7 +42,7 @@ class Chains(NamedTuple):
 
     Attributes:
         summary: The estimates, and the means to derive more.
-        state: The final state, of shape (points, units, ...).
+        state: The final state, of shape (points, units, ...). A large one stays spread over the devices.
         samples: The kept samples, of shape (points, chains, kept, ...), or None.
         step_size: The step size after tuning.
         scales: What multiplies it for each coordinate, or None.
@@ -145,12 +147,14 @@ def _conclude(schedule: Schedule, carry: Carry, start: PyTree) -> Chains:
     carry, surveyed = (carry, None) if shared.job.density is None else schedule.survey(carry)
     cursor = carry.cursor
 
-    state, samples = schedule.workers.join([(part.state, part.samples) for part in carry.parts])
-    state = from_blocks(shared.layout, state)
+    placement = Placement.choose(schedule.workers.devices, count_bytes(carry.parts))
+    transfer = Transfer(shared.layout, schedule.workers)
+    state = transfer.gather([part.state for part in carry.parts], placement)
+    samples = transfer._replace(per_chain=True).gather([part.samples for part in carry.parts], placement)
     n_kept = shared.n_kept - 1
     if shared.thin and not schedule.workers.traced:
         n_kept = int(schedule.n_measured(cursor)) // shared.thin
-    samples = jax.tree.map(lambda kept: kept[:, :, :n_kept], from_blocks(shared.layout, samples, True))
+    samples = jax.tree.map(lambda kept: kept[:, :, :n_kept], samples)
 
     estimates = _judge(schedule, carry, summary, surveyed, start, state)
     influences = Influences.of(summary.grid.counts, summary.tallies, summary.estimates)

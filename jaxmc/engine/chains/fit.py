@@ -17,7 +17,8 @@ from jaxmc.engine.chains.layout import choose_block_units, count_in_cache
 from jaxmc.engine.chains.rounds import Round, Shared
 from jaxmc.engine.chains.strides import Strides
 from jaxmc.engine.chains.tuning import Steps
-from jaxmc.engine.runtime.fitting import Need, choose_at_once, read_need, surely_fits
+from jaxmc.engine.runtime.fitting import Need, choose_at_once, count_plausible, read_need, surely_fits
+from jaxmc.engine.runtime.placement import Placement
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.stats.tally import Gauge, count_groups
 
@@ -139,7 +140,9 @@ def fit(inputs: Inputs, workers: Workers, block_size: int | None) -> Fit:
 
     if block_size:
         return _with_need(fitted, need_of(n_wanted), "block_size", f"{block_size:,}")
-    n_units, need = choose_at_once(need_of, n_wanted, fitted.workers.limit_bytes)
+    limit = fitted.workers.limit_bytes
+    n_plausible = max(count_plausible(job, limit) // job.lanes, 1)
+    n_units, need = choose_at_once(need_of, min(n_wanted, n_plausible), limit)
     fitted = fitted if n_units == n_wanted else running_at_once(n_units)
     if need.temporary > need.resident:
         return _with_need(fitted, need, "one step of one chain", "too large")
@@ -178,9 +181,21 @@ def _require_memory(shared: Shared, unit: _UnitShapes, n_sums: int, workers: Wor
     state_bytes = count_bytes((unit.state, unit.observed))
     sample_bytes = shared.n_kept * count_bytes(unit.sample)
     point_bytes = _COPIES * layout.n_units * (state_bytes + sample_bytes) + _TALLY_BYTES * n_sums
-    needed = layout.n_points * point_bytes
+    needed = layout.n_points * point_bytes + _count_forced_copies(shared, unit.state, workers)
     if sample_bytes > state_bytes:
         require_memory("thin", shared.thin, needed, workers.devices)
     else:
         require_memory("n_chains", f"{layout.n_chains:,}", needed, workers.devices)
     return needed
+
+
+def _count_forced_copies(shared: Shared, unit_state: PyTree, workers: Workers) -> int:
+    """The extra bytes of a final state that the devices cannot share evenly."""
+    layout = shared.layout
+
+    def at_the_end(one: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+        own = one.shape[:-1] if layout.unit_axis == -1 else one.shape[1:]
+        return jax.ShapeDtypeStruct((layout.n_points, layout.n_units, *own), one.dtype)
+
+    state = jax.tree.map(at_the_end, unit_state)
+    return Placement.choose(workers.devices, count_bytes(state)).bytes_on_all(state) - count_bytes(state)

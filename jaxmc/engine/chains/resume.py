@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.staging import staged_in
-from jaxmc._core.tree import PyTree, path_name, shapes_of, take
+from jaxmc._core.tree import PyTree, path_name, take
 from jaxmc.engine.chains import rounds
-from jaxmc.engine.chains.layout import from_blocks, to_blocks
 from jaxmc.engine.chains.rounds import Block, Shared
 from jaxmc.engine.chains.schedule import Carry, Cursor, Schedule
+from jaxmc.engine.chains.transfer import Transfer, first_rows
 from jaxmc.engine.chains.tuning import Steps
 from jaxmc.engine.runtime.checkpoint import Saved, Snapshot, digest
 from jaxmc.engine.runtime.identity import Identity
+from jaxmc.engine.runtime.shards import Padded, Source
 
 _NEW_ENTRIES = ("scales", "largest_step")
 _PROBE_UNITS = 4
@@ -74,35 +75,30 @@ class ResumableChains:
         return int(cursor.step), int(cursor.start + n_measurements * self._schedule.plan.measure_every)
 
     def snapshot(self, carry: Carry) -> Snapshot:
-        layout = self._shared.layout
-        blocks = self._schedule.workers.join(carry.parts)
         position = {name: int(value) for name, value in carry.cursor._asdict().items()}
         position["longest_round"] = self._schedule.plan.longest_tuned
         arrays = {
-            "state": from_blocks(layout, blocks.state),
-            "anchor": from_blocks(layout, blocks.anchor, True),
-            "samples": from_blocks(layout, blocks.samples, True),
+            **{
+                name: self._transfer(name).view([getattr(part, name) for part in carry.parts]) for name in Block._fields
+            },
             **_named(carry.steps),
             "record": carry.record,
         }
         return Snapshot(position, arrays)
 
     def restore(self, saved: Saved) -> Carry:
-        layout = self._shared.layout
         cursor = self._read_cursor(saved)
-        fresh = self._schedule.begin(self._start)  # It supplies the structure of the arrays.
-        template = {**shapes_of(fresh.parts[0])._asdict(), **_named(fresh.steps), "record": fresh.record}
-        arrays = _fill_gaps(saved, fresh).arrays(template)
-        blocks = Block(
-            to_blocks(layout, arrays["state"]),
-            to_blocks(layout, arrays["anchor"], True),
-            to_blocks(layout, jax.tree.map(self._resize_samples, arrays["samples"]), True),
-        )
+        fresh = self._schedule.begin(self._start)  # It supplies the structure of the arrays, and their places.
+        arrays = _fill_gaps(saved, fresh).arrays({**_named(fresh.steps), "record": fresh.record})
+        like = fresh.parts[0]._asdict()
+        sources = saved.sources(like)
+        sources["samples"] = jax.tree.map(self._resize_samples, sources["samples"])
+        fields = [self._transfer(name).hand_out_like(sources[name], like[name]) for name in Block._fields]
         # Tuning keeps its rounds, so that the chains are those of an unbroken run.
         plan = dataclasses.replace(self._schedule.plan, longest_tuned=saved.position["longest_round"])
         self._schedule = dataclasses.replace(self._schedule, plan=plan)
         steps = Steps(arrays["step_size"], arrays["scales"], arrays["largest_step"])
-        carry = Carry(cursor, self._schedule.workers.split(blocks), steps, arrays["record"])
+        carry = Carry(cursor, list(map(Block, *fields)), steps, arrays["record"])
         return self._schedule.decide_if_due(carry)
 
     def _read_cursor(self, saved: Saved) -> Cursor:
@@ -118,12 +114,11 @@ class ResumableChains:
         goal = cap if self._schedule.tolerance is None else min(cursor.goal, cap)
         return cursor._replace(goal=np.int64(goal))
 
-    def _resize_samples(self, saved: np.ndarray) -> np.ndarray:
-        n_kept = self._shared.n_kept
-        kept = saved[:, :, :n_kept]
-        padding = [(0, 0)] * kept.ndim
-        padding[2] = (0, n_kept - kept.shape[2])
-        return np.pad(kept, padding)
+    def _transfer(self, field: str) -> Transfer:
+        return Transfer(self._shared.layout, self._schedule.workers, per_chain=field != "state")
+
+    def _resize_samples(self, saved: Source) -> Source:
+        return Padded(saved, (*saved.shape[:2], self._shared.n_kept, *saved.shape[3:]))
 
     def _probe(self) -> PyTree:
         """The result of a few steps of a few chains, which changes when one of the user's functions does."""
@@ -131,7 +126,7 @@ class ResumableChains:
         if not staged_in(job):
             return None
         n_units = min(self._shared.layout.n_units, _PROBE_UNITS)
-        start = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[0, :n_units], 0, job.unit_axis), self._start)
+        start = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[0], 0, job.unit_axis), first_rows(self._start, n_units))
         step_size = take(self._schedule.given_steps.each_coordinate(), 0)
         return _take_a_few_steps(self._shared, np.arange(n_units, dtype=np.uint32), start, step_size)
 

@@ -16,11 +16,11 @@ from jax import lax
 from jaxmc._core.tree import PyTree, T, count_elements, static, struct
 from jaxmc.engine.chains import record as records
 from jaxmc.engine.chains import rounds, tuning, verdict, warmup
-from jaxmc.engine.chains.layout import to_blocks
 from jaxmc.engine.chains.plan import Plan
 from jaxmc.engine.chains.record import Record, Summary
 from jaxmc.engine.chains.rounds import Round, Seen, Shared, Surveyed
 from jaxmc.engine.chains.strides import Strides
+from jaxmc.engine.chains.transfer import Transfer
 from jaxmc.engine.chains.tuning import Steps
 from jaxmc.engine.chains.widths import measure_widths
 from jaxmc.engine.runtime.workers import Workers
@@ -75,7 +75,7 @@ class Schedule:
     def begin(self, start: PyTree) -> Carry:
         plan = self.plan
         layout = self.shared.layout
-        starts = self.workers.split(to_blocks(layout, start))
+        starts = Transfer(layout, self.workers).hand_out(start)
         parts, _ = self.workers.map(rounds.begin, self.shared, starts, layout.n_blocks, in_place=False)
 
         on_trial = plan.warmup_cap > 0

@@ -11,9 +11,11 @@ from jaxmc._core.jaxprs.kinds import Kind
 from jaxmc._core.tree import PyTree, align, is_traced
 from jaxmc.engine.chains.job import Job, position_of
 from jaxmc.engine.chains.record import Summary
+from jaxmc.engine.chains.transfer import first_rows
+from jaxmc.engine.runtime.shards import is_spread
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
-from jaxmc.stats.stuck import are_displaced, has_varied, stuck_flag
+from jaxmc.stats.stuck import SURVEYED_CHAINS, are_displaced, has_varied, stuck_flag
 from jaxmc.stats.tally import is_tally
 from jaxmc.stats.tolerance import Tolerance
 from jaxmc.stats.unseen import doubt_unseen
@@ -73,5 +75,7 @@ def _are_displaced(start: PyTree, end: PyTree) -> Any:
     last = jax.tree.leaves(position_of(end))
     if not first or [leaf.shape[1:] for leaf in first] != [leaf.shape[1:] for leaf in last]:
         return False
+    if any(map(is_spread, first + last)):  # Elsewhere, cutting them first would only compile more.
+        first, last = first_rows((first, last), SURVEYED_CHAINS)
     displaced = are_displaced(first, last)
     return displaced if is_traced(displaced) else np.asarray(displaced)

@@ -1,5 +1,6 @@
 """The checkpoint file: a NumPy archive with a JSON header, replaced atomically. See docs/formats.md."""
 
+import collections
 import dataclasses
 import hashlib
 import json
@@ -9,13 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
 from jaxmc._core.files import write_atomically
 from jaxmc._core.tree import PyTree, path_name
+from jaxmc.engine.runtime.archive import raw_bytes, read_archive, write_archive
+from jaxmc.engine.runtime.hosts import is_leader
 from jaxmc.engine.runtime.migration import from_version_1
+from jaxmc.engine.runtime.shards import Source, as_source, is_key, with_keys
 
 FORMAT = "jaxmc-checkpoint"
 VERSION = 2
@@ -34,7 +37,7 @@ class CheckpointError(ValueError):
 
 @dataclasses.dataclass(frozen=True)
 class Snapshot:
-    """A run at one moment: where it is, as JSON, and its arrays, as a pytree."""
+    """A run at one moment: where it is, as JSON, and its arrays, as a pytree. A leaf may be a `Source`."""
 
     position: dict[str, Any]
     arrays: PyTree
@@ -55,17 +58,23 @@ class Saved:
     def arrays(self, template: PyTree) -> PyTree:
         """The saved arrays, in the structure and dtypes of `template`."""
 
-        def restore(path: Any, like: Any) -> Any:
+        def load(source: Source, like: Any) -> Any:
+            return with_keys(np.array(source.read_all()), like)
+
+        return jax.tree.map(load, self.sources(template), template)
+
+    def sources(self, template: PyTree) -> PyTree:
+        """The same, left in the file until their pieces are read."""
+
+        def find(path: Any, like: Any) -> Source:
             if _name(path) not in self.entries:
                 raise self.mismatch(f"it holds no {_name(path)}")
-            array: Any = self.entries[_name(path)]
-            if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
-                array = jax.random.wrap_key_data(array, dtype=like.dtype)
-            if array.dtype != like.dtype:
+            array = self.entries[_name(path)]
+            if array.dtype != (np.uint32 if is_key(like) else like.dtype):
                 raise self.mismatch(f"its {_name(path)} is {array.dtype}, not {like.dtype}")
-            return array
+            return as_source(array)
 
-        return jax.tree.map_with_path(restore, template)
+        return jax.tree.map_with_path(find, template)
 
     def mismatch(self, difference: str) -> CheckpointError:
         return CheckpointError(
@@ -77,13 +86,15 @@ def digest(tree: PyTree) -> str:
     """A short fingerprint of the values in a pytree."""
     total = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
-        array = _as_numpy(leaf)
-        total.update(f"{array.dtype.name}{array.shape}".encode())
-        total.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        source = as_source(leaf)
+        total.update(f"{source.dtype.name}{source.shape}".encode())
+        for piece in source.pieces():
+            total.update(raw_bytes(piece))
     return total.hexdigest()[:16]
 
 
 def write(path: Path, settings: dict[str, Any], snapshot: Snapshot) -> None:
+    """Every host calls this. The leader writes, and the others hand it their pieces."""
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -91,22 +102,27 @@ def write(path: Path, settings: dict[str, Any], snapshot: Snapshot) -> None:
         "settings": settings,
         "position": snapshot.position,
     }
-    entries: dict[str, Any] = {_name(key): _as_numpy(leaf) for key, leaf in jax.tree.leaves_with_path(snapshot.arrays)}
-    entries[_HEADER] = np.array(json.dumps(header))
+    entries = {_name(key): as_source(leaf) for key, leaf in jax.tree.leaves_with_path(snapshot.arrays)}
+    entries[_HEADER] = as_source(np.array(json.dumps(header)))
+    pieces = {name: source.pieces() for name, source in entries.items()}
     try:
-        with write_atomically(path) as file:
-            np.savez(file, allow_pickle=False, **entries)
+        if is_leader():
+            with write_atomically(path) as file:
+                write_archive(file, entries, pieces)
     except OSError as error:
         raise CheckpointError(
             f"checkpoint {path} could not be written ({error.strerror or error}); any earlier save is intact, "
             "so free some space and run the same command again"
         ) from error
+    finally:
+        # Even a leader that has failed must ask for the rest, or the others would wait for it.
+        for name, source in entries.items():
+            collections.deque(pieces[name] if source.spans_hosts else (), maxlen=0)
 
 
 def read(path: Path, settings: dict[str, Any]) -> Saved:
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            entries = dict(archive)
+        entries = read_archive(path)
         header = json.loads(str(entries.pop(_HEADER)))
         if header["format"] != FORMAT:
             raise ValueError(header["format"])
@@ -133,11 +149,6 @@ def versions() -> dict[str, str]:
 
 def _name(path: Any) -> str:
     return path_name(path, "/")
-
-
-def _as_numpy(leaf: Any) -> np.ndarray:
-    is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(leaf) if is_key else leaf)
 
 
 def saved_settings(path: str | os.PathLike[str]) -> dict[str, Any] | None:

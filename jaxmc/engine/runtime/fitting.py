@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxmc._core.jaxprs.walk import Labels, follow
+from jaxmc._core.staging import Staged, staged_in
+from jaxmc._core.tree import PyTree, count_bytes
+
 # Temporaries may take this part of what the job's own arrays leave. The rest is for the caller's, and for gaps.
 _SPARE_USED = 0.5
 _LEAST_GAIN = 0.75
@@ -27,6 +31,34 @@ class Need(NamedTuple):
 
 def surely_fits(rough_bytes: float, limit: float) -> bool:
     return rough_bytes <= _SURELY_FITS * limit
+
+
+def count_plausible(functions: PyTree, limit: float) -> int:
+    """The most calls of these staged functions whose widest results alone would fit.
+
+    To compile for many more is not harmless: a GPU tries its matrix products out at their full size.
+    """
+    widest = max(map(_widest_result, staged_in(functions)), default=1)
+    return _power_of_two_within(min(_SPARE_USED * limit / widest, 2**62))
+
+
+def _widest_result(function: Staged) -> int:
+    """In bytes, among those that depend on its arguments, and so differ from one call to the next."""
+    sizes = [1]
+
+    def note(equation: Any, labels: Labels) -> Labels:
+        arrays = [each.aval for each in equation.outvars if hasattr(each.aval, "dtype")]
+        sizes.append(count_bytes(arrays) if labels else 0)
+        return labels
+
+    n_inputs = len(function.code.jaxpr.invars)
+    n_shared = n_inputs - function.code.arguments.num_leaves
+    follow(function.code.jaxpr, [Labels(["argument"] * (i >= n_shared)) for i in range(n_inputs)], note)
+    return max(sizes)
+
+
+def _power_of_two_within(number: float) -> int:
+    return 2 ** math.floor(math.log2(max(number, 1)))
 
 
 def read_need(compile_programs: Callable[[], Iterable[Any]]) -> Need:
@@ -51,7 +83,7 @@ def choose_at_once(need_of: Callable[[int], Need], wanted: int, limit: float) ->
         if need.temporary <= room:
             break
         fraction = 1 / _CUT_IF_REFUSED if math.isinf(need.temporary) else room / need.temporary
-        fewer = 2 ** math.floor(math.log2(max(n_at_once * fraction, 1)))
+        fewer = _power_of_two_within(n_at_once * fraction)
         need_of_fewer = need_of(fewer)
         if need.total <= limit and need_of_fewer.temporary > _LEAST_GAIN * need.temporary:
             break

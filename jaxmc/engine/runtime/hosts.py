@@ -16,3 +16,13 @@ def largest_on_any_host(values: np.ndarray) -> np.ndarray:
     from jax.experimental import multihost_utils
 
     return np.asarray(multihost_utils.process_allgather(values.astype(np.int32))).max(0)
+
+
+def broadcast(values: np.ndarray, source: int) -> np.ndarray:
+    """The `values` of the process numbered `source`. The others pass any of the same shape and dtype."""
+    from jax.experimental import multihost_utils
+
+    # It adds zeros to them, which as floats would turn -0 into 0.
+    raw = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+    received = multihost_utils.broadcast_one_to_all(raw, is_source=jax.process_index() == source)
+    return np.asarray(received, np.uint8).view(values.dtype).reshape(values.shape)

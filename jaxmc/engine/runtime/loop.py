@@ -55,6 +55,7 @@ def run_resumably(work: Resumable[Carry], options: Options) -> Carry:
         else:
             work.identity.require_same(watch.saved)
             carry = work.restore(watch.saved)
+            watch.saved = None  # It keeps the file mapped, and some systems cannot replace such a file.
         while not work.is_finished(carry):
             carry = work.advance(carry)
             done, total = work.progress(carry)

@@ -68,8 +68,7 @@ class Watch:
         if self._path is None:
             return
         path = self._path
-        taken = snapshot()  # On every host, as it gathers their parts.
-        _on_leader(lambda: checkpoint.write(path, self._settings, taken), path)
+        _fail_together(lambda: checkpoint.write(path, self._settings, snapshot()), path)
         self._last_save = time.monotonic()
         if received := int(largest_on_any_host(np.array([self._signal]))[0]):
             if is_leader():
@@ -78,7 +77,7 @@ class Watch:
 
     def _open(self, path: Path, stack: contextlib.ExitStack) -> Saved | None:
         """Claim the checkpoint until `stack` closes, and read it if it exists."""
-        _on_leader(lambda: stack.enter_context(_claim(path)), path)
+        _fail_together(lambda: stack.enter_context(_claim(path)) if is_leader() else None, path)
         saved = checkpoint.read(path, self._settings) if path.exists() else None
         some_found, some_missed = largest_on_any_host(np.array([saved is not None, saved is None]))
         if some_found and some_missed:
@@ -122,14 +121,13 @@ def lock(path: Path, name: str) -> Iterator[None]:
         yield
 
 
-def _on_leader(action: Callable[[], Any], path: Path) -> None:
-    """Act on process 0 alone, and fail on every process if it fails."""
+def _fail_together(action: Callable[[], Any], path: Path) -> None:
+    """Fail on every process if the action fails on process 0, which alone touches the file."""
     failure = None
-    if is_leader():
-        try:
-            action()
-        except CheckpointError as error:
-            failure = error
+    try:
+        action()
+    except CheckpointError as error:
+        failure = error
     if jax.process_count() > 1 and largest_on_any_host(np.array([failure is not None])).any():
         failure = failure or CheckpointError(f"checkpoint {path} failed on process 0; see its message")
     if failure:

@@ -19,8 +19,8 @@ from jaxmc._core.threads import compiler_options, count_cores, in_threads
 from jaxmc._core.tree import PyTree, namespace
 from jaxmc.engine.runtime.programs import AXIS, BlockFunction, Program, jit_program, mesh_of
 
-# What an accelerator is taken to do in the time of one step on a CPU core, and what it takes to start one kernel.
-_SPEED_UP = 60
+# Guesses: how much faster than a CPU core an accelerator is, and what it takes to start one kernel.
+_SPEED_UP = 100
 _LAUNCH_NANOSECONDS = 5e3
 
 
@@ -62,7 +62,7 @@ class Workers:
     @property
     def round_nanoseconds(self) -> float:
         """The time between two reports."""
-        return 5e8
+        return 5e8 if self.on_cpu else 1.5e9
 
     @property
     def limit_bytes(self) -> float:
@@ -92,7 +92,7 @@ class Workers:
     def split(self, blocks: PyTree) -> list[PyTree]:
         """Hand out arrays whose first axis runs over blocks."""
         if len(self.devices) > 1 and not self.whole and not self.traced:
-            sharding = NamedSharding(self._mesh, PartitionSpec(AXIS))
+            sharding = self.by_blocks
             return [jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), blocks)]
         return _split(blocks, self.n_threads)
 
@@ -130,7 +130,7 @@ class Workers:
         is_split = len(self.devices) > 1 and not self.whole
         n_held = n_blocks if is_split else n_blocks // self.count
         everywhere = NamedSharding(self._mesh, PartitionSpec()) if len(self.devices) > 1 else None
-        by_blocks = NamedSharding(self._mesh, PartitionSpec(AXIS)) if is_split else everywhere
+        by_blocks = self.by_blocks if is_split else everywhere
 
         def in_part(leaf: Any) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((n_held, *leaf.shape), leaf.dtype, sharding=by_blocks)
@@ -144,6 +144,10 @@ class Workers:
         if self.traced:
             return jax.jit(function)(*arguments)
         return _to_host(_compile_alone(function, is_quick)(*jax.tree.map(_free, arguments)))
+
+    @property
+    def by_blocks(self) -> NamedSharding:
+        return NamedSharding(self._mesh, PartitionSpec(AXIS))
 
     @property
     def _mesh(self) -> Mesh:

@@ -13,6 +13,7 @@ from jaxmc._core.tree import PyTree, take
 from jaxmc.engine.chains.driver import run_chains
 from jaxmc.engine.chains.points import point_streams
 from jaxmc.engine.runtime.options import ChainOptions, read_options
+from jaxmc.engine.runtime.placement import Placement
 from jaxmc.rng.stream import Stream, open_stream
 from jaxmc.stats.estimate import warn_if_flagged
 from jaxmc.stats.flags import Flag
@@ -85,7 +86,9 @@ def dmc(
     population_size = _deal(walkers.n_walkers, n_populations)
     checked = read_options(options)
 
-    streams, start, typical = _prepare(problem, open_stream(key), time_steps, walkers, n_populations)
+    stream = open_stream(key)
+    walkers, placement = walkers.spread(checked.devices, len(time_steps), problem, stream, time_steps)
+    streams, start, typical = _prepare(problem, stream, time_steps, walkers, n_populations, placement)
     job = DiffusionJob(problem, typical, np.int32(min(n_warmup, 2**30)), walkers.configuration.shape, population_size)
     points = {"time_step": time_steps}
     chains = run_chains(
@@ -118,15 +121,20 @@ def _deal(n_walkers: int, n_populations: int) -> int:
     return size
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jax.jit, static_argnums=(4, 5))
 def _prepare(
-    problem: Problem, stream: Stream, time_steps: jax.Array, walkers: Ensembles, n_populations: int
+    problem: Problem,
+    stream: Stream,
+    time_steps: jax.Array,
+    walkers: Ensembles,
+    n_populations: int,
+    placement: Placement,
 ) -> tuple[Stream, jax.Array, jax.Array]:
     """The streams, the start as (time steps or 1, populations, ..., walkers), and a typical energy."""
     if walkers.point_axes:
-        mended, energies = jax.lax.map(lambda positions: mend(problem, stream, positions), walkers.positions)
+        mended, energies = jax.lax.map(lambda positions: mend(problem, stream, positions, placement), walkers.positions)
     else:
-        mended, energies = take(mend(problem, stream, walkers.positions), None)
+        mended, energies = take(mend(problem, stream, walkers.positions, placement), None)
     populations = mended.reshape(len(mended), n_populations, -1, *walkers.configuration.shape)
     typical = rounded(quantile(energies[0], 0.5))
     return point_streams(stream, time_steps), jnp.moveaxis(populations, 2, -1), typical

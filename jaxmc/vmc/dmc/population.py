@@ -13,6 +13,7 @@ from jax import lax
 
 from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc._core.jaxprs.batching_rules import computed_once
+from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import PyTree, select, static, struct
 from jaxmc.engine.chains.job import Job, Move
 from jaxmc.rng.floats import to_uniform
@@ -119,6 +120,8 @@ class DiffusionJob(Job):
         state, move = jax.vmap(self._diffuse, (None, 0, 0, 0))(point["time_step"], kicks, accept_words, state)
         # All the populations are of one age, so this is a real branch and not a selection between both results.
         due = state.age[0] % _BRANCH_EVERY == 0
+        if for_accelerator():  # There, a branch would make the host wait.
+            return select(due, jax.vmap(_branch)(state, comb_words), state), move
         return lax.cond(due, jax.vmap(_branch), lambda state, _: state, state, comb_words), move
 
     def observe(self, point: PyTree, state: Population) -> PyTree:

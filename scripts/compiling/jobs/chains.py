@@ -1,7 +1,6 @@
 """Markov chains, variational and diffusion Monte Carlo, and the fluid."""
 
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +44,8 @@ def fluid(**options):
 
 CASES = [
     Case("metropolis", "Metropolis, 2^20 chains in 8-D", metropolis, is_headline=True, least_at_once=MILLION),
-    Case("regression", "MALA on 50,000 rows, 2^20 chains", regression, is_headline=True, is_whole=True),
+    # One step takes about as long as a round may, so the host waits for each.
+    Case("regression", "MALA on 50,000 rows, 2^20 chains", regression, is_headline=True, most_waits=2, is_whole=True),
     Case("tempering", "tempering, 2^16 ladders of 16", tempering, most_kernels=50),
     Case(
         "vmc",
@@ -59,8 +59,6 @@ CASES = [
     Case(
         "helium", "VMC with its gradient, helium, 2^18 walkers", functools.partial(walkers, mc.vmc.run, "helium", 2**18)
     ),
-    Case(
-        "dmc", "DMC, helium, 2^16 walkers", functools.partial(walkers, mc.vmc.dmc, "helium", 2**16), most_waits=math.inf
-    ),
+    Case("dmc", "DMC, helium, 2^16 walkers", functools.partial(walkers, mc.vmc.dmc, "helium", 2**16)),
     Case("fluid", "Lennard-Jones, 1,024 boxes of 256", fluid),
 ]

@@ -60,6 +60,21 @@ def ignoring_flags():
         yield
 
 
+@contextlib.contextmanager
+def counting_compilations():
+    """A list that gains an entry for each program that is compiled, or fetched from the cache on disk."""
+    compiled = []
+
+    def listen(event, seconds, **details):
+        compiled.extend([details] if event.endswith("backend_compile_duration") else [])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @dataclasses.dataclass
 class Outcome:
     status: int

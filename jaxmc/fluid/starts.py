@@ -30,10 +30,10 @@ def read_start(
     elif (start := checks.floats_in_place("start", start)).shape not in (shape, shape[1:]):
         raise ValueError(f"start has shape {start.shape}; give {shape[1:]} or {shape}, or one of {', '.join(NAMED)}")
     start = placement.put(start) if start.shape == shape else start
-    particles, binding = _for_every_chain(potential, box, start, shape, placement)
+    particles, binding = _for_every_chain(*placement.release((potential, box)), start, shape, placement)
     if not is_traced(binding) and not np.isfinite(binding):
         raise ValueError("start has an infinite or NaN energy; use a larger box, or give positions with no overlap")
-    return particles, binding
+    return particles, placement.release(binding)
 
 
 def which_melt(start: Any, n_chains: int, key: Any) -> np.ndarray:

@@ -227,15 +227,9 @@ def _as_run(job: KernelJob, chains: Chains, present: Callable[..., PyTree]) -> R
     summary = chains.summary
     steps = chains.step_size if job.has_step_size else None, chains.scales
     placement = Placement.of(chains.state)
-    one_point = present is first_point
     found = summary.estimates, summary.acceptance
-    if placement.devices:
-        # Beside the state they would be tied to its devices, and no longer mix with arrays on any other.
-        state, samples = _shape_up((), chains.state, chains.samples, steps, one_point, placement)[1:]
-        found = take(found, 0) if one_point else found
-    else:
-        found, state, samples = _shape_up(found, chains.state, chains.samples, steps, one_point, placement)
-    estimates, acceptance = found
+    found, state, samples = _shape_up(found, chains.state, chains.samples, steps, present is first_point, placement)
+    estimates, acceptance = placement.release(found)
     readout = Readout(summary.influences, jax.tree_util.Partial(present))
     return Run(estimates, acceptance, state, samples, chains.n_warmup, chains.n_steps, readout)
 

@@ -83,7 +83,9 @@ def walk(
     nanoseconds = problem.step_nanoseconds(x, settings.measure_every)
     job = WalkJob(problem.at(None), terms, observables, x.shape, settings.proposal, nanoseconds)
     walkers, placement = walkers.spread(settings.driver.devices, n_points, problem, terms, streams, settings.steps)
+    problem, terms, streams = placement.release((problem, terms, streams))
     all_streams, points, start = _prepare(problem, terms, streams, walkers, placement)
+    all_streams, points = placement.release((all_streams, points))
     chains = run_chains(
         job,
         all_streams,
@@ -102,7 +104,9 @@ def walk(
     )
     # The lengths stay on the host, and every proposal shares one program.
     arrays = chains._replace(state=chains.state.position, n_warmup=None, n_steps=None)
-    walked = _conclude(job.problem, terms, streams, points, start, arrays)
+    walked = _conclude(problem.at(None), terms, streams, points, start, arrays)
+    large = walked.positions, walked.samples
+    walked = Placement.of((start, large)).release(walked, but=large)
     return walked._replace(n_warmup=chains.n_warmup, n_steps=chains.n_steps)
 
 

@@ -25,8 +25,10 @@ def gaussian(x, width=1.0):
 
 
 def chains(key, start, n_steps, **options):
+    """A second run takes its width from the state of the first, which ties that number to the devices."""
+    width = 1.0 if start is None else jnp.abs(start.position).max() / 4
     start = np.zeros((N_CHAINS, 16), np.float32) if start is None else start
-    kernel = mc.mcmc.random_walk(gaussian)
+    kernel = mc.mcmc.mala(lambda x: gaussian(x, width))
     run = mc.mcmc.run(key, kernel, start, n_steps=n_steps, n_warmup=8, observe=lambda x: x[0], thin=8, **options)
     return run.estimates, run.state, run.state.position
 
@@ -38,7 +40,7 @@ def uneven_scan(key, start, n_steps, **options):
     def make_kernel(width):
         return mc.mcmc.random_walk(lambda x: gaussian(x, width))
 
-    lengths = {"n_steps": n_steps, "n_warmup": 8, "block_size": 1024}
+    lengths = {"n_steps": n_steps, "n_warmup": 8, "block_size": 5120}
     run = mc.mcmc.scan(key, make_kernel, [1.0, 2.0, 3.0], start, observe=lambda _, x: x[0], **lengths, **options)
     return run.estimates, run.state, run.state.position
 
@@ -52,6 +54,13 @@ def walkers(key, start, n_steps, **options):
     params = {"z": jnp.array([0.8, 1.2])}
     run = mc.vmc.scan(key, WELL.hamiltonian, WELL.log_psi, params, start, n_steps=n_steps, n_warmup=8, **options)
     return run.energy, run.state, run.positions
+
+
+def search(key, start, n_steps, **options):
+    start = np.random.default_rng(0).normal(size=(4 * N_CHAINS, 3)).astype(np.float32) if start is None else start
+    lengths = {"n_iterations": n_steps // 4, "n_steps": 4, "n_warmup": 8, "n_final_steps": 4}
+    best = mc.vmc.optimize(key, WELL.hamiltonian, WELL.log_psi, {"z": 0.8}, start, **lengths, **options)
+    return best.energy, best.state, best.positions
 
 
 def diffusion(key, start, n_steps, **options):

@@ -8,7 +8,7 @@ from jaxmc.engine.chains.points import point_streams
 from jaxmc.engine.runtime import workers
 from jaxmc.rng.stream import open_stream
 from tests.engine.models import KEY, STARTS, ar1, run_well, well
-from tests.helpers import assert_within, ignoring_flags
+from tests.helpers import assert_within, counting_compilations, ignoring_flags
 
 
 def assert_same_run(one, other):
@@ -21,9 +21,9 @@ def test_result_does_not_depend_on_the_block_size():
     assert_same_run(run_well(), run_well(block_size=96))
 
 
-def test_the_accelerators_way_of_running_blocks_gives_the_same_result(monkeypatch):
+def test_the_accelerators_way_of_running_blocks_gives_the_same_result(accelerator_layout):
     expected = run_well()
-    monkeypatch.setattr(workers.Workers, "on_cpu", False)
+    accelerator_layout()
     assert_same_run(run_well(block_size=80), expected)
 
 
@@ -38,23 +38,9 @@ def test_jit_and_vmap_give_the_result_of_plain_calls():
 
 def test_new_keys_numbers_and_lengths_compile_nothing():
     run_well()
-    key, compiled = jax.random.key(1), []
-
-    def listen(event, seconds, **details):
-        compiled.extend([details] if event.endswith("backend_compile_duration") else [])
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        run = run_well(
-            key,
-            0.7,
-            STARTS + 1,
-            {"step_size": 3.0, "target_acceptance": 0.4},
-            n_steps=300,
-            n_warmup=250,
-        )
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    key = jax.random.key(1)
+    with counting_compilations() as compiled:
+        run = run_well(key, 0.7, STARTS + 1, {"step_size": 3.0, "target_acceptance": 0.4}, n_steps=300, n_warmup=250)
     assert not compiled
     assert_within(run.estimates, 0.49 + 1.5 / 0.7)
 

@@ -138,7 +138,9 @@ def _run_on_host(schedule: Schedule, start: PyTree, prepare: Callable[[PyTree], 
     with np.errstate(all="ignore"):
         carry = run_resumably(ResumableChains(schedule, start, prepare), options)
         chains = _conclude(schedule, carry, start)
-    return jax.device_put(chains)._replace(n_warmup=int(chains.n_warmup), n_steps=int(chains.n_steps))
+    # Across hosts, `device_put` refuses even an array that needs no moving.
+    chains = jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), chains)
+    return chains._replace(n_warmup=int(chains.n_warmup), n_steps=int(chains.n_steps))
 
 
 def _conclude(schedule: Schedule, carry: Carry, start: PyTree) -> Chains:

@@ -76,6 +76,6 @@ def _are_displaced(start: PyTree, end: PyTree) -> Any:
     if not first or [leaf.shape[1:] for leaf in first] != [leaf.shape[1:] for leaf in last]:
         return False
     if any(map(is_spread, first + last)):  # Elsewhere, cutting them first would only compile more.
-        first, last = first_rows((first, last), SURVEYED_CHAINS)
+        first, last = first_rows((first, last), min(SURVEYED_CHAINS, first[0].shape[1] // 16 + 1))
     displaced = are_displaced(first, last)
     return displaced if is_traced(displaced) else np.asarray(displaced)

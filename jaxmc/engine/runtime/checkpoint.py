@@ -59,7 +59,7 @@ class Saved:
         """The saved arrays, in the structure and dtypes of `template`."""
 
         def load(source: Source, like: Any) -> Any:
-            return with_keys(np.array(source.read_all()), like)
+            return with_keys(source.read_all(), like)
 
         return jax.tree.map(load, self.sources(template), template)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmc._core.tree import PyTree, count_bytes, is_traced, under_jit
-from jaxmc.engine.runtime.shards import Source, as_source, is_key, is_spread
+from jaxmc.engine.runtime.shards import Source, as_source, is_key, is_spread, with_keys
 from jaxmc.engine.runtime.workers import Workers
 
 # Below this, every host may as well have all of a state, which NumPy can then read.
@@ -73,6 +73,16 @@ class Placement:
             return array
         is_there = self.devices and is_spread(array) and array.sharding == self.sharding(array.shape)
         return array if is_there else self.build(as_source(array))
+
+    def release(self, tree: PyTree, *, but: PyTree = None) -> PyTree:
+        """Its arrays, `but` the large ones, tied to no device. JAX refuses to mix arrays tied to different ones."""
+        kept = set(map(id, jax.tree.leaves(but)))
+
+        def release(leaf: Any) -> Any:
+            is_tied = isinstance(leaf, jax.Array) and leaf.committed and id(leaf) not in kept
+            return with_keys(jax.device_put(as_source(leaf).read_all()), leaf) if is_tied else leaf
+
+        return jax.tree.map(release, tree) if self.devices else tree
 
     def keep(self, tree: PyTree) -> PyTree:
         """Under `jit`, have arrays computed in their place."""

@@ -59,15 +59,23 @@ def jit_program(program: Program) -> Any:
     if program.is_nested:
         return jax.jit(run)
     placement: dict[str, Any] = {}
-    if several:
+    if several and jax.process_count() > 1:
         placement["out_shardings"] = (None, NamedSharding(mesh_of(program.devices), PartitionSpec()))
     options = compiler_options(program.devices[0].platform, threaded=program.is_threaded)
     return jax.jit(run, donate_argnums=2 if program.in_place else (), compiler_options=options, **placement)
 
 
 def _run_on_mesh(program: Program, shared: PyTree, first: jax.Array, part: PyTree) -> tuple[PyTree, PyTree]:
+    # Traced out here, because a function that captured a sharded array cannot be transformed inside `shard_map`.
+    own_part = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((program.n_blocks, *leaf.shape[1:]), leaf.dtype), part)
+    run_part = jax.jit(functools.partial(_run_part, program))
+    traced, results = jax.make_jaxpr(run_part, return_shape=True)(shared, first, own_part)
+
     def on_device(shared: PyTree, part: PyTree) -> tuple[PyTree, PyTree]:
-        return _run_part(program, shared, lax.axis_index(AXIS) * program.n_blocks, part)
+        arguments = jax.tree.leaves((shared, lax.axis_index(AXIS) * program.n_blocks, part))
+        return jax.tree.unflatten(
+            jax.tree.structure(results), jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *arguments)
+        )
 
     by_blocks = PartitionSpec(AXIS)
     in_specs = PartitionSpec(), by_blocks

@@ -68,7 +68,8 @@ class _OnHost(Source):
         self.spans_hosts = False
 
     def read(self, box: Box) -> np.ndarray:
-        return np.asarray(self._array[_within(whole_box(self.shape), box)])
+        piece = self._array[_within(whole_box(self.shape), box)]
+        return np.array(piece) if isinstance(piece, np.memmap) else piece  # A view would keep the file open.
 
 
 class _OnDevices(Source):
@@ -117,7 +118,7 @@ def as_source(leaf: Any) -> Source:
         return leaf
     if is_key(leaf):
         leaf = jax.random.key_data(leaf)
-    return _OnDevices(leaf) if is_spread(leaf) else _OnHost(np.asarray(leaf))
+    return _OnDevices(leaf) if is_spread(leaf) else _OnHost(np.asanyarray(leaf))
 
 
 def with_keys(values: Any, like: Any) -> Any:

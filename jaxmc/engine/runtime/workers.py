@@ -46,8 +46,9 @@ class Workers:
     def find(devices: Sequence[Any] | None, *, traced: bool, whole: bool = False) -> "Workers":
         if devices is None:
             devices = _default_devices()[:1] if traced else _default_devices()
-        threaded = len(devices) == 1 and devices[0].platform == "cpu" and not traced
-        return Workers(tuple(devices), count_cores() if threaded else 1, traced, whole)
+        workers = Workers(tuple(devices), 1, traced, whole)
+        is_threaded = len(devices) == 1 and workers.on_cpu and not traced
+        return dataclasses.replace(workers, n_threads=count_cores()) if is_threaded else workers
 
     @property
     def count(self) -> int:

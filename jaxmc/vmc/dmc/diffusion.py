@@ -88,13 +88,16 @@ def dmc(
 
     stream = open_stream(key)
     walkers, placement = walkers.spread(checked.devices, len(time_steps), problem, stream, time_steps)
+    problem = placement.release(problem)
     streams, start, typical = _prepare(problem, stream, time_steps, walkers, n_populations, placement)
+    streams, typical = placement.release((streams, typical))
     job = DiffusionJob(problem, typical, np.int32(min(n_warmup, 2**30)), walkers.configuration.shape, population_size)
     points = {"time_step": time_steps}
     chains = run_chains(
         job, streams, points, start, n_chains=n_populations, n_steps=n_steps, n_warmup=n_warmup, options=checked
     )
     result = conclude(job, streams, time_steps, chains.summary, chains.state, jnp.asarray(chains.n_steps, float))
+    result = Placement.of((start, chains.state)).release(result, but=(result.positions, result.state))
     warn_if_flagged(result.energy, "energy", _ADVICE)
     return dataclasses.replace(result, n_warmup=chains.n_warmup, n_steps=chains.n_steps)
 

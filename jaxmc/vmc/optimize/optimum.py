@@ -111,17 +111,21 @@ def optimize(
     n_iterations = checks.count("n_iterations", n_iterations)
     n_average = checks.count("n_average", n_average, minimum=2)
 
+    stream = open_stream(key)
+    walkers, placement = walkers.spread(settings.driver.devices, 1, stream, problem, settings.steps)
+    problem = placement.release(problem)
     optimizer_state = optimizer.init(problem.params)
     first = descents.begin(problem.params, optimizer_state, walkers.positions, settings.steps, n_iterations, n_average)
     # Clipping at the square root of the sample count bounds any one sample's pull, with a bias far below the noise.
     n_samples = walkers.n_walkers * settings.n_steps / settings.measure_every
     terms = goal.terms(math.sqrt(n_samples), params_only(problem))
-    search = Search(open_stream(key), problem, descents.stage_update(optimizer, problem, first), terms, settings)
+    search = Search(stream, problem, descents.stage_update(optimizer, problem, first), terms, settings)
 
     if under_jit() or is_traced(search.stream, problem, search.update, first, settings.target_acceptance):
         last = search.run_traced(first)
     else:
         last = run_resumably(ResumableSearch(search, first, objective), settings.driver)
+        last = placement.release(last, but=last.positions)
     return _conclude(search, last, n_final_steps)
 
 

@@ -10,6 +10,7 @@ from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc._core.tree import PyTree
 from jaxmc.engine.runtime.checkpoint import Saved, Snapshot, digest
 from jaxmc.engine.runtime.identity import Identity
+from jaxmc.engine.runtime.placement import Placement
 from jaxmc.vmc.optimize.descent import Descent, goes_on, must_refit, used_trace
 from jaxmc.vmc.optimize.search import Search
 from jaxmc.vmc.problem import Problem
@@ -73,9 +74,12 @@ class ResumableSearch:
             raise saved.mismatch(f"it has taken {n_done} iterations, more than the {n_iterations} asked for")
         # Version 1 has no scales and no largest step. Its searches carry on without them.
         defaults = jax.device_get({"scales": fresh.scales, "largest_step": fresh.largest_step})
-        descent = dataclasses.replace(saved, entries=defaults | saved.entries).arrays(fresh)
+        small: Any = fresh._asdict() | {"positions": None}
+        descent = dataclasses.replace(saved, entries=defaults | saved.entries).arrays(Descent(**small))
+        walkers = saved.sources({"positions": fresh.positions})["positions"]
+        positions = Placement.of(fresh.positions, chain_axis=0).build(walkers)
         trace = jax.tree.map(lambda done, unused: np.concatenate([done, unused[n_done:]]), descent.trace, fresh.trace)
-        return descent._replace(trace=trace)
+        return descent._replace(trace=trace, positions=positions)
 
 
 @jax.jit

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import jaxmc as mc
 from jaxmc._core.loops import repeat, repeat_while, tracing_for
 from tests.engine.models import KEY, run_well
+from tests.fluid.test_fluid import two_particles
 from tests.helpers import assert_beyond, assert_within, counting_compilations
 
 WELL = mc.vmc.system("linear-well", "gaussian")
@@ -91,7 +92,7 @@ def test_diffusion():
 
 
 @pytest.mark.release
-def test_a_fluid_of_hard_rods():
-    """Tonks's gas on a ring: the pressure is (N - 1) T / (L - N), and T / L for its centre of mass."""
-    rods = mc.fluid.simulate(KEY, mc.fluid.hard_spheres(), [10.0], 1.0, n_particles=5, n_chains=256, n_sweeps=4000)
-    assert_within(rods.pressure, 4 / 5 + 1 / 10)
+def test_a_fluid():
+    box = np.array([3.0, 3.5])
+    result = mc.fluid.simulate(KEY, mc.fluid.lennard_jones(), box, 0.8, n_particles=2, n_chains=2000, n_bins=6)
+    assert_within(result.energy, two_particles(box, 0.8)[0])

@@ -1,5 +1,6 @@
 """The periodic hypercubic lattice with even sides, whose neighbours are contiguous slices and need no tables."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import PyTree, static, struct, take
-from jaxmc.graphs.geometry import Geometry, row
+from jaxmc.graphs.geometry import Geometry, row, unfused
 
 ROWS = "rows"
 
@@ -71,6 +73,15 @@ class Checkerboard(Geometry):
         first = jnp.asarray(colour).astype(np.uint32) * np.uint32(math.prod(self.halved))
         return self._index() + first
 
+    def sweep(self, update: Callable[..., jax.Array], spins: jax.Array, tables: PyTree = None) -> jax.Array:
+        if not for_accelerator():
+            return super().sweep(update, spins, tables)
+
+        def update_apart(colour: int, *arguments: PyTree) -> jax.Array:
+            return unfused(functools.partial(update, colour), *arguments)
+
+        return self.repeat(update_apart, spins, tables, n_sweeps=1)
+
     def repeat(self, update: Callable[..., jax.Array], spins: jax.Array, tables: PyTree, n_sweeps: int) -> jax.Array:
         """Written out for both colours, which spares the copies that a loop over them makes."""
 
@@ -87,8 +98,9 @@ class Checkerboard(Geometry):
         length = self._stride(0)
         before = self._halo(colour[:, -length:], 1)
         after = self._halo(colour[:, :length], -1)
-        # Without the barrier XLA joins the pieces anew for each slice that is taken.
-        return lax.optimization_barrier(jnp.concatenate([before, colour, after], 1))
+        bordered = jnp.concatenate([before, colour, after], 1)
+        # Without the barrier XLA joins the pieces anew for each slice that is taken, which suits only an accelerator.
+        return bordered if for_accelerator() else lax.optimization_barrier(bordered)
 
     def _halo(self, edge: jax.Array, way: int) -> jax.Array:
         """The edge row of the part before (`way` 1) or after (-1) this one."""

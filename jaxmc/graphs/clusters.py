@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.loops import repeat_while
 from jaxmc.graphs.geometry import Geometry, look_up
 from jaxmc.graphs.tables import Tables
 
 _SHORTENINGS = 3
+# A search ends within about ten passes, so a longer chunk would waste more than the host's waits cost.
+_PASSES_IN_CHUNK = 2
 
 
 def grow_cluster(geometry: Geometry, seeds: jax.Array, open_bonds: jax.Array) -> jax.Array:
@@ -63,4 +66,5 @@ def _until_settled(function: Callable[[jax.Array], jax.Array], start: jax.Array)
         found = function(search.found)
         return _Search(found, (found != search.found).any())
 
-    return lax.while_loop(lambda search: search.changed, advance, _Search(start, jnp.asarray(True))).found
+    first = _Search(start, jnp.asarray(True))
+    return repeat_while(lambda search: search.changed, advance, first, chunk=_PASSES_IN_CHUNK).found

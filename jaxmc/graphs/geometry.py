@@ -8,7 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import PyTree
+
+# On an accelerator, a loop over so few colours is written out, which spares its counter and its slices.
+_MOST_WRITTEN_OUT = 4
 
 
 class Geometry:
@@ -69,17 +73,16 @@ class Geometry:
 
     def sweep(self, update: Callable[..., jax.Array], spins: jax.Array, tables: PyTree = None) -> jax.Array:
         """Replace each colour in turn by ``update(colour, own spins, view, that colour's row of tables)``."""
-        n_colours = np.uint32(self.n_colours)
 
         def replace(colour: jax.Array, spins: jax.Array) -> jax.Array:
             rows = jax.tree.map(lambda table: row(table, colour), tables)
             own = row(spins, colour, 1)
             view = self.view(spins, colour)
-            # As in `unfused`, the branch is always taken.
-            new = lax.cond(colour < n_colours, update, lambda colour, own, *_: own, colour, own, view, rows)
+            new = unfused(lambda own, colour, *others: update(colour, own, *others), own, colour, view, rows)
             return lax.dynamic_update_index_in_dim(spins, new, colour, 1)
 
-        return lax.fori_loop(np.uint32(0), n_colours, replace, spins)
+        is_written_out = for_accelerator() and self.n_colours <= _MOST_WRITTEN_OUT
+        return lax.fori_loop(np.uint32(0), np.uint32(self.n_colours), replace, spins, unroll=is_written_out)
 
     def repeat(self, update: Callable[..., jax.Array], spins: jax.Array, tables: PyTree, n_sweeps: int) -> jax.Array:
         """Several sweeps of an update that is cheap to compile."""
@@ -87,12 +90,22 @@ class Geometry:
 
 
 def unfused(update: Callable[..., jax.Array], own: jax.Array, *others: PyTree) -> jax.Array:
-    """``update(own, *others)``, in a branch that is always taken, so that XLA computes the arguments first.
+    """``update(own, *others)``, kept apart from the operations that would slow it down.
 
-    Fused with the slices that find the neighbours, an update would not vectorise.
+    On a CPU it would not vectorise if fused with the slices that find the neighbours. So it sits in a branch that is
+    always taken, whose arguments XLA computes first. A GPU would wait for its host at every branch; there only the
+    result is kept apart, or each of its readers would compute it again.
     """
-    always = lax.optimization_barrier(jnp.asarray(True))
+    if for_accelerator():
+        return lax.optimization_barrier(update(own, *others))
+    # In a caller's own loop the hardware is not known yet. XLA removes the branch wherever it can see the condition.
+    always = lax.platform_dependent(np.True_, cpu=lax.optimization_barrier, default=jnp.asarray)
     return lax.cond(always, update, lambda own, *_: own, own, *others)
+
+
+def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """`lax.map`: in turn on a CPU, where one row stays in the cache, and side by side on an accelerator."""
+    return jax.vmap(function)(rows) if for_accelerator() else lax.map(function, rows)
 
 
 def row(values: Any, index: Any, axis: int = 0) -> jax.Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.tree import PyTree, align, take
-from jaxmc.graphs.geometry import Geometry
+from jaxmc.graphs.geometry import Geometry, map_rows
 from jaxmc.ising.interactions import Point
 from jaxmc.ising.packed import bits
 from jaxmc.ising.updates.updater import LatticeSums, Updater
@@ -43,7 +43,7 @@ def _map(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     length = len(jax.tree.leaves(arguments)[0])
     if length == 1:
         return take(function(*take(arguments, 0)), None)
-    return jax.lax.map(lambda each: function(*each), arguments)
+    return map_rows(lambda each: function(*each), arguments)
 
 
 def lattice_sums(updater: Updater, point: Point, state: Ladders) -> LatticeSums:

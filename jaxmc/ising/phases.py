@@ -5,6 +5,7 @@ A system is unfrustrated if some state satisfies every bond and every field at o
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmc._core.tree import is_traced, namespace
@@ -12,6 +13,7 @@ from jaxmc.graphs.colouring import satisfy_bonds
 from jaxmc.graphs.cuts import spectral_cuts
 from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.lattices import Lattice
+from jaxmc.graphs.sums import sum_by_label
 from jaxmc.graphs.systems import System
 from jaxmc.graphs.tables import tables_of
 from jaxmc.ising.interactions import Point
@@ -127,7 +129,7 @@ def _has_loose_piece(graph: Graph, sites: np.ndarray, points: Point, fields: Any
 
 def _sum_by(labels: np.ndarray, rows: Any, n_labels: int) -> Any:
     """For each row, the sum of its values with each label."""
-    xp = namespace(rows)
-    if xp is np:
+    if namespace(rows) is np:
         return np.stack([np.bincount(labels, row, n_labels) for row in rows])
-    return xp.zeros((len(rows), n_labels), rows.dtype).at[:, labels].add(rows)
+    most_terms = int(np.bincount(labels).max())
+    return jax.vmap(lambda row: sum_by_label(row, labels, n_labels, most_terms=most_terms))(rows)

@@ -25,7 +25,8 @@ class ColdStart(NamedTuple):
     @staticmethod
     def of(phases: Phases, n_units: int) -> "ColdStart":
         def for_each_unit(values: Any) -> Any:
-            return namespace(values).repeat(values[:, None], n_units, 1)
+            # In NumPy this copies nothing, so no host holds a start for every unit.
+            return namespace(values).broadcast_to(values[:, None], (len(values), n_units, *values.shape[1:]))
 
         return ColdStart(for_each_unit(phases.down), for_each_unit(~phases.is_known))
 

@@ -1,7 +1,7 @@
 """Multi-spin coding: one word holds the same site of 32 chains, for lattices whose bonds are equally strong."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import static, struct
 from jaxmc.graphs.clusters import grow_cluster
-from jaxmc.graphs.geometry import Geometry, row
+from jaxmc.graphs.geometry import Geometry, map_rows, row
 from jaxmc.graphs.tables import Tables
 from jaxmc.ising.disorder import bond_words
 from jaxmc.ising.interactions import Point
@@ -88,7 +89,7 @@ class Packed(Updater):
         def flip_colour(*arguments: Any) -> jax.Array:
             with_field = functools.partial(flip, True)
             without_field = functools.partial(flip, False)
-            return lax.cond(point.field != 0, with_field, without_field, *arguments)
+            return _by_field(point, with_field, without_field, *arguments)
 
         signs = None if bonds is None else bonds.swapaxes(0, 1)
         return self.geometry.sweep(flip_colour, spins, signs)
@@ -109,7 +110,7 @@ class Packed(Updater):
             n_down = counts[:, :2].astype(np.int32)
             n_broken = counts[:, 2:].sum(1, np.uint32)
         else:
-            counts = lax.map(count, jnp.arange(geometry.n_colours, dtype=np.uint32)).sum(0, np.uint32)
+            counts = map_rows(count, jnp.arange(geometry.n_colours, dtype=np.uint32)).sum(0, np.uint32)
             n_down = counts[:, :1].astype(np.int32)
             n_broken = counts[:, 1:].sum(1, np.uint32) >> 1  # Each was seen from both its ends.
 
@@ -161,7 +162,7 @@ class Packed(Updater):
             counts = self.count(up_and_down.reshape(len(units), 2, -1)).astype(np.int32)
             return counts[:, _UP] - counts[:, _DOWN]
 
-        moments = lax.cond(point.field != 0, count_moments, lambda: jnp.zeros(coin.size, np.int32))
+        moments = _by_field(point, count_moments, lambda: jnp.zeros(coin.size, np.int32))
         cost = 2 * point.field * moments.reshape(coin.shape).astype(point.field.dtype) / point.temperature
         flips = self.masks(happens(coin, flip_probability("wolff", cost)))
         return spins ^ (cluster & flips[:, None, None])
@@ -183,10 +184,17 @@ class Packed(Updater):
                 return self.draw(stream.branch(direction, 1), units, colour, [spelt], lambda words: words[0])
 
             broken = jnp.stack(self._broken_at(point, colour, spins, bonds))
-            tried = lax.map(try_direction, jnp.arange(self.geometry.degree, dtype=np.uint32))
+            tried = map_rows(try_direction, jnp.arange(self.geometry.degree, dtype=np.uint32))
             return tried & ~broken
 
-        return lax.map(of_colour, jnp.arange(self.geometry.n_colours, dtype=np.uint32))
+        return map_rows(of_colour, jnp.arange(self.geometry.n_colours, dtype=np.uint32))
+
+
+def _by_field(point: Point, general: Callable[..., Any], without_field: Callable[..., Any], *arguments: Any) -> Any:
+    """Both give the same result in zero field. The shortcut is not worth a branch on an accelerator."""
+    if for_accelerator():
+        return general(*arguments)
+    return lax.cond(point.field != 0, general, without_field, *arguments)
 
 
 def _by_level(levels: Sequence[jax.Array], words: Sequence[Any]) -> Any:

@@ -10,6 +10,7 @@ from jax import lax
 from jaxmc._core.tree import static, struct
 from jaxmc.graphs.clusters import grow_cluster, label_clusters
 from jaxmc.graphs.geometry import look_up
+from jaxmc.graphs.sums import sum_by_label
 from jaxmc.graphs.tables import Tables
 from jaxmc.ising.disorder import draw_couplings
 from jaxmc.ising.interactions import Interactions, Point, total_energy, weigh_neighbours
@@ -103,7 +104,7 @@ class Plain(Updater):
         self, point: Point, stream: Stream, chains: jax.Array, spins: jax.Array, bonds: Any
     ) -> jax.Array:
         labels = label_clusters(self.geometry, self._open_bonds(point, stream, chains, spins, bonds))
-        costs = jax.ops.segment_sum(self._field_costs(point, spins).ravel(), labels, len(labels))
+        costs = 2 * self._field_terms(point, spins, labels) / point.temperature
         places = jnp.arange(spins[0].size, dtype=np.uint32)
         _, words = stream.pair(chains, places[None])
         flips = look_up(self._flips(words.ravel(), costs), labels)
@@ -124,6 +125,14 @@ class Plain(Updater):
         strength = self._couplings(point, bonds) * spins[:, :, None] * neighbours / point.temperature
         words, _ = stream.pair(chains[..., None, None], self.geometry.bonds[None])
         return happens(words, bond_probability(strength))
+
+    def _field_terms(self, point: Point, spins: jax.Array, labels: jax.Array) -> jax.Array:
+        """Σ B_i s_i over the cluster with each label."""
+        if self.interactions.own_fields is None:
+            moments = jax.ops.segment_sum(spins.ravel().astype(np.int32), labels, len(labels))
+            return point.field * moments.astype(spins.dtype)
+        terms = self.interactions.fields(point)[None] * spins
+        return sum_by_label(terms.ravel(), labels, len(labels), most_terms=len(self.geometry.places))
 
     def _field_costs(self, point: Point, spins: jax.Array) -> jax.Array:
         """What the field charges for flipping each spin, over T."""

@@ -57,10 +57,10 @@ class Checkerboard(Geometry):
         pairs = jnp.where(np.array([[[True, False]]]), left[..., None], right[..., None])
         return pairs.reshape(len(spins), -1)
 
-    def view(self, spins: jax.Array, colour: Any) -> jax.Array:
+    def view(self, spins: jax.Array, colour: Any) -> PyTree:
         return self._bordered(row(spins, 1 - colour, 1))
 
-    def neighbours(self, view: jax.Array, colour: Any) -> list[jax.Array]:
+    def neighbours(self, view: PyTree, colour: Any) -> list[jax.Array]:
         *others, last = range(len(self.shape))
         # Along the halved side, one neighbour has the site's own slot, and the other is one ahead or one behind.
         is_ahead = self._in_odd_line() ^ (colour == 1)
@@ -93,14 +93,15 @@ class Checkerboard(Geometry):
 
         return jnp.stack(lax.fori_loop(0, n_sweeps, sweep, (spins[:, 0], spins[:, 1])), 1)
 
-    def _bordered(self, colour: jax.Array) -> jax.Array:
+    def _bordered(self, colour: jax.Array) -> PyTree:
         """One colour, between copies of the rows that border on it."""
         length = self._stride(0)
         before = self._halo(colour[:, -length:], 1)
         after = self._halo(colour[:, :length], -1)
-        bordered = jnp.concatenate([before, colour, after], 1)
-        # Without the barrier XLA joins the pieces anew for each slice that is taken, which suits only an accelerator.
-        return bordered if for_accelerator() else lax.optimization_barrier(bordered)
+        if for_accelerator():
+            return before, colour, after  # Joining them would be a kernel of its own.
+        # Without the barrier XLA joins the pieces anew for each slice that is taken.
+        return lax.optimization_barrier(jnp.concatenate([before, colour, after], 1))
 
     def _halo(self, edge: jax.Array, way: int) -> jax.Array:
         """The edge row of the part before (`way` 1) or after (-1) this one."""
@@ -115,7 +116,7 @@ class Checkerboard(Geometry):
         part_at_seam = 0 if way == 1 else self.n_parts - 1
         return jnp.where(self._part() == part_at_seam, turned, edge)
 
-    def _step(self, view: jax.Array, axis: int, way: int) -> jax.Array:
+    def _step(self, view: PyTree, axis: int, way: int) -> jax.Array:
         """The slots one further along an axis, forwards (`way` 1) or back (-1)."""
         stride = self._stride(axis)
         side = self.halved[axis]
@@ -126,7 +127,12 @@ class Checkerboard(Geometry):
         wrapped = self._shift(view, -way * (side - 1) * stride)
         return _where(at_edge, wrapped, inside)
 
-    def _shift(self, view: jax.Array, distance: int) -> jax.Array:
+    def _shift(self, view: PyTree, distance: int) -> jax.Array:
+        if for_accelerator():
+            before, colour, after = view
+            if distance < 0:
+                return jnp.concatenate([before[:, distance:], colour[:, :distance]], 1)
+            return jnp.concatenate([colour[:, distance:], after[:, :distance]], 1)
         first = self._stride(0) + distance
         return view[:, first : first + self.n_slots]
 

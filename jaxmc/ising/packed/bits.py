@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc._core.loops import for_accelerator
+
 ALL = np.uint32(2**32 - 1)
 # The lane of each chain. Bit reversal spaces any first few chains evenly round the word, which `draw_stratified`
 # needs to keep them from moving together.
@@ -67,12 +69,22 @@ def count_lanes(words: jax.Array) -> jax.Array:
     Counters start four bits wide, eight to a word, and widen only when they could overflow.
     """
     nibbles = _add_fields(words, _LANE_SHIFTS, 0x11111111, _NIBBLE_TERMS)
+    if for_accelerator():
+        return _count_nibbles(nibbles)
     octets = _add_fields(nibbles, _NIBBLE_SHIFTS, 0x0F0F0F0F, _BYTE_TERMS)
     shifts = np.expand_dims(_OCTET_SHIFTS[:, None], tuple(range(octets.ndim - 1)))
     counts = ((octets[..., None, :] >> shifts) & 0xFF).sum(-1, dtype=np.uint32)
     lane_of_count = _LANE_SHIFTS[:, None, None] + _NIBBLE_SHIFTS[:, None] + _OCTET_SHIFTS
     count_of_chain = np.argsort(lane_of_count, axis=None)[CHAIN_LANES]
     return counts.reshape(*words.shape[:-1], 32)[..., count_of_chain]
+
+
+def _count_nibbles(nibbles: jax.Array) -> jax.Array:
+    """The rest of `count_lanes` in one sum, which takes more arithmetic but fewer kernels."""
+    shifts = np.expand_dims(np.arange(0, 32, 4, dtype=np.uint32), (*range(nibbles.ndim - 1), -1))
+    counts = ((nibbles[..., None, :] >> shifts) & 0xF).sum(-1, dtype=np.uint32)
+    # Lane 4 j + i has its count at (i, j).
+    return counts[..., CHAIN_LANES % 4, CHAIN_LANES // 4]
 
 
 def _add_fields(words: jax.Array, shifts: np.ndarray, field_bits: int, n_terms: int) -> jax.Array:

@@ -69,6 +69,8 @@ class Packed(Updater):
         pull = abs(point.coupling) * satisfied_less_broken
         costs = 2 * jnp.stack([pull + point.field, pull - point.field]) / point.temperature
         spelt = self.spell(flip_probability(self.update, costs))
+        if for_accelerator():
+            spelt = lax.optimization_barrier(spelt)  # Or XLA makes a kernel of each digit.
 
         def flip(in_field: bool, colour: jax.Array, own: jax.Array, view: Any, signs: Any) -> jax.Array:
             # Without a field the spin does not matter, and Metropolis treats all downhill flips alike.

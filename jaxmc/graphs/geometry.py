@@ -13,6 +13,7 @@ from jaxmc._core.tree import PyTree
 
 # On an accelerator, a loop over so few colours is written out, which spares its counter and its slices.
 _MOST_WRITTEN_OUT = 4
+_LAUNCHES_IN_LOOP = 4
 
 
 class Geometry:
@@ -35,6 +36,11 @@ class Geometry:
     def degree(self) -> int:
         """The most neighbours that a site has."""
         raise NotImplementedError
+
+    @property
+    def sweep_launches(self) -> int:
+        """The rough number of kernels that an accelerator starts in one `sweep`."""
+        return self.n_colours * (1 if self.n_colours <= _MOST_WRITTEN_OUT else _LAUNCHES_IN_LOOP)
 
     @property
     def sublattice(self) -> Any:
@@ -93,14 +99,18 @@ def unfused(update: Callable[..., jax.Array], own: jax.Array, *others: PyTree) -
     """``update(own, *others)``, kept apart from the operations that would slow it down.
 
     On a CPU it would not vectorise if fused with the slices that find the neighbours. So it sits in a branch that is
-    always taken, whose arguments XLA computes first. A GPU would wait for its host at every branch; there only the
-    result is kept apart, or each of its readers would compute it again.
+    always taken, whose arguments XLA computes first. A GPU would wait for its host at every branch.
     """
     if for_accelerator():
-        return lax.optimization_barrier(update(own, *others))
+        return as_one_kernel(update(own, *others))
     # In a caller's own loop the hardware is not known yet. XLA removes the branch wherever it can see the condition.
     always = lax.platform_dependent(np.True_, cpu=lax.optimization_barrier, default=jnp.asarray)
     return lax.cond(always, update, lambda own, *_: own, own, *others)
+
+
+def as_one_kernel(values: jax.Array) -> jax.Array:
+    """On an accelerator, keeps XLA from computing the values again, or piece by piece, for each of their readers."""
+    return lax.optimization_barrier(values) if for_accelerator() else values
 
 
 def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:

@@ -17,7 +17,7 @@ from jaxmc.ising.interactions import Point
 from jaxmc.ising.updates.updater import DISORDERS, Updater
 from jaxmc.stats.tally import ENOUGH_CHAINS
 
-_SIGNS = checks.Domain(lambda spins: abs(spins) == 1, "spins of +1 and -1")
+SIGNS = checks.Domain(lambda spins: abs(spins) == 1, "spins of +1 and -1")
 _ABOVE_ZERO = checks.Domain(lambda x: x > 0, "a number above 0")
 
 
@@ -31,7 +31,7 @@ def read_spins(spins: Any, lattice: Any) -> tuple[Any, System]:
     system = read_system(spins.shape if lattice is None else lattice)
     if spins.shape != system.spin_shape:
         raise ValueError(f"spins has shape {spins.shape}; give the lattice's {system.spin_shape}, or use jax.vmap")
-    checks.require("spins", spins, *_SIGNS)
+    checks.require("spins", spins, *SIGNS)
     return spins, system
 
 
@@ -102,29 +102,6 @@ def to_ladders(parameters: Point, tempering: bool) -> Point:
 
     temperature = parameters.temperature.reshape(-1, n_rungs)
     return Point(temperature, one_a_ladder("coupling", parameters.coupling), one_a_ladder("field", parameters.field))
-
-
-def read_start(start: Any, blueprint: Blueprint, batch: tuple[int, ...], n_chains: int, lanes: int) -> Any:
-    """None, or which spins point down, of shape (points or 1, units, lanes, rungs, replicas, sites)."""
-    if isinstance(start, str):
-        checks.choice("start", start, ("hot", "cold"))
-        return None
-    checks.require("start", start, _SIGNS.holds, f"{_SIGNS.fix}, or 'hot' or 'cold'")
-    xp = namespace(start)
-    down = xp.asarray(start) < 0
-    one_point = (n_chains, *blueprint.chain_shape)
-    every_point = (*batch, *one_point)
-    if down.ndim < len(blueprint.spin_shape) or down.shape != every_point[-down.ndim :]:
-        raise ValueError(
-            f"start has shape {down.shape}; give one lattice, {blueprint.spin_shape}, or every one, {every_point}"
-        )
-
-    n_rungs = batch[-1] if blueprint.tempered else 1
-    differs_by_point = down.ndim > len(one_point)
-    down = xp.broadcast_to(down, every_point if differs_by_point else (n_rungs, *one_point))
-    by_chain = down.reshape(-1, n_rungs, n_chains, blueprint.n_replicas, blueprint.n_sites).swapaxes(1, 2)
-    in_whole_units = xp.pad(by_chain, [(0, 0), (0, -n_chains % lanes), (0, 0), (0, 0), (0, 0)])
-    return in_whole_units.reshape(len(by_chain), -1, lanes, n_rungs, blueprint.n_replicas, blueprint.n_sites)
 
 
 def read_observable(observe: Callable[[jax.Array], PyTree] | None, blueprint: Blueprint) -> Staged | None:

@@ -24,6 +24,8 @@ from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.rng.stream import Stream
 
 _BLOCK_SLOTS = 2**14
+_MEASURING_LAUNCHES = 7
+_SWAPPING_LAUNCHES = 16
 _SAMPLED = ("energy", "magnetization", "overlap")
 
 
@@ -67,6 +69,14 @@ class IsingJob(Job):
     @property
     def step_nanoseconds(self) -> float:
         return self.updater.slot_nanoseconds * math.prod(self.updater.geometry.layout) * self.blueprint.n_replicas
+
+    @property
+    def step_launches(self) -> float:
+        """With a measurement, which by default follows every step. A glass measures its overlap too."""
+        measuring = _MEASURING_LAUNCHES * self.blueprint.n_replicas
+        swapping = _SWAPPING_LAUNCHES if self.blueprint.tempered else 0
+        own = 0 if self.observable is None else self.observable.launches
+        return self.updater.step_launches + measuring + swapping + own
 
     @property
     def spans_devices(self) -> bool:

@@ -11,6 +11,7 @@ from scipy import optimize
 
 from jaxmc._core import checks
 from jaxmc._core.tree import is_traced, take
+from jaxmc.engine.runtime.shards import as_source
 from jaxmc.ising import verdict
 from jaxmc.ising.moments import thermodynamics
 from jaxmc.ising.result import Run
@@ -154,7 +155,7 @@ def _read_histograms(name: str, run: Run) -> list[_Histogram]:
         raise ValueError(f"{name} is a glass; use fixed bonds")
     if np.ptp(np.asarray(run.field)) or np.ptp(np.asarray(run.coupling)):
         raise ValueError(f"{name} has several fields or couplings; simulate one of each")
-    samples = jax.device_get(run.samples)
+    samples = {name: as_source(run.samples[name]).read_all() for name in ("energy", "magnetization")}
     estimates = jax.device_get(run.estimates)
     temperatures = np.asarray(run.temperature)
     *_, n_chains, n_kept = samples["energy"].shape

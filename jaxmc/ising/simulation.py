@@ -1,36 +1,32 @@
 """Runs many Ising lattices at many temperatures and fields."""
 
 import dataclasses
-import functools
-import math
 from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
-from jaxmc._core.memory import require_memory
 from jaxmc._core.tree import PyTree, is_traced, under_jit
 from jaxmc.engine.chains.driver import Chains, run_chains
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.points import point_streams
 from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
 from jaxmc.engine.runtime.workers import Workers
-from jaxmc.graphs.systems import System, read_system
+from jaxmc.graphs.systems import read_system
 from jaxmc.ising import inputs
 from jaxmc.ising.blind_spots import try_out
-from jaxmc.ising.blueprint import Blueprint
-from jaxmc.ising.disorder import draw_couplings
+from jaxmc.ising.given_start import StartShape, read_start
 from jaxmc.ising.interactions import Point
 from jaxmc.ising.job import IsingJob
-from jaxmc.ising.ladders import Ladders
+from jaxmc.ising.packed.chains import Packed
 from jaxmc.ising.packed.slabs import Slabs
 from jaxmc.ising.phases import find_phases
 from jaxmc.ising.result import Run
 from jaxmc.ising.starts import ColdStart
-from jaxmc.ising.thermodynamics import conclude, to_batch
+from jaxmc.ising.thermodynamics import conclude
+from jaxmc.ising.unpacking import Unpacking
 from jaxmc.ising.updates.plain import Plain
 from jaxmc.ising.updates.selection import choose_updater
 from jaxmc.ising.updates.updater import UPDATES, Updater
@@ -102,13 +98,13 @@ def simulate(
 
     updater = choose_updater(system, update, disorder, n_chains)
     blueprint = inputs.read_blueprint(system, updater, disorder, tempering, correlations)
-    _require_room_for_result(system, blueprint, batch, n_chains)
-    given_spins = inputs.read_start(start, blueprint, batch, n_chains, updater.lanes)
-    n_lattices = n_chains * len(points.field)
-    traced = is_traced(stream, points, given_spins) or under_jit()
+    workers = Workers.find(run_options.devices, traced=is_traced(stream, points, start) or under_jit())
+    unpacking = Unpacking(system, blueprint, batch, n_chains, workers)
+    unpacking.require_room()
+    given_spins = read_start(start, StartShape(blueprint, batch, n_chains, updater.lanes), workers)
 
     job = IsingJob(
-        updater=_split_if_few(updater, n_lattices, run_options, traced),
+        updater=_suit_to(workers, updater, points, n_chains),
         hot=np.asarray(given_spins is None and start == "hot"),
         symmetric=_is_free_of_fields(updater, points),
         quenched=_disorder_stream(stream, disorder_key) if disorder else None,
@@ -141,23 +137,19 @@ def simulate(
         n_sweeps=chains.n_steps,
         behaviours={} if job.observable is None else try_out(job.observable, blueprint.chain_shape),
     )
-    return _to_run(job, system, parameters, circumstances, chains, n_chains, run_options)
+    return _to_run(job, parameters, circumstances, chains, unpacking, run_options)
 
 
 def _to_run(
     job: IsingJob,
-    system: System,
     parameters: Point,
     circumstances: Circumstances,
     chains: Chains,
-    n_chains: int,
+    unpacking: Unpacking,
     options: Options,
 ) -> Run:
-    batch = parameters.temperature.shape
     estimates, swap_rates, readout = conclude(job, parameters, circumstances, chains.summary, options.tolerance)
-    state, samples = _unpack(job, chains.state, chains.samples, batch, n_chains)
-    disorder = job.blueprint.disorder
-    factors = _disorder_factors(job.quenched, disorder, n_chains, len(system.bonds)) if disorder else None
+    state, samples = unpacking.spins_and_samples(job, chains)
     parameters = jax.device_put(parameters)
     return Run(
         estimates=estimates,
@@ -167,18 +159,12 @@ def _to_run(
         coupling=parameters.coupling,
         field=parameters.field,
         swap_rates=swap_rates,
-        disorder=factors,
+        disorder=unpacking.disorder_factors(job, chains),
         n_warmup=chains.n_warmup,
         n_sweeps=chains.n_steps,
-        n_sites=system.n_sites,
+        n_sites=job.blueprint.n_sites,
         _readout=readout,
     )
-
-
-def _require_room_for_result(system: System, blueprint: Blueprint, batch: tuple[int, ...], n_chains: int) -> None:
-    spin_bytes = math.prod(batch) * math.prod(blueprint.chain_shape)
-    factor_bytes = 4 * len(system.bonds) if blueprint.disorder else 0
-    require_memory("n_chains", f"{n_chains:,}", n_chains * (spin_bytes + factor_bytes))
 
 
 def _is_free_of_fields(updater: Updater, points: Point) -> jax.Array:
@@ -186,11 +172,14 @@ def _is_free_of_fields(updater: Updater, points: Point) -> jax.Array:
     return (points.field[:, None] == 0) & (not has_own_fields)
 
 
-def _split_if_few(updater: Updater, n_lattices: int, options: Options, traced: bool) -> Updater:
-    """Split each lattice over the devices if there are too few lattices to go round."""
-    devices = Workers.find(options.devices, traced=traced).devices
-    if isinstance(updater, Slabs) and n_lattices < len(devices):
-        return dataclasses.replace(updater, devices=devices)
+def _suit_to(workers: Workers, updater: Updater, points: Point, n_chains: int) -> Updater:
+    """The same updates, in the form that suits these devices."""
+    if isinstance(updater, Packed) and not workers.on_cpu:
+        is_field_free = not is_traced(points.field) and not points.field.any()
+        updater = dataclasses.replace(updater, is_field_free=is_field_free)
+    are_too_few = n_chains * len(points.field) < len(workers.devices)
+    if isinstance(updater, Slabs) and are_too_few:
+        updater = dataclasses.replace(updater, devices=workers.devices)
     return updater
 
 
@@ -201,24 +190,3 @@ def _disorder_stream(stream: Stream, disorder_key: jax.Array | None) -> Stream:
 @jax.jit
 def _branch_for_disorder(stream: Stream) -> Stream:
     return stream.branch(*_DISORDER_ADDRESS)
-
-
-@functools.partial(jax.jit, static_argnames=("disorder", "n_chains", "n_bonds"))
-def _disorder_factors(quenched: Stream, disorder: str, n_chains: int, n_bonds: int) -> jax.Array:
-    chains = jnp.arange(n_chains, dtype=np.uint32)
-    bonds = jnp.arange(n_bonds, dtype=np.uint32)
-    return draw_couplings(disorder, quenched, chains, bonds)
-
-
-@functools.partial(jax.jit, static_argnames=("batch", "n_chains"))
-def _unpack(
-    job: IsingJob, state: Ladders, samples: PyTree, batch: tuple[int, ...], n_chains: int
-) -> tuple[jax.Array, PyTree]:
-    """The spins and the samples, in the shape of the parameters."""
-
-    def unpack_samples(kept: jax.Array) -> jax.Array:
-        rungs_before_chains = jnp.moveaxis(kept, 3, 1)
-        return to_batch(rungs_before_chains, batch)
-
-    spins = jax.vmap(job.decode)(state)[:, :, :n_chains]
-    return to_batch(spins, batch), jax.tree.map(unpack_samples, samples)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.loops import for_accelerator
+from jaxmc.graphs.geometry import as_one_kernel
 
 ALL = np.uint32(2**32 - 1)
 # The lane of each chain. Bit reversal spaces any first few chains evenly round the word, which `draw_stratified`
@@ -49,8 +50,9 @@ def pack(flags: jax.Array, lanes: np.ndarray) -> jax.Array:
 
 def unpack(words: jax.Array, lanes: np.ndarray) -> jax.Array:
     """Words of shape (units, sites) as spins of shape (units, lanes, sites)."""
-    is_down = (words[:, None] >> lanes[None, :, None]) & 1 == 1
-    return jnp.where(is_down, np.int8(-1), np.int8(1))
+    # Fused with the reshapes around it, this would take a TPU four bytes a spin, twice over.
+    is_down = (as_one_kernel(words)[:, None] >> lanes[None, :, None]) & 1 == 1
+    return as_one_kernel(jnp.where(is_down, np.int8(-1), np.int8(1)))
 
 
 def at_least(words: Sequence[jax.Array], most: int) -> list[jax.Array]:

@@ -12,7 +12,7 @@ from jax import lax
 from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import static, struct
 from jaxmc.graphs.clusters import grow_cluster
-from jaxmc.graphs.geometry import Geometry, map_rows, row
+from jaxmc.graphs.geometry import Geometry, as_one_kernel, map_rows, row
 from jaxmc.graphs.tables import Tables
 from jaxmc.ising.disorder import bond_words
 from jaxmc.ising.interactions import Point
@@ -27,11 +27,15 @@ _DOWN = 1
 
 @struct
 class Packed(Updater):
-    """Metropolis, heat-bath and Wolff updates on packed chains. Every site must have the same number of bonds."""
+    """Metropolis, heat-bath and Wolff updates on packed chains. Every site must have the same number of bonds.
+
+    `is_field_free` if no point has a field. An accelerator cannot afford to look at that in every sweep.
+    """
 
     geometry: Geometry
     update: str = static()
     n_sites: int = static()
+    is_field_free: bool = static(default=False)
 
     @property
     def lanes(self) -> int:
@@ -40,6 +44,11 @@ class Packed(Updater):
     @property
     def slot_nanoseconds(self) -> float:
         return 20 + self.n_sites**0.5 if self.update == "wolff" else 4
+
+    @property
+    def step_launches(self) -> float:
+        n_sweeps = 2 * self.n_sites**0.5 if self.update == "wolff" else 1
+        return 2 + n_sweeps * self.geometry.sweep_launches
 
     def from_words(self, words: jax.Array) -> jax.Array:
         return words
@@ -68,9 +77,7 @@ class Packed(Updater):
         satisfied_less_broken = jnp.arange(degree, -degree - 1, -2).astype(point.coupling.dtype)
         pull = abs(point.coupling) * satisfied_less_broken
         costs = 2 * jnp.stack([pull + point.field, pull - point.field]) / point.temperature
-        spelt = self.spell(flip_probability(self.update, costs))
-        if for_accelerator():
-            spelt = lax.optimization_barrier(spelt)  # Or XLA makes a kernel of each digit.
+        spelt = as_one_kernel(self.spell(flip_probability(self.update, costs)))
 
         def flip(in_field: bool, colour: jax.Array, own: jax.Array, view: Any, signs: Any) -> jax.Array:
             # Without a field the spin does not matter, and Metropolis treats all downhill flips alike.
@@ -91,7 +98,7 @@ class Packed(Updater):
         def flip_colour(*arguments: Any) -> jax.Array:
             with_field = functools.partial(flip, True)
             without_field = functools.partial(flip, False)
-            return _by_field(point, with_field, without_field, *arguments)
+            return self._by_field(point, with_field, without_field, *arguments)
 
         signs = None if bonds is None else bonds.swapaxes(0, 1)
         return self.geometry.sweep(flip_colour, spins, signs)
@@ -143,6 +150,12 @@ class Packed(Updater):
         pairs = [stream.pair(units[:, None], first + np.uint32(index)) for index in range(n_pairs)]
         return [word for pair in pairs for word in pair]
 
+    def _by_field(self, point: Point, general: Callable[..., Any], shortcut: Callable[..., Any], *others: Any) -> Any:
+        """In zero field, both give the same result."""
+        if for_accelerator():
+            return shortcut(*others) if self.is_field_free else general(*others)
+        return lax.cond(point.field != 0, general, shortcut, *others)
+
     def _broken(self, point: Point, colour: Any, own: jax.Array, view: Any, signs: Any) -> list[jax.Array]:
         """For each direction, the lanes whose bond is at its higher energy."""
         wanted = own ^ bits.mask(point.coupling < 0)
@@ -164,7 +177,7 @@ class Packed(Updater):
             counts = self.count(up_and_down.reshape(len(units), 2, -1)).astype(np.int32)
             return counts[:, _UP] - counts[:, _DOWN]
 
-        moments = _by_field(point, count_moments, lambda: jnp.zeros(coin.size, np.int32))
+        moments = self._by_field(point, count_moments, lambda: jnp.zeros(coin.size, np.int32))
         cost = 2 * point.field * moments.reshape(coin.shape).astype(point.field.dtype) / point.temperature
         flips = self.masks(happens(coin, flip_probability("wolff", cost)))
         return spins ^ (cluster & flips[:, None, None])
@@ -190,13 +203,6 @@ class Packed(Updater):
             return tried & ~broken
 
         return map_rows(of_colour, jnp.arange(self.geometry.n_colours, dtype=np.uint32))
-
-
-def _by_field(point: Point, general: Callable[..., Any], without_field: Callable[..., Any], *arguments: Any) -> Any:
-    """Both give the same result in zero field. The shortcut is not worth a branch on an accelerator."""
-    if for_accelerator():
-        return general(*arguments)
-    return lax.cond(point.field != 0, general, without_field, *arguments)
 
 
 def _by_level(levels: Sequence[jax.Array], words: Sequence[Any]) -> Any:

@@ -38,14 +38,19 @@ class Slabs(Packed):
         return 1
 
     def from_words(self, words: jax.Array) -> jax.Array:
-        return words & self._used
+        return self._over_devices(lambda _, words: words & self._used, _BY_ROWS, words)
 
     def encode(self, down: jax.Array) -> jax.Array:
-        by_slab = down.reshape(len(down), self.geometry.n_slabs, -1)
-        return self.geometry.arrange(bits.pack(by_slab, self._slabs))
+        def encode(part: Packed, by_slab: jax.Array) -> jax.Array:
+            return part.geometry.arrange(bits.pack(by_slab, self._slabs))
+
+        return self._over_devices(encode, _BY_ROWS, down.reshape(len(down), self.geometry.n_slabs, -1))
 
     def decode(self, spins: jax.Array) -> jax.Array:
-        return bits.unpack(self.geometry.restore(spins), self._slabs).reshape(-1, self.n_sites)
+        def decode(part: Packed, spins: jax.Array) -> jax.Array:
+            return bits.unpack(part.geometry.restore(spins), self._slabs)
+
+        return self._over_devices(decode, _BY_ROWS, spins).reshape(-1, self.n_sites)
 
     def masks(self, chosen: jax.Array) -> jax.Array:
         return bits.mask(chosen[:, 0])

@@ -1,5 +1,6 @@
 """One spin an element: every update on any graph, written as the formulas read."""
 
+import math
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.rng.stream import Stream
 
 _BOND_NANOSECONDS = {"metropolis": 1, "heat-bath": 1, "random-site": 5, "swendsen-wang": 20, "wolff": 20}
+_ATTEMPT_LAUNCHES = 5
+_MERGE_LAUNCHES = 15
 
 
 @struct
@@ -32,6 +35,16 @@ class Plain(Updater):
     @property
     def slot_nanoseconds(self) -> float:
         return self.geometry.degree * _BOND_NANOSECONDS[self.update]
+
+    @property
+    def step_launches(self) -> float:
+        n_sites = len(self.geometry.places)
+        if self.update == "random-site":
+            return _ATTEMPT_LAUNCHES * n_sites
+        if self.update == "swendsen-wang":
+            return _MERGE_LAUNCHES * math.log2(n_sites)
+        n_sweeps = 2 * math.sqrt(n_sites) if self.update == "wolff" else 1
+        return 2 + n_sweeps * self.geometry.sweep_launches
 
     def from_words(self, words: jax.Array) -> jax.Array:
         return self._signs(words & 1 == 1)

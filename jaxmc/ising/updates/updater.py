@@ -36,6 +36,11 @@ class Updater:
         """The rough cost of one step, for each slot of one unit."""
         raise NotImplementedError
 
+    @property
+    def step_launches(self) -> float:
+        """The rough number of kernels that an accelerator starts in one step."""
+        raise NotImplementedError
+
     def from_words(self, words: jax.Array) -> jax.Array:
         """Spins from random or constant words, of the same shape. Set bits point down."""
         raise NotImplementedError

@@ -99,13 +99,11 @@ def unfused(update: Callable[..., jax.Array], own: jax.Array, *others: PyTree) -
     """``update(own, *others)``, kept apart from the operations that would slow it down.
 
     On a CPU it would not vectorise if fused with the slices that find the neighbours. So it sits in a branch that is
-    always taken, whose arguments XLA computes first. A GPU would wait for its host at every branch.
+    always taken, whose arguments XLA computes first. A GPU would wait for its host at every branch, so on other
+    hardware XLA may see the condition, and removes the branch. That holds in a caller's own loop too.
     """
-    if for_accelerator():
-        return as_one_kernel(update(own, *others))
-    # In a caller's own loop the hardware is not known yet. XLA removes the branch wherever it can see the condition.
     always = lax.platform_dependent(np.True_, cpu=lax.optimization_barrier, default=jnp.asarray)
-    return lax.cond(always, update, lambda own, *_: own, own, *others)
+    return as_one_kernel(lax.cond(always, update, lambda own, *_: own, own, *others))
 
 
 def as_one_kernel(values: jax.Array) -> jax.Array:

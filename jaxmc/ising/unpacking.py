@@ -60,8 +60,7 @@ class Unpacking(NamedTuple):
             return None
         placement = Placement.of(chains.state, chain_axis=0)
         shape = self.n_chains, len(self.system.bonds)
-        quenched = jax.device_get(job.quenched) if placement.devices else job.quenched
-        return _draw_factors(quenched, self.blueprint.disorder, shape, placement)
+        return _draw_factors(placement.release(job.quenched), self.blueprint.disorder, shape, placement)
 
     def _count_held(self, array: jax.ShapeDtypeStruct, chain_axis: int) -> float:
         return Placement.choose(self.workers.devices, count_bytes(array), chain_axis).bytes_on_all(array)

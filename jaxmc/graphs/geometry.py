@@ -13,7 +13,7 @@ from jaxmc._core.tree import PyTree
 
 # On an accelerator, a loop over so few colours is written out, which spares its counter and its slices.
 _MOST_WRITTEN_OUT = 4
-_LAUNCHES_IN_LOOP = 4
+_LAUNCHES_IN_LOOP = 6
 
 
 class Geometry:

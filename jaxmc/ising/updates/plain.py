@@ -20,7 +20,7 @@ from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.rng.stream import Stream
 
 _BOND_NANOSECONDS = {"metropolis": 1, "heat-bath": 1, "random-site": 5, "swendsen-wang": 20, "wolff": 20}
-_ATTEMPT_LAUNCHES = 5
+_ATTEMPT_LAUNCHES = 6
 _MERGE_LAUNCHES = 15
 
 

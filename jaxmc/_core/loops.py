@@ -1,7 +1,8 @@
 """Loops whose length is an input, in the form that suits the hardware.
 
 A GPU cannot decide by itself whether a loop goes on: at every turn XLA copies the answer to the host, and waits. Only
-a loop of fixed length runs without that. So on an accelerator these loops take their turns in chunks of fixed length.
+a loop of fixed length runs without that. So on a GPU these loops take their turns in chunks of fixed length.
+A TPU runs a whole program by itself, and chunks would only make it slower to compile.
 """
 
 import contextlib
@@ -17,17 +18,17 @@ from jaxmc._core.tree import PyTree, T
 
 STEPS_IN_CHUNK = 64
 # Unlike a variable of our own, it is part of the key under which `jit` keeps a trace.
-_for_accelerator = jax.make_user_context(default_value=False)
+_hardware = jax.make_user_context(default_value="cpu")
 
 
-def tracing_for(*, accelerator: bool) -> contextlib.AbstractContextManager[Any]:
+def tracing_for(*, accelerator: bool, is_tpu: bool = False) -> contextlib.AbstractContextManager[Any]:
     """Within this block, functions are traced for that kind of hardware."""
-    return _for_accelerator(accelerator)
+    return _hardware("tpu" if is_tpu else "gpu" if accelerator else "cpu")
 
 
 def for_accelerator() -> bool:
     """Whether the function that is being traced will run on an accelerator."""
-    return bool(_for_accelerator.value)
+    return _hardware.value != "cpu"
 
 
 def repeat(
@@ -43,11 +44,11 @@ def repeat(
 
     Args:
         n_turns: A Python integer, or an array.
-        prepare: Turns the count into what `body` gets. An accelerator does this for a whole chunk in one kernel.
+        prepare: Turns the count into what `body` gets. A GPU does this for a whole chunk in one kernel.
         steps_each: The steps that one turn takes.
-        unroll: On an accelerator, the turns that share one update of the counter, which is a kernel of its own.
+        unroll: On a GPU, the turns that share one update of the counter, which is a kernel of its own.
     """
-    if not for_accelerator():
+    if _hardware.value != "gpu":
         return lax.fori_loop(np.uint32(0), _as_count(n_turns), lambda count, carry: body(prepare(count), carry), carry)
     turn = jax.jit(body)  # One trace then serves for the chunks and for the rest.
 
@@ -73,7 +74,7 @@ def repeat_while(
     goes_on: Callable[[T], jax.Array], body: Callable[[T], T], carry: T, *, chunk: int = STEPS_IN_CHUNK
 ) -> T:
     """`lax.while_loop`, for a body that changes nothing once the loop should have ended."""
-    if not for_accelerator():
+    if _hardware.value != "gpu":
         return lax.while_loop(goes_on, body, carry)
     return lax.while_loop(goes_on, lambda carry: repeat(chunk, lambda _, carry: body(carry), carry), carry)
 

@@ -89,8 +89,7 @@ def simulate(
     require_memory("n_chains", n_chains, 4 * n_bytes, lengths.options.devices)
     pair, jump, tails = _read_potential(potential, cutoff, tail, sides, temperature, n_particles)
     jump = _unless_unmeasured(jump, lengths.options)
-    is_known = not is_traced(key, pair, sides, temperature, start)
-    placement = Placement.choose(lengths.options.devices, n_bytes, chain_axis=0) if is_known else Placement()
+    placement = Placement.for_start(lengths.options.devices, n_bytes, 0, (key, pair, sides, temperature, start))
     particles, binding = read_start(start, pair, sides, shape, placement)
 
     first_step = (sides.prod() / n_particles) ** (1 / len(sides)) / 4

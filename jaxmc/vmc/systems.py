@@ -10,6 +10,7 @@ import jax
 
 from jaxmc._core import checks
 from jaxmc._core.memory import require_memory
+from jaxmc.engine.runtime.placement import Placement
 from jaxmc.vmc.arguments import PositiveTrial
 from jaxmc.vmc.catalogue import SYSTEMS, WELL, Params
 from jaxmc.vmc.hamiltonian import Hamiltonian
@@ -48,15 +49,22 @@ class System:
         >>> mc.vmc.system("linear-well").positions(jax.random.key(0), n_chains=1024).shape
         (1024,)
         """
-        n_chains = checks.count("n_chains", n_chains)
-        require_memory("n_chains", f"{n_chains:,}", 32 * n_chains * math.prod(self.shape))
-        return _scatter(key, (n_chains, *self.shape), self.hamiltonian is WELL)
+        return scatter_walkers(self, key, n_chains, spread=False)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _scatter(key: jax.Array, shape: tuple[int, ...], positive: bool) -> jax.Array:
+def scatter_walkers(system: System, key: jax.Array, n_chains: int, *, spread: bool) -> jax.Array:
+    """`System.positions`. If they are `spread`, each device draws its own part of the same numbers."""
+    shape = (checks.count("n_chains", n_chains), *system.shape)
+    n_bytes = 4 * math.prod(shape)
+    require_memory("n_chains", f"{shape[0]:,}", 8 * n_bytes)
+    placement = Placement.for_start(None, n_bytes, 0, key) if spread else Placement()
+    return _scatter(key, shape, system.hamiltonian is WELL, placement)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _scatter(key: jax.Array, shape: tuple[int, ...], positive: bool, placement: Placement) -> jax.Array:
     lowest = 0.5 if positive else -1.0
-    return jax.random.uniform(key, shape, minval=lowest, maxval=lowest + 2)
+    return placement.keep(jax.random.uniform(key, shape, minval=lowest, maxval=lowest + 2))
 
 
 def trial_names(name: str) -> list[str]:

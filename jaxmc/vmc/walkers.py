@@ -38,10 +38,10 @@ class Ensembles:
 
         The placement is that of one point's walkers.
         """
-        if is_traced(self, others):
-            return self, Placement()
         n_bytes = n_points * self.n_walkers * count_bytes(self.configuration)
-        placement = Placement.choose(devices, n_bytes, chain_axis=self.point_axes)
+        placement = Placement.for_start(devices, n_bytes, self.point_axes, (self, others))
+        if is_traced(self, others):
+            return self, placement
         walkers = Ensembles(placement.put(self.positions), self.configuration_axes)
         return walkers, dataclasses.replace(placement, chain_axis=0)
 

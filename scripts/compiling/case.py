@@ -22,7 +22,7 @@ class Case:
         most_kernels: In a step on an A100, between measurements.
         most_measured_kernels: The same for a step with its measurement.
         least_at_once: The chains or draws that one device must advance side by side.
-        is_whole: Whether to compile the call as a whole too, with all that comes before and after its rounds.
+        is_whole: Whether to compile the whole call for one v5e too, with all that comes before and after its rounds.
     """
 
     name: str

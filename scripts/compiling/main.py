@@ -20,6 +20,7 @@ from jaxmc.engine.runtime.sizing import sizing
 
 HERE = Path(__file__).resolve().parent
 HEADLINE_TARGETS = ("a100", "v5e")
+SMALLEST = TARGETS["v5e"]
 COLUMNS = "job", "device", "GB a device", "at once", "steps a round", "kernels a step", "measured", "waits a step"
 
 
@@ -45,14 +46,14 @@ def load_cases() -> dict[str, Case]:
     return {case.name: case for module in modules for case in module.CASES}
 
 
-def compile_case(case: Case, target: Target, *, shows_loops: bool) -> Found:
+def compile_case(case: Case, target: Target, *, shows_loops: bool, is_quick: bool) -> Found:
     devices = devices_of(target)
     with mock.patch.object(memory, "accelerator_bytes", return_value=target.n_bytes):
         with sizing() as size:
             case.run(devices=devices)
         programs = size.compile_programs()
         n_bytes = max(size.n_bytes / len(devices), read_need(programs.values).total)
-        if case.is_whole and len(devices) == 1:
+        if case.is_whole and target == SMALLEST and not is_quick:
             n_bytes = max(n_bytes, read_need(lambda: [_compile_whole(case, devices)]).total)
     costs = {}
     for name in sorted({"warm-up", "measuring"} & set(programs) if target.card else ()):
@@ -109,7 +110,7 @@ def main() -> None:
     print(f"| {' | '.join(COLUMNS)} |", "|---" * len(COLUMNS) + "|", sep="\n")
     for case in chosen:
         for name in given.on or (HEADLINE_TARGETS if given.headline else TARGETS):
-            found = compile_case(case, TARGETS[name], shows_loops=given.loops)
+            found = compile_case(case, TARGETS[name], shows_loops=given.loops, is_quick=given.headline)
             print(write_row(case, name, found), flush=True)
             failures += [f"{case.name} on {name}: {reason}" for reason in broken_budgets(case, name, found)]
         jax.clear_caches()

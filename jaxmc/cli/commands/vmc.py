@@ -119,8 +119,10 @@ def split_key(common: Common, system: Any, n_chains: int) -> tuple[Any, Any]:
     """The key of the run, and starting positions from another."""
     import jax
 
+    from jaxmc.vmc.systems import scatter_walkers
+
     run_key, start_key = jax.random.split(common.key())
-    return run_key, system.positions(start_key, n_chains=n_chains)
+    return run_key, scatter_walkers(system, start_key, n_chains, spread=True)
 
 
 @dataclasses.dataclass(frozen=True)

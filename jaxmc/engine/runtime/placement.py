@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmc._core.tree import PyTree, count_bytes, is_traced, under_jit
 from jaxmc.engine.runtime.shards import Source, as_source, is_key, is_spread, with_keys
+from jaxmc.engine.runtime.sizing import is_sizing
 from jaxmc.engine.runtime.workers import Workers
 
 # Below this, every host may as well have all of a state, which NumPy can then read.
@@ -30,6 +31,11 @@ class Placement:
         found = Workers.find(devices, traced=False).devices
         is_worth_it = len(found) > 1 and n_bytes >= _LEAST_SPREAD_BYTES and not under_jit()
         return Placement(found if is_worth_it else (), chain_axis)
+
+    @staticmethod
+    def for_start(devices: Sequence[Any] | None, n_bytes: int, chain_axis: int, inputs: PyTree) -> "Placement":
+        """The same, unless the job's `inputs` are traced or it is only being sized."""
+        return Placement() if is_traced(inputs) or is_sizing() else Placement.choose(devices, n_bytes, chain_axis)
 
     @staticmethod
     def of(tree: PyTree, chain_axis: int = 1) -> "Placement":

@@ -93,7 +93,7 @@ def _run_part(program: Program, shared: PyTree, first: jax.Array, part: PyTree) 
 
     n_turns = program.n_blocks // program.n_abreast
     indices = first + jnp.arange(program.n_blocks, dtype=np.int32)
-    with tracing_for(accelerator=not program.on_cpu):
+    with tracing_for(accelerator=not program.on_cpu, is_tpu=program.devices[0].platform == "tpu"):
         if program.n_abreast == 1:
             return _in_turn(run_block, indices, part, program.in_place)
         if n_turns == 1:

@@ -43,6 +43,10 @@ def sizing() -> Iterator[Size]:
         _size.reset(token)
 
 
+def is_sizing() -> bool:
+    return _size.get() is not None
+
+
 def stop_if_sizing(found: Size) -> None:
     if (size := _size.get()) is not None:
         vars(size).update(vars(found))

@@ -1,8 +1,7 @@
 """Averages an integrand over a design, on the driver for independent draws."""
 
-import dataclasses
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,12 +10,11 @@ from jaxmc._core import checks
 from jaxmc._core.jaxprs.kinds import Kind
 from jaxmc._core.tree import PyTree, constant, flatten, is_traced, namespace, static, struct
 from jaxmc.engine.draws.driver import run_draws
+from jaxmc.engine.runtime.migration import WIDER_ON_ACCELERATORS, saved_columns
 from jaxmc.engine.runtime.options import Options, RunOptions, read_options
 from jaxmc.integration.designs import (
-    N_SHARES,
     SEQUENCES,
     Batching,
-    Design,
     Scrambled,
     balance,
     plan_plain,
@@ -27,7 +25,8 @@ from jaxmc.integration.integrand import Integrand
 from jaxmc.integration.jumps import find_jumps
 from jaxmc.integration.resolution import Resolution
 from jaxmc.integration.result import Integral, make_integral, raise_error
-from jaxmc.integration.vegas import plan_vegas
+from jaxmc.integration.task import Reading, Task, make_draws
+from jaxmc.integration.vegas_plan import plan_vegas
 from jaxmc.rng.quasi import QuasiRandom
 from jaxmc.rng.source import KeySource, Source, open_source
 from jaxmc.stats.estimate import is_estimate, make_estimate, with_flags
@@ -49,12 +48,6 @@ class IntegrationOptions(RunOptions, total=False):
 
     rtol: float | None
     atol: float | None
-
-
-class Reading(Protocol):
-    """A pytree that turns the totals of every leaf into the results."""
-
-    def __call__(self, totals: PyTree, *, independent: bool) -> PyTree: ...
 
 
 @struct
@@ -84,21 +77,6 @@ class Means:
             flag_bits=xp.where(scale == 0, np.uint32(0), flag_bits),
         )
         return make_integral(scaled, evidence.statistics.count, evidence.n_bad)
-
-
-@struct
-class _Task:
-    """A checkpoint holds a digest of these leaves, in this order."""
-
-    design: Design
-    integrand: Integrand
-    reading: Reading
-    atol: Any
-    rtol: Any
-
-    @property
-    def tolerance(self) -> Tolerance | None:
-        return None if self.atol is None else Tolerance(rtol=self.rtol, atol=self.atol)
 
 
 @struct
@@ -145,53 +123,35 @@ def average(
     source: Any, integrand: Integrand, reading: Reading, resolution: Resolution, n: int, method: str, options: Options
 ) -> PyTree:
     """The results, with their flags but no warning."""
-    plan = _make_plan(source, integrand, n, method, options)
-    design = plan.design
+    plan = _make_plan(source, integrand, n, method, 1, options)
+    if saved_columns(options.checkpoint) > plan.design.n_columns:
+        plan = _make_plan(source, integrand, n, method, WIDER_ON_ACCELERATORS, options)
     tolerance = options.tolerance or Tolerance(None, None)
-    task = _Task(design, integrand, reading, tolerance.atol, tolerance.rtol)
-    point_nanoseconds = integrand.n_dimensions + integrand.function.operations / 8 + 1
-    totals, _ = run_draws(
-        _advance,
-        task,
-        jax.tree.map(lambda leaf: _no_sums(leaf, design.n_columns), integrand.function.output),
+    draws = make_draws(
+        Task(plan.design, integrand, reading, tolerance.atol, tolerance.rtol),
+        _finished if options.tolerance else None,
         n_steps=plan.n_steps,
-        options=options,
-        label="integration",
-        step_nanoseconds=design.size * point_nanoseconds,
-        settings=lambda: {"method": method, "n": n},
-        finished=_finished if options.tolerance else None,
         first_check=plan.first_check,
+        settings=lambda: {"method": method, "n": n},
+        training=plan.training,
     )
+    totals, task = run_draws(draws, options)
+    design = task.design
     is_on_a_line = isinstance(design, Scrambled) and integrand.n_dimensions == 1 and isinstance(reading, Means)
     jumps = find_jumps(design, integrand) if is_on_a_line else None
-    limits = _Limits(resolution, jumps, plan.flag_bits)
+    limits = _Limits(resolution, jumps, design.flags())
     return _read(task, totals, limits)
 
 
-def _make_plan(source: Any, integrand: Integrand, n: int, method: str, options: Options) -> Batching:
+def _make_plan(source: Any, integrand: Integrand, n: int, method: str, scale: int, options: Options) -> Batching:
     if method in SEQUENCES:
-        return plan_scrambled(method, source, integrand, n, options)
+        return plan_scrambled(method, source, integrand, n, scale, options)
     if method == "vegas":
-        return plan_vegas(source, integrand, n, options)
-    return plan_plain(source, integrand, n, options)
+        return plan_vegas(source, integrand, n, scale, options)
+    return plan_plain(source, integrand, n, scale)
 
 
-def _no_sums(leaf: jax.ShapeDtypeStruct, n_columns: int) -> PowerSums:
-    sums = PowerSums.empty((N_SHARES, *leaf.shape), leaf.dtype, n_columns)
-    return dataclasses.replace(sums, n_bad=np.zeros(sums.peak.shape, np.uint32))
-
-
-def _advance(task: _Task, share: jax.Array, step: jax.Array, totals: PyTree) -> PyTree:
-    batch = task.design.draw(task.integrand, share, step)
-    live = batch.order < batch.n_live
-
-    def add(values: jax.Array, sums: PowerSums) -> PowerSums:
-        return sums.add(task.integrand.store(values), live, batch.n_live)
-
-    return jax.tree.map(add, batch.values, totals)
-
-
-def _read(task: _Task, totals: PyTree, limits: _Limits | None = None) -> PyTree:
+def _read(task: Task, totals: PyTree, limits: _Limits | None = None) -> PyTree:
     arguments = task.reading, task.tolerance, totals, limits
     if is_traced(arguments):
         return _read_traced(*arguments, task.design.independent)
@@ -213,7 +173,7 @@ def _read_results(
 _read_traced = jax.jit(_read_results, static_argnums=4)
 
 
-def _finished(task: _Task, totals: PyTree) -> Any:
+def _finished(task: Task, totals: PyTree) -> Any:
     """More points cure only a wide or a doubtful error bar, and nothing cures a NaN."""
     leaves = [result.flag_bits for result in jax.tree.leaves(_read(task, totals), is_leaf=is_estimate)]
     bits = namespace(leaves).concatenate([leaf.ravel() for leaf in leaves])

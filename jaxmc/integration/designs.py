@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxmc._core import checks
 from jaxmc._core.tree import PyTree, default_float, static, struct
+from jaxmc.engine.draws.job import Training
 from jaxmc.engine.runtime.options import Options
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.integration.integrand import Axis, Integrand
@@ -55,6 +56,10 @@ class Design:
     def draw(self, integrand: Integrand, share: jax.Array, step: jax.Array) -> Batch:
         raise NotImplementedError
 
+    def flags(self) -> Any:
+        """Flag bits for every result."""
+        return 0
+
     @property
     def size(self) -> int:
         return N_ROWS * self.n_columns
@@ -69,12 +74,12 @@ class Design:
 
 @dataclasses.dataclass(frozen=True)
 class Batching:
-    """A design, the steps that each share takes, the first step after which it may stop, and flags for the results."""
+    """A design, the steps that each share takes, the first step after which it may stop, and its training."""
 
     design: Design
     n_steps: int
     first_check: int = 1
-    flag_bits: Any = 0
+    training: Training | None = None
 
 
 @struct
@@ -98,12 +103,19 @@ class Plain(Design):
 
 @struct
 class Scrambled(Design):
-    """One scrambling of a sequence for each share. The last axis of its seeds runs over shares."""
+    """One scrambling of a sequence for each share. The last axis of its seeds runs over shares.
+
+    Attributes:
+        fixed_digits: Halton's `n_digits` as part of the program, which spares an accelerator a loop of unknown length.
+    """
 
     sequence: QuasiRandom
+    fixed_digits: int | None = static(default=None)
 
     def draw(self, integrand: Integrand, share: jax.Array, step: jax.Array) -> Batch:
         sequence = dataclasses.replace(self.sequence, seeds=self.sequence.seeds[..., share])
+        if isinstance(sequence, Halton) and self.fixed_digits is not None:
+            sequence = dataclasses.replace(sequence, n_digits=np.int32(self.fixed_digits))
         # Neighbouring points have the same low bits. Mixing the columns keeps the largest values from sharing one.
         rows = step * N_ROWS + jnp.arange(N_ROWS, dtype=np.uint32)
         mixing = (rows * np.uint32(0x9E3779B9) >> 16) & (self.n_columns - 1)
@@ -140,10 +152,11 @@ _COORDINATES: dict[type, Any] = {Sobol: _sobol_coordinates, Halton: _halton_coor
 SEQUENCES: dict[str, type[QuasiRandom]] = {"sobol": Sobol, "halton": Halton}
 
 
-def count_columns(integrand: Integrand, n_points: int, options: Options) -> int:
-    """Enough columns for `n_points` in one batch, within what the cache and the cost of the function allow."""
-    on_cpu = Workers.find(options.devices, traced=False).on_cpu
-    scale = 1 if on_cpu else 16
+def count_columns(integrand: Integrand, n_points: int, scale: int) -> int:
+    """Enough columns for `n_points` in one batch, within what a cache and the cost of the function allow.
+
+    The machine plays no part, so a checkpoint can move to another. `scale` is 1, except for some old checkpoints.
+    """
     width = integrand.n_dimensions + 4 * integrand.n_values
     by_cache = max(scale * 2**14 // width, min(16, 2**18 // width), 1)
     by_cost = max(scale * 2**21 // max(integrand.function.operations, 1), 16)
@@ -165,16 +178,18 @@ def round_down(n: int) -> int:
     return 1 << (n.bit_length() - 1)
 
 
-def plan_plain(source: Source, integrand: Integrand, n: int, options: Options) -> Batching:
+def plan_plain(source: Source, integrand: Integrand, n: int, scale: int) -> Batching:
     source._check_capacity("n", n, integrand.n_dimensions)
-    n_columns = count_columns(integrand, divide_up(n, N_SHARES), options)
+    n_columns = count_columns(integrand, divide_up(n, N_SHARES), scale)
     size = N_ROWS * n_columns
     checks.count("n", n, maximum=size * (2**32 - N_SHARES))
     n_full, n_rest = map(np.uint32, divmod(n, size))
     return Batching(Plain(n_full, n_rest, n_columns, source, n > SECTION), divide_up(n, size * N_SHARES))
 
 
-def plan_scrambled(method: str, source: KeySource, integrand: Integrand, n: int, options: Options) -> Batching:
+def plan_scrambled(
+    method: str, source: KeySource, integrand: Integrand, n: int, scale: int, options: Options
+) -> Batching:
     kind = SEQUENCES[method]
     if integrand.n_dimensions > kind.MOST_DIMENSIONS:
         raise ValueError(
@@ -184,10 +199,14 @@ def plan_scrambled(method: str, source: KeySource, integrand: Integrand, n: int,
     checks.count("n", n, maximum=N_SHARES * min(kind.LENGTH, 2**31))
     n_each = divide_up(n, N_SHARES)
     seeds = make_seeds(source.stream, np.arange(N_SHARES, dtype=np.uint32), kind.N_SEEDS, integrand.n_dimensions)
-    build: Any = kind if kind is Sobol else functools.partial(Halton, n_digits=np.int32((n_each - 1).bit_length()))
-    n_columns = count_columns(integrand, n_each, options)
+    n_digits = (n_each - 1).bit_length()
+    build: Any = kind if kind is Sobol else functools.partial(Halton, n_digits=np.int32(n_digits))
+    fixes_digits = kind is Halton and not Workers.find(options.devices, traced=False).on_cpu
+    n_columns = count_columns(integrand, n_each, scale)
     n_full, n_rest = map(np.uint32, divmod(n_each, N_ROWS * n_columns))
-    design = Scrambled(n_full, n_rest, n_columns, build(seeds, integrand.n_dimensions))
+    design = Scrambled(
+        n_full, n_rest, n_columns, build(seeds, integrand.n_dimensions), n_digits if fixes_digits else None
+    )
     return Batching(design, divide_up(n_each, design.size))
 
 

@@ -1,6 +1,7 @@
 """A staged function of one point, evaluated on a batch in the way that compiles best."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -10,8 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc._core.loops import for_accelerator
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, default_float, static, struct
+from jaxmc.engine.draws.abreast import over_columns
 from jaxmc.integration.unroll import CannotUnroll, call_unrolled
 from jaxmc.rng.source import Source
 
@@ -20,6 +23,7 @@ Axis: TypeAlias = int | slice
 EVERY_AXIS = slice(None)
 _MOST_UNROLLED_DIMENSIONS = 16
 _MOST_UNROLLED_OPERATIONS = 600
+_PILOT_OPERATIONS = 2**23  # In one row. Eight rows then take 256 MB if every operation keeps a float.
 
 
 @struct
@@ -31,12 +35,14 @@ class Integrand:
         one: The number 1, unknown to the compiler.
         n_dimensions: The uniform numbers that one point takes.
         draws: Whether the function reads its own numbers from the source.
+        most_columns: Those of a batch that the function gets at once, if all of them would not fit in memory.
     """
 
     function: Staged
     one: Any
     n_dimensions: int = static()
     draws: bool = static()
+    most_columns: int | None = static(default=None)
 
     @staticmethod
     def of_cube(function: Callable[[jax.Array], PyTree], n_dimensions: int) -> "Integrand":
@@ -56,18 +62,27 @@ class Integrand:
         """Each axis in turn if they are few, else all at once."""
         return list(range(self.n_dimensions)) if self.n_dimensions <= _MOST_UNROLLED_DIMENSIONS else [EVERY_AXIS]
 
+    def narrow(self, most_columns: int) -> "Integrand":
+        return dataclasses.replace(self, most_columns=min(most_columns, self.most_columns or most_columns))
+
+    def for_pilot(self) -> "Integrand":
+        """With no derivative, and narrow enough for a few points that are not worth a look at their memory."""
+        return jax.lax.stop_gradient(self).narrow(max(_PILOT_OPERATIONS // max(self.function.operations, 1), 1))
+
     def store(self, values: jax.Array) -> jax.Array:
         """Have `values` computed once for several consumers. XLA repeats cheap operations, but not a division."""
         return values / self.one.astype(values.dtype)
 
     def hold(self, points: jax.Array) -> jax.Array:
-        """End a fused loop at `points`, even for one consumer, by passing them through a loop that never runs."""
+        """End a CPU's fused loop at `points`, even for one consumer, by passing them through a loop that never runs."""
+        if for_accelerator():
+            return points
         return jax.lax.while_loop(lambda _: self.one < 0, jnp.negative, points)
 
     def at_rows(self, source: Source, rows: jax.Array) -> PyTree:
         """The values at a matrix of the source's rows. Its two axes come last in each leaf."""
         if self.draws:
-            return _over_matrix(functools.partial(self.function, source))(rows)
+            return self._over_matrix(functools.partial(self.function, source))(rows)
         return self.at_coordinates(lambda axis: uniforms(source, rows, axis, self.n_dimensions))
 
     def at_coordinates(self, coordinate: Callable[[Axis], jax.Array]) -> PyTree:
@@ -78,19 +93,17 @@ class Integrand:
             if self.n_values > 2:
                 coordinates = [self.hold(u) for u in coordinates]
             with contextlib.suppress(CannotUnroll):
-                return _over_matrix(functools.partial(call_unrolled, self.function))(*coordinates)
-        return _over_matrix(self.function)(self.hold(coordinate(EVERY_AXIS)))
+                return self._over_matrix(functools.partial(call_unrolled, self.function))(*coordinates)
+        return self._over_matrix(self.function)(self.hold(coordinate(EVERY_AXIS)))
+
+    def _over_matrix(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        return jax.vmap(over_columns(function, self.most_columns), -2, -2)
 
 
 def uniforms(source: Source, rows: jax.Array, axis: Axis, n_dimensions: int) -> jax.Array:
     if isinstance(axis, int):
         return source._uniform(rows, axis, n_dimensions, default_float())
     return source._uniforms(rows, n_dimensions, default_float())
-
-
-def _over_matrix(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    # Only the last axis vectorises, so the points go there.
-    return jax.vmap(jax.vmap(function, -1, -1), -2, -2)
 
 
 def stage_user(name: str, function: Any, *examples: PyTree) -> Staged:

@@ -9,7 +9,6 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxmc._core.tree import PyTree
 from jaxmc.integration.designs import N_ROWS, Scrambled
@@ -36,4 +35,4 @@ def find_jumps(design: Scrambled, integrand: Integrand) -> PyTree:
         expected = jnp.maximum(slopes[..., :-2], slopes[..., 2:]) * gaps[1:-1]
         return jnp.nan_to_num(steps[..., 1:-1] - expected, nan=0, posinf=0).max(-1).astype(values.dtype)
 
-    return jax.tree.map(highest, lax.stop_gradient(integrand).at_rows(sequence, rows))
+    return jax.tree.map(highest, integrand.for_pilot().at_rows(sequence, rows))

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxmc._core import checks
 from jaxmc._core.staging import Staged
@@ -37,7 +36,7 @@ def run_pilot(
     """Values along one last axis, independent of the run's, so that what is fitted to them biases nothing."""
     size = math.prod(shape)
     rows = number * np.uint32(size) + jnp.arange(size, dtype=np.uint32).reshape(shape)
-    values = lax.stop_gradient(integrand).at_rows(KeySource(source.stream.branch(0, _PILOT)), rows)
+    values = integrand.for_pilot().at_rows(KeySource(source.stream.branch(0, _PILOT)), rows)
     return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), values)
 
 

@@ -10,13 +10,16 @@ import numpy as np
 from jax import lax
 
 from jaxmc._core import checks
+from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import PyTree, select, static, struct
+from jaxmc.processes.legs import Leg, cross_on_accelerator
 from jaxmc.processes.precision import settled
-from jaxmc.processes.process import Leg, Process, over_paths, repeat_for
+from jaxmc.processes.process import OPERATIONS_PER_NANOSECOND, Process, repeat_for
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream, as_word
 
 _DEFAULT_STEPS = 1000
+_NORMAL_NANOSECONDS = 3
 _SHORTEST_ROUND = 10
 _LONGEST_ROUND = 40
 
@@ -28,15 +31,17 @@ class Steps:
     Attributes:
         fixed_refinement: A factor that is part of the program, as reverse-mode differentiation needs.
         refinement: If not None, a factor that is data, so that another value compiles nothing.
+        is_fixed: Whether `fixed_refinement` counts even so.
     """
 
     base: int = static()
     fixed_refinement: int = static(default=1)
     refinement: Any = None
+    is_fixed: bool = static(default=False)
 
     @property
     def count(self) -> Any:
-        return self.base * (self.fixed_refinement if self.refinement is None else self.refinement)
+        return self.base * (self.fixed_refinement if self.refinement is None or self.is_fixed else self.refinement)
 
     @property
     def is_refined(self) -> bool:
@@ -89,8 +94,21 @@ class Diffusion(Process):
     def origins(self) -> list[Any]:
         return jax.tree.leaves(self.initial)
 
-    def leg_nanoseconds(self, times: Any) -> float:
-        return 3.0 * int(self.steps.count) * math.prod(self.noise_shape)
+    @property
+    def fixed_steps(self) -> int | None:
+        count = self.steps.count
+        return count if isinstance(count, int) else None
+
+    @property
+    def operations(self) -> int:
+        return super().operations + math.prod(self.noise_shape)
+
+    @property
+    def step_nanoseconds(self) -> float:
+        return _NORMAL_NANOSECONDS * math.prod(self.noise_shape) + self.operations / OPERATIONS_PER_NANOSECOND
+
+    def guess_steps(self, times: Any) -> float:
+        return int(self.steps.count) * times.size
 
     def start(self, stream: Stream, paths: jax.Array) -> PyTree:
         return repeat_for(paths, self.initial)
@@ -112,7 +130,7 @@ class Diffusion(Process):
             state = move(state, 2 * pair, first)
             return state if steps.base == 1 and not steps.is_refined else move(state, 2 * pair + 1, second)
 
-        return lax.cond(leg.end > leg.begin, lambda state: _over_pairs(steps, move_twice, state), lambda x: x, state)
+        return _over_pairs(leg, steps, move_twice, state)
 
     def step_of(self, leg: Leg) -> jax.Array:
         # An empty leg is skipped, but under vmap it still runs, and the square root of 0 has no derivative.
@@ -120,7 +138,7 @@ class Diffusion(Process):
         return length / as_word(self.steps.count).astype(length.dtype)
 
     def move_all(self, state: PyTree, time: jax.Array, step: jax.Array, normals: jax.Array) -> PyTree:
-        return over_paths(lambda one, own: self.move(one, time, step, own))(state, normals)
+        return self.over_paths(lambda one, own: self.move(one, time, step, own))(state, normals)
 
     def words(self, stream: Stream, paths: jax.Array, pair: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Two arrays of words, each enough for the normals of one step."""
@@ -129,7 +147,7 @@ class Diffusion(Process):
         return stream.pair(jnp.expand_dims(paths, range(len(self.noise_shape))), draws)
 
 
-def _over_pairs(steps: Steps, move_twice: Callable[[jax.Array, PyTree], PyTree], state: PyTree) -> PyTree:
+def _over_pairs(leg: Leg, steps: Steps, move_twice: Callable[[jax.Array, PyTree], PyTree], state: PyTree) -> PyTree:
     """Go in rounds of a fixed length, within which only the low parts of the state change."""
     n_pairs = steps.in_round // 2
 
@@ -138,8 +156,14 @@ def _over_pairs(steps: Steps, move_twice: Callable[[jax.Array, PyTree], PyTree],
         return lax.fori_loop(0, n_pairs, lambda pair, state: move_twice(first + as_word(pair), state), settled(state))
 
     n_rounds = (steps.count - 1) // steps.in_round + 1
-    body = jax.checkpoint(run_round, prevent_cse=False) if steps.is_refined else run_round
-    return lax.fori_loop(0 * n_rounds, n_rounds, body, state)
+    recomputed = jax.checkpoint(run_round, prevent_cse=False)
+    if for_accelerator():
+        return cross_on_accelerator(leg, n_rounds, recomputed, state, steps_each=steps.in_round)
+
+    def run_rounds(state: PyTree) -> PyTree:
+        return lax.fori_loop(0 * n_rounds, n_rounds, recomputed if steps.is_refined else run_round, state)
+
+    return lax.cond(leg.end > leg.begin, run_rounds, lambda state: state, state)
 
 
 def read_substeps(n_substeps: int | None, times: Any, n_normals: int = 1) -> int:

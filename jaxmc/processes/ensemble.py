@@ -14,9 +14,18 @@ from jaxmc._core.memory import require_memory
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, count_bytes, default_float, flatten, is_traced, namespace, struct, take
 from jaxmc.engine.draws.driver import run_draws
-from jaxmc.engine.draws.resume import Layout
+from jaxmc.engine.draws.job import Draws, Layout, Method
 from jaxmc.engine.runtime.options import Options, RunOptions, read_options
-from jaxmc.processes.batches import Dealing, Ensemble, add_batch, are_in_order, shapes_of_totals
+from jaxmc.processes.batches import (
+    Dealing,
+    Ensemble,
+    add_batch,
+    add_batches,
+    are_in_order,
+    guess_cost,
+    narrow,
+    shapes_of_totals,
+)
 from jaxmc.processes.estimates import doubt_counts, doubt_precision, estimate_over_paths
 from jaxmc.processes.precision import allow_for_rounding, rounded
 from jaxmc.processes.process import Process
@@ -110,27 +119,34 @@ def make_ensemble(
     return Ensemble(stream, process, _stage_observer(observe, visible), times, np.uint32(n_paths), dealing)
 
 
-def run_ensemble(ensemble: Ensemble, label: str, options: Options, **settings: Any) -> Paths:
+def make_draws(ensemble: Ensemble, label: str, options: Options, **settings: Any) -> Draws:
     """`settings` are what a checkpoint must share with this run, apart from its sizes."""
     process = ensemble.process
-    times = ensemble.times
+    n_times = ensemble.times.size
     dealing = ensemble.dealing
     n_paths = int(ensemble.n_paths)
     shapes = shapes_of_totals(ensemble)
-    require_memory("times", f"{times.size:,} long", 3 * count_bytes(shapes), options.devices)
-    totals, _ = run_draws(
-        add_batch,
-        ensemble,
-        jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes),
-        n_steps=dealing.count_batches(n_paths),
-        options=options,
+    require_memory("times", f"{n_times:,} long", 3 * count_bytes(shapes), options.devices)
+    return Draws(
         label=label,
-        step_nanoseconds=dealing.width * times.size * (process.leg_nanoseconds(times) + 10),
-        settings=lambda: {"n_paths": n_paths, "n_kept": dealing.n_kept, "n_times": times.size, **settings},
+        method=Method(add_batch, add_batches, steps_in_batch=process.fixed_steps and n_times * process.fixed_steps),
+        task=ensemble,
+        totals=jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes),
+        n_steps=dealing.count_batches(n_paths),
+        cost=guess_cost(ensemble, first_state.eval_shape(process, ensemble.stream), dealing.width),
+        narrow=narrow,
+        settings=lambda: {"n_paths": n_paths, "n_kept": dealing.n_kept, "n_times": n_times, **settings},
         fingerprint=fingerprint,
         layout=Layout(to_file=Packed.unpack, from_file=PathTotals.pack),
     )
 
+
+def run_ensemble(ensemble: Ensemble, label: str, options: Options, **settings: Any) -> Paths:
+    """The arguments are those of `make_draws`."""
+    process = ensemble.process
+    times = ensemble.times
+    dealing = ensemble.dealing
+    totals, _ = run_draws(make_draws(ensemble, label, options, **settings), options)
     observed = _Observed.of(ensemble.observe, first_state.eval_shape(process, ensemble.stream))
     if is_traced(totals):
         return _finish_traced(observed, dealing.n_kept, process, times, totals)

@@ -80,6 +80,11 @@ class _Milstein(_Equation):
 
     n_area_terms: int = static()
 
+    @property
+    def operations(self) -> int:
+        """The noise is differentiated along each Brownian motion, and each pair of them has an area."""
+        return super().operations * self.noise_shape[-1]
+
     def move(self, state: Sum, time: jax.Array, step: jax.Array, normals: jax.Array) -> Sum:
         x = state.total
         noise, slope = jax.linearize(lambda x: self.noise(time, x), x)

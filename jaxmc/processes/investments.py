@@ -35,8 +35,8 @@ class _Portfolio(Walk):
     def draw(self, stream: Stream, paths: jax.Array, count: jax.Array) -> jax.Array:
         dtype = self.rates.dtype
         succeeds = to_uniform(stream.pair(paths, count)[0], dtype) < self.success_probability
-        revenue = jax.vmap(self.revenue)(stream.branch(count, 0).keys(paths)).astype(dtype)
-        cost = jax.vmap(self.cost)(stream.branch(count, 1).keys(paths)).astype(dtype)
+        revenue = self.over_paths(self.revenue)(stream.branch(count, 0).keys(paths)).astype(dtype)
+        cost = self.over_paths(self.cost)(stream.branch(count, 1).keys(paths)).astype(dtype)
         return jnp.stack([jnp.where(succeeds, revenue, 0), cost])
 
     def read(self, state: Sum) -> jax.Array:

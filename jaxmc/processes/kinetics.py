@@ -12,12 +12,14 @@ from jax.typing import ArrayLike
 
 from jaxmc._core import checks
 from jaxmc._core.derivatives import refuse_derivatives
+from jaxmc._core.loops import for_accelerator, repeat_while
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, default_float, static, struct
 from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.arguments import Numbers, read_floats, read_times, read_whole
 from jaxmc.processes.ensemble import Paths, run_paths, warn_of_paths
-from jaxmc.processes.process import Leg, Process, over_paths, repeat_for
+from jaxmc.processes.legs import Leg
+from jaxmc.processes.process import Process, repeat_for
 from jaxmc.processes.reactions import Reaction, can_change, find_possible, parse_reaction
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.stream import Stream
@@ -56,7 +58,7 @@ class _Network(Process):
         return _State(counts, n_events, Sum.of(wait), reaction)
 
     def advance(self, stream: Stream, paths: jax.Array, state: _State, leg: Leg) -> _State:
-        def fire(_: jax.Array, state: _State) -> _State:
+        def fire(state: _State) -> _State:
             fires = state.due.high <= leg.end
             fired = jnp.where(fires, state.reaction, -1)
             counts = {name: count + self._change(name, fired) for name, count in state.counts.items()}
@@ -65,11 +67,13 @@ class _Network(Process):
             wait, reaction = self._draw(stream, paths, counts, n_events)
             return _State(counts, n_events, state.due.add(jnp.where(fires, wait, 0)), reaction)
 
-        return lax.while_loop(
-            lambda state: (state.due.high <= leg.end).any(),
-            lambda state: lax.fori_loop(0, _EVENTS_PER_CHECK, fire, state),
-            state,
-        )
+        def fire_several(state: _State) -> _State:
+            return lax.fori_loop(0, _EVENTS_PER_CHECK, lambda _, state: fire(state), state)
+
+        def any_is_due(state: _State) -> jax.Array:
+            return (state.due.high <= leg.end).any()
+
+        return repeat_while(any_is_due, fire if for_accelerator() else fire_several, state)
 
     def read(self, state: _State) -> Counts:
         return state.counts
@@ -96,7 +100,8 @@ class _Network(Process):
 
     def _propensities(self, counts: Counts) -> list[jax.Array]:
         amounts = {name: count.astype(default_float()) for name, count in counts.items()}
-        return [_propensity(*pair, amounts) for pair in zip(self.reactions, self.rates, strict=True)]
+        rates = [self.over_paths(rate) if isinstance(rate, Staged) else rate for rate in self.rates]
+        return [_propensity(*pair, amounts) for pair in zip(self.reactions, rates, strict=True)]
 
     def _change(self, species: str, fired: jax.Array) -> jax.Array:
         change = jnp.zeros_like(fired)
@@ -113,12 +118,12 @@ class _Network(Process):
         return reached
 
 
-def _propensity(reaction: Reaction, rate: jax.Array | Staged, amounts: Counts) -> jax.Array:
+def _propensity(reaction: Reaction, rate: jax.Array | Callable[[Counts], jax.Array], amounts: Counts) -> jax.Array:
     """Zero while a reactant is short, and NaN for a negative rate."""
-    value = over_paths(rate)(amounts) if isinstance(rate, Staged) else rate
+    value = rate(amounts) if callable(rate) else rate
     value = jnp.broadcast_to(jnp.where(value >= 0, value, jnp.nan), next(iter(amounts.values())).shape)
     for name, needed in reaction.reactants:
-        if isinstance(rate, Staged):
+        if callable(rate):
             value = jnp.where(amounts[name] >= needed, value, 0)
         else:
             for taken in range(needed):

@@ -1,34 +1,66 @@
 """What the ensemble needs to know of a process."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._core.tree import PyTree
+from jaxmc._core.staging import staged_in
+from jaxmc._core.tree import PyTree, static, struct
+from jaxmc.engine.draws.abreast import over_columns
+from jaxmc.processes.legs import Leg, over_legs
 from jaxmc.rng.stream import Stream
 
-
-class Leg(NamedTuple):
-    """The stretch from one requested time to the next, and its place among them."""
-
-    number: jax.Array
-    begin: jax.Array
-    end: jax.Array
+_USUAL_STEPS = 2000
+_USUAL_STEP_NANOSECONDS = 10
+OPERATIONS_PER_NANOSECOND = 8
 
 
+@struct
 class Process:
     """Moves a batch of paths at once. A subclass is a `struct`; the path axis of a state comes last.
 
     `paths` holds each path's number in the whole ensemble. Every draw is addressed by it, so that a path is the
     same in whatever batch it runs.
+
+    Attributes:
+        most_paths: Those that a user's function gets at once, if a whole batch would not fit in memory.
     """
 
-    def leg_nanoseconds(self, times: Any) -> float:
-        """A rough cost of one leg of one path, which sets how often progress is reported."""
-        return 2e4 / times.size
+    most_paths: int | None = static(default=None, kw_only=True)
+
+    @property
+    def fixed_steps(self) -> int | None:
+        """The steps of every leg, if their number is part of the program."""
+        return None
+
+    @property
+    def operations(self) -> int:
+        """A rough count of the arithmetic in one step of one path."""
+        return sum(function.operations for function in staged_in(self))
+
+    @property
+    def step_nanoseconds(self) -> float:
+        """A rough cost of one step of one path. With `guess_steps`, it sets how often progress is reported."""
+        return _USUAL_STEP_NANOSECONDS + self.operations / OPERATIONS_PER_NANOSECOND
+
+    def guess_steps(self, times: Any) -> float:
+        """Those of a whole path."""
+        return _USUAL_STEPS
+
+    def over_paths(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        return over_columns(function, self.most_paths)
+
+    def follow(self, stream: Stream, paths: jax.Array, legs: Leg, look: Callable[[PyTree], PyTree]) -> PyTree:
+        """What `look` makes of the state at the end of each leg, stacked."""
+
+        def run_leg(state: PyTree, leg: Leg) -> tuple[PyTree, PyTree]:
+            state = self.advance(stream, paths, state, leg)
+            return state, look(state)
+
+        return over_legs(jax.checkpoint(run_leg, prevent_cse=False), self.start(stream, paths), legs, self.fixed_steps)
 
     def start(self, stream: Stream, paths: jax.Array) -> PyTree:
         """The state at time 0."""
@@ -62,8 +94,3 @@ class Process:
 def repeat_for(paths: jax.Array, tree: PyTree) -> PyTree:
     """A copy of every leaf for each path."""
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf[..., None], (*leaf.shape, len(paths))), tree)
-
-
-def over_paths(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Map over the last axis, the only one that a CPU vectorises."""
-    return jax.vmap(function, in_axes=-1, out_axes=-1)

@@ -10,7 +10,6 @@ from jaxmc._core.tree import namespace, struct
 from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.arguments import Numbers
 from jaxmc.processes.ensemble import Paths, run_paths, warn
-from jaxmc.processes.process import Leg
 from jaxmc.processes.walks import Sampler, Walk, read_step_counts, stage_step
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.compensated import Sum
@@ -58,8 +57,8 @@ class _ReturningWalk(Walk):
         away = jnp.ones(paths.shape, bool)
         return _State(super().start(stream, paths), away, jnp.zeros(paths.shape, np.int32), away)
 
-    def advance(self, stream: Stream, paths: jax.Array, state: _State, leg: Leg) -> _State:
-        return super().advance(stream, paths, state._replace(was_away=state.away), leg)
+    def arrive(self, before: _State, state: _State) -> _State:
+        return state._replace(was_away=before.away)
 
     def move(self, state: _State, step: jax.Array, time: jax.Array) -> _State:
         position = state.position.add(step)

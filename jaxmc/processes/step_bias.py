@@ -10,15 +10,18 @@ import numpy as np
 from jax import lax
 from scipy.special import ndtri
 
+from jaxmc._core.loops import for_accelerator
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, constant, count_elements, is_traced, namespace, static, struct, take
+from jaxmc.engine.draws.abreast import merge_live
 from jaxmc.engine.draws.driver import run_draws
+from jaxmc.engine.draws.job import Batches, Draws, Method
 from jaxmc.engine.runtime.options import Options
-from jaxmc.processes.batches import Dealing, Ensemble, legs_to, observe_rows
+from jaxmc.processes.batches import Dealing, Ensemble, guess_cost, legs_to, narrow, observe_rows
 from jaxmc.processes.diffusions import Diffusion
 from jaxmc.processes.ensemble import first_state
+from jaxmc.processes.legs import Leg, cross_on_accelerator, over_legs
 from jaxmc.processes.precision import settled
-from jaxmc.processes.process import Leg
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream, as_word
 from jaxmc.stats.centring import stack_fused, sum_columns
@@ -30,6 +33,7 @@ _PATHS_PER_TWIN = 256
 _WIDEST_START = 2**16
 _ALWAYS_AFFORDABLE = 4096
 _FALSE_ALARMS = 1e-3
+_PATHS_OF_WORK = 4  # Two twins, each moved twice in a step.
 # More twins are run until each bias is known to be above one error or below this many.
 _HARMLESS = 2
 
@@ -93,17 +97,18 @@ def measure_bias(ensemble: Ensemble, n_least: Any, options: Options) -> Bias:
     if is_traced(twins):
         twins = constant(twins)
     dtype = _sum_batch.eval_shape(twins, np.uint32(0), np.uint32(0)).dtype
-    totals, _ = run_draws(
-        _add_batch,
-        twins,
-        np.zeros((dealing.n_shares, len(_POWERS) + 1, times.size, n_numbers), dtype),
-        n_steps=dealing.count_batches(n_most),
-        options=dataclasses.replace(options, progress=False, checkpoint=None),
+    draws = Draws(
         label="the step bias",
-        step_nanoseconds=3 * dealing.width * times.size * (process.leg_nanoseconds(times) + 10),
-        finished=_is_clear,
+        method=Method(_add_batch, _add_batches, _is_clear, steps_in_batch=None),
+        task=twins,
+        totals=np.zeros((dealing.n_shares, len(_POWERS) + 1, times.size, n_numbers), dtype),
+        n_steps=dealing.count_batches(n_most),
+        cost=guess_cost(ensemble, visible, _PATHS_OF_WORK * dealing.width)._replace(n_columns=dealing.width),
+        narrow=narrow,
         first_check=dealing.count_batches(n_first),
+        wanted_at_once=_WIDEST_START,  # The first few are usually enough, so a fuller launch would be wasted.
     )
+    totals, _ = run_draws(draws, dataclasses.replace(options, progress=False, checkpoint=None))
     return _read_bias(twins, totals)
 
 
@@ -153,7 +158,15 @@ def _rescale(totals: Any, unit: Any) -> Any:
 
 
 def _add_batch(twins: _Twins, share: jax.Array, batch: jax.Array, totals: jax.Array) -> jax.Array:
-    new = _sum_batch(twins, share, batch)
+    return _merge(totals, _sum_batch(twins, share, batch))
+
+
+def _add_batches(twins: _Twins, share: jax.Array, batches: Batches, totals: jax.Array) -> jax.Array:
+    each = jax.vmap(lambda batch: _sum_batch(twins, share, batch))(batches.numbers)
+    return _merge(totals, merge_live(_merge, each, batches.are_live))
+
+
+def _merge(totals: jax.Array, new: jax.Array) -> jax.Array:
     unit = jnp.maximum(totals[-1], new[-1])
     return jnp.concatenate([_rescale(totals, unit) + _rescale(new, unit), unit[None]])
 
@@ -167,12 +180,11 @@ def _sum_batch(twins: _Twins, share: jax.Array, batch: jax.Array) -> jax.Array:
 
     def run_leg(states: PyTree, leg: Leg) -> tuple[PyTree, jax.Array]:
         states = _advance(process, twins.stream.branch(leg.number), paths, states, leg)
-        rows = jax.vmap(lambda state: observe_rows(twins.observe, process.read(state)))(states)
+        rows = jax.vmap(lambda state: observe_rows(process, twins.observe, process.read(state)))(states)
         return states, _compare(whole=take(rows, 0), halved=take(rows, 1))
 
     start = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), process.start(twins.stream, paths))
-    _, totals = lax.scan(run_leg, start, legs_to(twins.times))
-    return totals.swapaxes(0, 1)
+    return over_legs(run_leg, start, legs_to(twins.times), process.fixed_steps).swapaxes(0, 1)
 
 
 def _advance(process: Diffusion, stream: Stream, paths: jax.Array, states: PyTree, leg: Leg) -> PyTree:
@@ -191,6 +203,8 @@ def _advance(process: Diffusion, stream: Stream, paths: jax.Array, states: PyTre
 
         return lax.fori_loop(0, 2, move_half, settled(states))
 
+    if for_accelerator():
+        return cross_on_accelerator(leg, process.steps.count, move, states)
     n_steps = jnp.where(leg.end > leg.begin, as_word(process.steps.count), 0)
     return lax.fori_loop(np.uint32(0), n_steps, move, states)
 

@@ -11,11 +11,14 @@ import numpy as np
 from jax import lax
 
 from jaxmc._core.tree import PyTree, constant, flatten, is_traced, namespace, under_jit
+from jaxmc.engine.draws.driver import size_up
 from jaxmc.engine.runtime.checkpoint import saved_settings
 from jaxmc.engine.runtime.options import Options, RunOptions, read_options
+from jaxmc.engine.runtime.workers import Workers
 from jaxmc.processes.batches import Ensemble
 from jaxmc.processes.diffusions import Diffusion, Steps, most_substeps
-from jaxmc.processes.ensemble import Paths, make_ensemble, run_ensemble
+from jaxmc.processes.ensemble import Paths, make_draws, make_ensemble, run_ensemble
+from jaxmc.processes.legs import LONG_LEG
 from jaxmc.processes.step_bias import Bias, measure_bias
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.estimate import is_estimate, with_flags
@@ -66,8 +69,10 @@ def run_in_steps(
     ensemble = make_ensemble(key, process, times, n_paths, n_kept, observe, checked)
     refinement = 1
     if may_refine:
+        # Choosing the steps is work already.
+        size_up(make_draws(_refined(ensemble, 1, checked), label, checked), checked)
         refinement = _saved_refinement(checked) or _choose_refinement(ensemble, checked)
-        ensemble = _refined(ensemble, refinement)
+        ensemble = _refined(ensemble, refinement, checked)
     paths = run_ensemble(ensemble, label, checked, **({"refinement": refinement} if refinement > 1 else {}))
     return _with_bias_flags(paths, ensemble, checked)
 
@@ -101,11 +106,16 @@ def _saved_refinement(options: Options) -> int | None:
     return None if saved is None else saved.get("refinement", 1)
 
 
-def _refined(ensemble: Ensemble, refinement: int) -> Ensemble:
+def _refined(ensemble: Ensemble, refinement: int, options: Options) -> Ensemble:
     process: Any = ensemble.process
     base = process.steps.base
-    is_staged = is_traced(ensemble) or under_jit()
-    steps = Steps(base, fixed_refinement=refinement) if is_staged else Steps(base, refinement=np.uint32(refinement))
+    if is_traced(ensemble) or under_jit():
+        steps = Steps(base, fixed_refinement=refinement)
+    elif base * refinement < LONG_LEG and not Workers.find(options.devices, traced=False).on_cpu:
+        # The factor stays among the data too, by which a checkpoint knows the job on any device.
+        steps = Steps(base, refinement, np.uint32(refinement), is_fixed=True)
+    else:
+        steps = Steps(base, refinement=np.uint32(refinement))
     return dataclasses.replace(ensemble, process=dataclasses.replace(process, steps=steps))
 
 
@@ -141,7 +151,7 @@ def _refine_by_bias(problem: Ensemble, least: int, most: int, options: Options) 
     process: Any = problem.process
     refinement = least
     while refinement < most:
-        bias = measure_bias(_refined(problem, refinement), np.zeros((), np.float32), options)
+        bias = measure_bias(_refined(problem, refinement, options), np.zeros((), np.float32), options)
         # No step is short enough for a number that has no error but rounding.
         matters = bias.is_random & (bias.size - bias.margin > _BIAS_LIMIT * bias.error)
         if not matters.any():

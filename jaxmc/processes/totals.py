@@ -1,5 +1,6 @@
 """What a share of the paths has shown, as it is carried and as it is saved."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -67,13 +68,19 @@ class Packed:
         return PathTotals(sums, self.peaks, self.flag_bits, self.kept)
 
     def add(self, batch: jax.Array, other: "Packed") -> "Packed":
+        """`batch` is one number, or one for each row of the paths that `other` kept."""
+        kept = jax.tree.map(lambda rows, row: rows.at[batch].set(row, mode="drop"), self.kept, other.kept)
+        return dataclasses.replace(self.merge(other), kept=kept)
+
+    def merge(self, other: "Packed") -> "Packed":
+        """Without the kept paths."""
         ours = self.unpack()
         theirs = other.unpack()
         return PathTotals(
             sums=ours.sums.merge(theirs.sums),
             peaks=jnp.maximum(ours.peaks, theirs.peaks),
             flag_bits=ours.flag_bits | theirs.flag_bits,
-            kept=jax.tree.map(lambda rows, row: rows.at[batch].set(row, mode="drop"), ours.kept, theirs.kept),
+            kept=None,
         ).pack()
 
 

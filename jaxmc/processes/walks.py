@@ -1,5 +1,6 @@
 """Random walks with any law for the step."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -10,17 +11,20 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
+from jaxmc._core.loops import for_accelerator
 from jaxmc._core.staging import Staged, stage
-from jaxmc._core.tree import PyTree, as_inexact, is_traced, struct
+from jaxmc._core.tree import PyTree, as_inexact, count_bytes, is_traced, select, struct
 from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.arguments import Numbers, check_times, read_whole
 from jaxmc.processes.ensemble import Paths, run_paths, warn, warn_of_paths
-from jaxmc.processes.process import Leg, Process
+from jaxmc.processes.legs import LONG_LEG, Leg, in_whole_chunks, row_of, with_row
+from jaxmc.processes.process import OPERATIONS_PER_NANOSECOND, Process
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.compensated import Sum
 from jaxmc.stats.estimate import Estimate
 
 Sampler = Callable[[jax.Array], ArrayLike]
+_MOST_HELD_BYTES = 2**25  # In the states of one batch at several times.
 
 
 @struct
@@ -33,10 +37,12 @@ class Walk(Process):
 
     step: Staged | None
 
-    def leg_nanoseconds(self, times: Any) -> float:
-        step_nanoseconds = 2 if self.step is None else 50
-        steps_in_leg = 1 if is_traced(times) else float(times.max()) / times.size
-        return step_nanoseconds * steps_in_leg
+    @property
+    def step_nanoseconds(self) -> float:
+        return 50 + self.operations / OPERATIONS_PER_NANOSECOND if self.operations else 2
+
+    def guess_steps(self, times: Any) -> float:
+        return times.size if is_traced(times) else float(times.max())
 
     def start(self, stream: Stream, paths: jax.Array) -> PyTree:
         step = jax.eval_shape(self.draw, stream, paths, np.int32(0))
@@ -46,7 +52,47 @@ class Walk(Process):
         def move(count: jax.Array, state: PyTree) -> PyTree:
             return self.move(state, self.draw(stream, paths, count), count + 1)
 
-        return lax.fori_loop(leg.begin, leg.end, move, state)
+        return self.arrive(state, lax.fori_loop(leg.begin, leg.end, move, state))
+
+    def follow(self, stream: Stream, paths: jax.Array, legs: Leg, look: Callable[[PyTree], PyTree]) -> PyTree:
+        """A leg's length is data, and may be a single step. So an accelerator takes a group of legs in one loop."""
+        if not for_accelerator():
+            return super().follow(stream, paths, legs, look)
+        start = self.start(stream, paths)
+        n_legs = len(legs.end)
+        fewest_in_group = min(LONG_LEG, max(_MOST_HELD_BYTES // count_bytes(start), 1))
+        n_groups = max(n_legs // fewest_in_group, 1)
+        in_group = -(-n_legs // n_groups)
+        places = in_group * np.arange(n_groups)[:, None] + np.arange(in_group + 1)
+        times_of_groups = jnp.pad(legs.end, (1, 0))[np.minimum(places, n_legs)]
+        _, seen = lax.scan(functools.partial(self._follow_group, stream, paths, look), start, times_of_groups)
+        return jax.tree.map(lambda leaf: leaf.reshape(n_groups * in_group, *leaf.shape[2:])[:n_legs], seen)
+
+    def _follow_group(
+        self, stream: Stream, paths: jax.Array, look: Callable[[PyTree], PyTree], state: PyTree, times: jax.Array
+    ) -> tuple[PyTree, PyTree]:
+        """From the first of `times` to each of the others. Every step overwrites the state of the time ahead."""
+        n_steps = (times[-1] - times[0]).astype(np.uint32)
+
+        def place_of(time: jax.Array) -> jax.Array:
+            return (times < time).sum(dtype=np.uint32)
+
+        def move(turn: jax.Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            state, held = carry
+            count = times[0] + jnp.minimum(turn, n_steps - 1).astype(times.dtype)
+            state = select(turn < n_steps, self.move(state, self.draw(stream, paths, count), count + 1), state)
+            return state, with_row(held, place_of(count + 1), state)
+
+        def look_at(ends: tuple[jax.Array, jax.Array]) -> PyTree:
+            return look(self.arrive(*(row_of(held, place_of(time)) for time in ends)))
+
+        held = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(times), *leaf.shape)), state)
+        state, held = in_whole_chunks(n_steps, move, (state, held))
+        return state, lax.map(look_at, (times[:-1], times[1:]))
+
+    def arrive(self, before: PyTree, state: PyTree) -> PyTree:
+        """The state at a requested time, given also that at the one before."""
+        return state
 
     def move(self, state: PyTree, step: jax.Array, time: jax.Array) -> PyTree:
         """The state after the step that ends at `time`."""
@@ -55,7 +101,7 @@ class Walk(Process):
     def draw(self, stream: Stream, paths: jax.Array, count: jax.Array) -> jax.Array:
         if self.step is None:
             return as_inexact(jnp.where(stream.pair(paths, count)[0] >> 31 == 0, -1, 1))
-        return jax.vmap(self.step, out_axes=-1)(stream.branch(count).keys(paths))
+        return self.over_paths(self.step)(stream.branch(count).keys(paths))
 
 
 def stage_sampler(name: str, sampler: Sampler) -> Staged:

@@ -1,8 +1,10 @@
-"""The compiled work of one share of the draws."""
+"""The compiled work of one share of the draws.
+
+A CPU takes a share's batches one by one. An accelerator takes several in each *launch*, side by side.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,23 +12,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.loops import STEPS_IN_CHUNK, for_accelerator, repeat
 from jaxmc._core.tree import PyTree, take
+from jaxmc.engine.draws.job import Batches, Method
 from jaxmc.engine.runtime.programs import BlockFunction
 from jaxmc.engine.runtime.workers import Workers
-
-Advance = Callable[[PyTree, jax.Array, jax.Array, PyTree], PyTree]
-Finished = Callable[[PyTree, PyTree], jax.Array]
 
 
 @dataclasses.dataclass(frozen=True)
 class Work:
-    """What decides the program. The fields are the arguments of `run_draws`."""
+    """What decides the program.
 
-    advance: Advance
+    Attributes:
+        n_abreast: The steps of a share in one launch, a power of two.
+    """
+
+    method: Method
     workers: Workers
+    n_abreast: int
     n_steps: int
-    finished: Finished | None
     first_check: int
+
+    def block_function(self, *, is_reversible: bool = False) -> BlockFunction:
+        """Runs one `Round` of one share. One that `is_reversible` has a fixed length, and starts from step 0."""
+        return _block_function(self.method, self.n_abreast, self.n_steps if is_reversible else None)
 
 
 class Round(NamedTuple):
@@ -49,21 +58,58 @@ def resize(totals: PyTree, n_rows: int) -> PyTree:
 
 
 @functools.cache
-def block_function(advance: Advance, n_steps: int | None = None) -> BlockFunction:
-    """Runs one `Round` of one share. Reverse-mode differentiation needs a static `n_steps`, counted from 0."""
-
+def _block_function(method: Method, n_abreast: int, n_steps: int | None) -> BlockFunction:
     def run_block(this: Round, index: jax.Array, totals: PyTree) -> tuple[PyTree, None]:
         share = jnp.minimum(index, this.last_share).astype(np.uint32)
-
-        def step(count: jax.Array, totals: PyTree) -> PyTree:
-            return advance(this.task, share, count.astype(np.uint32), totals)
-
-        def step_or_skip(count: jax.Array, totals: PyTree) -> PyTree:
-            return lax.cond(count.astype(np.uint32) < this.stop, step, lambda _, totals: totals, count, totals)
-
-        if n_steps is None:
-            return lax.fori_loop(this.start, this.stop, step, totals), None
-        body = jax.checkpoint(step if this.stop is None else step_or_skip, prevent_cse=False)
-        return lax.fori_loop(0, n_steps, body, totals), None
+        if for_accelerator():
+            return _run_launches(method, n_abreast, n_steps, this, share, totals), None
+        return _run_steps(method, n_steps, this, share, totals), None
 
     return run_block
+
+
+def _run_steps(method: Method, n_steps: int | None, this: Round, share: jax.Array, totals: PyTree) -> PyTree:
+    def step(count: jax.Array, totals: PyTree) -> PyTree:
+        return method.advance(this.task, share, count.astype(np.uint32), totals)
+
+    def step_or_skip(count: jax.Array, totals: PyTree) -> PyTree:
+        return lax.cond(count.astype(np.uint32) < this.stop, step, lambda _, totals: totals, count, totals)
+
+    if n_steps is None:
+        return lax.fori_loop(this.start, this.stop, step, totals)
+    body = jax.checkpoint(step if this.stop is None else step_or_skip, prevent_cse=False)
+    return lax.fori_loop(0, n_steps, body, totals)
+
+
+def _run_launches(
+    method: Method, n_abreast: int, n_steps: int | None, this: Round, share: jax.Array, totals: PyTree
+) -> PyTree:
+    start = this.start if n_steps is None else np.uint32(0)
+    stop = np.uint32(n_steps or 0) if this.stop is None else this.stop
+
+    def launch(number: jax.Array, totals: PyTree) -> PyTree:
+        steps = start + number * n_abreast + jnp.arange(n_abreast, dtype=np.uint32)
+        return method.advance_abreast(this.task, share, Batches(jnp.minimum(steps, stop - 1), steps < stop), totals)
+
+    if n_steps is None:
+        n_launches = (stop - start + (n_abreast - 1)) // n_abreast
+        if method.steps_in_batch is None:
+            return lax.fori_loop(np.uint32(0), n_launches, launch, totals)
+        return repeat(n_launches, launch, totals, steps_each=method.steps_in_batch)
+
+    n_launches = -(-n_steps // n_abreast)
+    body = jax.checkpoint(launch, prevent_cse=False)
+    if this.stop is None:
+        return lax.fori_loop(np.uint32(0), np.uint32(n_launches), body, totals)
+    # The host waits for a conditional, so launches are skipped a chunk at a time.
+    chunk = min(-(-STEPS_IN_CHUNK // n_abreast), n_launches)
+
+    def run_chunk(first: jax.Array, totals: PyTree) -> PyTree:
+        return repeat(chunk, lambda number, totals: body(first + number, totals), totals)
+
+    def run_or_skip(number: jax.Array, totals: PyTree) -> PyTree:
+        first = number * chunk
+        return lax.cond(first * n_abreast < stop, run_chunk, lambda _, totals: totals, first, totals)
+
+    n_chunks = np.uint32(-(-n_launches // chunk))
+    return lax.fori_loop(np.uint32(0), n_chunks, jax.checkpoint(run_or_skip, prevent_cse=False), totals)

@@ -11,16 +11,16 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._core.tree import PyTree, flatten
-from jaxmc.engine.draws.shares import Round, Work, block_function, count_shares, resize
+from jaxmc.engine.draws.shares import Round, Work, count_shares, resize
 from jaxmc.engine.runtime.programs import BlockFunction
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def run_traced(work: Work, task: PyTree, totals: PyTree) -> tuple[PyTree, Any]:
-    """The totals, and the number of steps taken."""
+def run_traced(work: Work, task: PyTree, totals: PyTree) -> PyTree:
+    """The totals of every share."""
     n_shares = count_shares(totals)
     n_blocks = work.workers.pad(n_shares)
-    finished = work.finished
+    finished = work.method.finished
 
     def run(function: BlockFunction, task: PyTree, totals: PyTree, start: Any, stop: Any) -> PyTree:
         this = Round(task, start, stop, np.int32(n_shares - 1))
@@ -28,16 +28,16 @@ def run_traced(work: Work, task: PyTree, totals: PyTree) -> tuple[PyTree, Any]:
         return resize(blocks, n_shares)
 
     def replay(stop: jax.Array | None, task: PyTree, totals: PyTree) -> PyTree:
-        return run(block_function(work.advance, work.n_steps), task, totals, None, stop)
+        return run(work.block_function(is_reversible=True), task, totals, None, stop)
 
     if finished is None:
-        return replay(None, task, totals), work.n_steps
+        return replay(None, task, totals)
 
     def search(task: PyTree, totals: PyTree) -> tuple[PyTree, jax.Array]:
         def double(carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
             totals, done = carry
             stop = jnp.clip(2 * done, work.first_check, work.n_steps)
-            return run(block_function(work.advance), task, totals, done, stop), stop
+            return run(work.block_function(), task, totals, done, stop), stop
 
         def goes_on(carry: tuple[PyTree, jax.Array]) -> jax.Array:
             totals, done = carry
@@ -45,7 +45,8 @@ def run_traced(work: Work, task: PyTree, totals: PyTree) -> tuple[PyTree, Any]:
 
         return lax.while_loop(goes_on, double, (totals, jnp.zeros((), np.uint32)))
 
-    return _differentiate_by(replay, search)(task, totals)
+    totals, _ = _differentiate_by(replay, search)(task, totals)
+    return totals
 
 
 def _differentiate_by(replay: Callable[..., PyTree], search: Callable[..., Any]) -> Callable[..., Any]:

@@ -3,6 +3,8 @@
 The sums of integrals and processes change form here. Chains only lack some entries, which they fill in as they resume.
 """
 
+import os
+import zipfile
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,21 @@ _N_POOLS = 256
 _INTEGRAL_FIELDS = 9
 _REFERENCE = 2
 _PROCESS_LOW_PARTS = 1, 3, 5
+WIDER_ON_ACCELERATORS = 16
+
+
+def saved_columns(path: str | os.PathLike[str] | None) -> int:
+    """The width of an integral's batches in a checkpoint, or 0 if there is none to read.
+
+    On an accelerator, version 1 allowed them to be `WIDER_ON_ACCELERATORS`. A job that began so must go on so.
+    """
+    if path is None:
+        return 0
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            return next(archive[name].shape[-1] for name in archive if name.endswith("/n_bad"))
+    except (OSError, ValueError, TypeError, EOFError, RuntimeError, StopIteration, zipfile.BadZipFile):
+        return 0  # Reading it in full says what is wrong.
 
 
 def from_version_1(header: Header, entries: Entries) -> tuple[Header, Entries]:

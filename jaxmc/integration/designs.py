@@ -25,6 +25,7 @@ from jaxmc.rng.source import SECTION, KeySource, Source
 N_SHARES = 32
 # A batch is a matrix. Its few rows are summed by hand, so that every loop runs along the columns.
 N_ROWS = 8
+_MOST_COLUMNS = 512
 
 
 @struct
@@ -161,7 +162,7 @@ def count_columns(integrand: Integrand, n_points: int, scale: int) -> int:
     by_cache = max(scale * 2**14 // width, min(16, 2**18 // width), 1)
     by_cost = max(scale * 2**21 // max(integrand.function.operations, 1), 16)
     needed = round_up(divide_up(n_points, N_ROWS))
-    allowed = round_down(min(scale * 512, by_cache, by_cost))
+    allowed = round_down(min(scale * _MOST_COLUMNS, by_cache, by_cost))
     return min(needed, allowed)
 
 

@@ -24,7 +24,6 @@ from jaxmc.integration.integrand import Integrand
 from jaxmc.integration.task import Task, make_draws
 from jaxmc.integration.vegas import Vegas
 from jaxmc.integration.vegas_training import (
-    LARGEST_ITERATION,
     N_ITERATIONS,
     Histogram,
     Shape,
@@ -38,6 +37,7 @@ from jaxmc.stats.pooling import pool
 from jaxmc.stats.sums import PowerSums, is_power_sums
 
 _FEWEST_POINTS = 4096
+_LARGEST_ITERATION = 2**18
 _LARGEST_PASS = 2**18
 _BUDGET_UNDER_TOLERANCE = 2**20
 _FEWEST_IN_STRATUM = 4
@@ -49,7 +49,7 @@ _MAPS_DIFFER = 0.1
 def plan_vegas(source: KeySource, integrand: Integrand, n: int, scale: int, options: Options) -> Batching:
     checks.count("n", n, minimum=_FEWEST_POINTS)
     budget = min(n, _BUDGET_UNDER_TOLERANCE) if options.tolerance else n
-    iteration = round_down(min(max(budget // 48, 256), LARGEST_ITERATION))
+    iteration = round_down(min(max(budget // 48, 256), _LARGEST_ITERATION))
     n_training = N_ITERATIONS * iteration
     n_each = (n - n_training) // N_SHARES
     n_budgeted = (budget - n_training) // N_SHARES

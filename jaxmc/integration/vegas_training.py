@@ -20,12 +20,14 @@ from jaxmc.stats.flags import Flag, flag_if
 
 Histogram = Callable[[Vegas, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 N_ITERATIONS = 8
-LARGEST_ITERATION = 2**18
 _PROBED_AXES = 128
 _TRAINING = 1  # The high word of a branch that no section of the source uses.
 # A square is summed as a whole number of the units of its level. Each level's are a sixteenth of those before.
 _LEVEL_TOPS = 16.0 ** -np.arange(10)
-_UNITS_IN_TOP = 2**31 // LARGEST_ITERATION
+# One word holds a cell's count of points and, above it, their sum, so that one scatter serves both.
+_COUNT_BITS = 10
+_UNITS_IN_TOP = 2 ** (32 - 2 * _COUNT_BITS)
+_POINTS_IN_CELL = 2**_COUNT_BITS // 4  # On average. Strata can double it, and chance adds far less than that again.
 
 
 class Shape(NamedTuple):
@@ -109,15 +111,21 @@ def exact_histogram(design: Vegas, first_batch: jax.Array, values: jax.Array) ->
     levels = functools.reduce(jnp.add, [(squares <= top).astype(np.uint32) for top in tops[1:]])
     n_units = jnp.round(squares * jnp.asarray(_UNITS_IN_TOP / tops)[levels]).astype(np.uint32)
 
-    def add(step: jax.Array, totals: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        sums, counts = totals
-        bins = design.number_bins(design.positions(first_batch + step, step))
-        cells = bins * len(tops) + jnp.broadcast_to(levels[step], bins.shape)
-        sums = sums.at[cells].add(jnp.broadcast_to(n_units[step], bins.shape), mode="promise_in_bounds")
-        return sums, counts.at[bins].add(1, mode="promise_in_bounds")
+    terms = (n_units << _COUNT_BITS) + 1
+    n_dimensions, n_bins = design.edges[:, 1:].shape
+    # A bin has a cell for each level, and for each part of the points.
+    n_parts = -(-values.size // (n_bins * _POINTS_IN_CELL))
+    parts = jnp.arange(values.size, dtype=np.uint32).reshape(values.shape) // (n_bins * _POINTS_IN_CELL)
+    shape = n_parts, n_dimensions, n_bins, len(tops)
+    offsets = parts * math.prod(shape[1:]) + levels
 
-    shape = design.edges[:, 1:].shape
-    zeros = jnp.zeros(math.prod(shape) * len(tops), np.uint32), jnp.zeros(math.prod(shape), np.uint32)
-    sums, counts = lax.fori_loop(np.uint32(0), np.uint32(len(values)), add, zeros)
-    by_level = sums.reshape(*shape, -1).astype(values.dtype) * (tops / _UNITS_IN_TOP)[None, None]
-    return by_level.sum(-1), counts.reshape(shape).astype(values.dtype)
+    def add(step: jax.Array, words: jax.Array) -> jax.Array:
+        bins = design.number_bins(design.positions(first_batch + step, step))
+        cells = bins * len(tops) + offsets[step][None]
+        return words.at[cells].add(jnp.broadcast_to(terms[step], cells.shape), mode="promise_in_bounds")
+
+    zeros = jnp.zeros(math.prod(shape), np.uint32)
+    words = lax.fori_loop(np.uint32(0), np.uint32(len(values)), add, zeros).reshape(shape)
+    by_level = (words >> _COUNT_BITS).sum(0, np.uint32).astype(values.dtype) * (tops / _UNITS_IN_TOP)[None, None]
+    counts = (words & (2**_COUNT_BITS - 1)).sum((0, -1), np.uint32)
+    return by_level.sum(-1), counts.astype(values.dtype)

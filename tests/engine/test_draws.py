@@ -20,13 +20,24 @@ KEY = jax.random.key(0)
 BOX = [(0, 1), (0, 1)]
 BUMP = (math.erf(1) * math.sqrt(math.pi) / 2) ** 2
 # Neither fills its last batch, nor its last launch.
-N_POINTS = 1_400_003
-N_PATHS = 200_003
+N_POINTS = 30_003
+N_PATHS = 14_003
 
 
 @pytest.fixture(autouse=True)
 def _one_worker(monkeypatch):
     monkeypatch.setattr("jaxmc.engine.runtime.workers.count_cores", lambda: 1)
+
+
+@pytest.fixture
+def small(monkeypatch):
+    """Narrow batches and unpolished programs, which keep a job of several launches cheap."""
+    monkeypatch.setattr("jaxmc.processes.batches._WIDEST_BATCH", 128)
+    monkeypatch.setattr("jaxmc.integration.designs._MOST_COLUMNS", 16)
+    was_disabled = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", was_disabled)
 
 
 def bump(x):
@@ -44,7 +55,7 @@ def moments(**options):
 
 
 def euler(times=(0.0, 0.5, 1.0), **options):
-    options = {"n_paths": N_PATHS, "n_substeps": 5, "n_kept": 70_000, **options}
+    options = {"n_paths": N_PATHS, "n_substeps": 5, "n_kept": 9000, **options}
     return mc.processes.sde(KEY, lambda t, x: -x, lambda t, x: 1.0, 2.0, times, **options)
 
 
@@ -83,9 +94,9 @@ def gillespie(times=(0.5, 2.0), **options):
 # Each job, what is read of it, and the truth. For the two schemes that is the mean of their own steps.
 JOBS = {
     "plain": (lambda **options: integral("plain", **options), lambda result: result, BUMP),
-    "sobol": (lambda **options: integral("sobol", 2**21, **options), lambda result: result, BUMP),
+    "sobol": (lambda **options: integral("sobol", 2**15, **options), lambda result: result, BUMP),
     "halton": (lambda **options: integral("halton", **options), lambda result: result, BUMP),
-    "vegas": (lambda **options: integral("vegas", 2**19, **options), lambda result: result, BUMP),
+    "vegas": (lambda **options: integral("vegas", 2**16, **options), lambda result: result, BUMP),
     "self_normalized": (moments, lambda result: result, [1 / 2, 3 / 4]),
     "euler": (euler, lambda paths: paths.mean[1:], [2 * 0.9**5, 2 * 0.9**10]),
     "milstein": (milstein, lambda paths: paths.mean, 1.25**2),
@@ -123,6 +134,7 @@ def assert_same(found, expected):
 
 
 @pytest.mark.release
+@pytest.mark.usefixtures("small")
 @pytest.mark.parametrize("name", JOBS)
 def test_both_layouts_give_the_truth_and_share_a_checkpoint(name, tmp_path, monkeypatch):
     run, read, truth = JOBS[name]
@@ -145,37 +157,53 @@ def test_both_layouts_give_the_truth_and_share_a_checkpoint(name, tmp_path, monk
 
 
 @pytest.mark.release
+@pytest.mark.usefixtures("small")
 def test_a_tolerance_stops_at_the_same_point_and_bad_values_are_counted():
     def run(edge):
-        return mc.integrate(KEY, lambda x: jnp.where(x[0] < edge, jnp.nan, x[0]), [(0, 1)], n=2**30, rtol=1e-3)
+        return mc.integrate(KEY, lambda x: jnp.where(x[0] < edge, jnp.nan, x[0]), [(0, 1)], n=2**18, rtol=5e-3)
 
     with ignoring_flags():
         precise, broken = run(0.0), run(0.25)
         with as_accelerator():
             assert_same(run(0.0), precise)
             assert run(0.25).n_non_finite == broken.n_non_finite > 0
-    assert precise.n_points == 2**19
+    assert precise.n_points == 2**14
 
 
 @pytest.mark.release
+@pytest.mark.usefixtures("small")
+def test_an_integral_that_release_1_began_on_an_accelerator_keeps_its_wide_batches(tmp_path):
+    path = tmp_path / "run.ckpt"
+    with pytest.MonkeyPatch.context() as patch, interrupted(1):
+        patch.setattr("jaxmc.integration.designs._MOST_COLUMNS", 16 * 16)
+        integral("plain", 2**17, checkpoint=path)
+    assert_same(integral("plain", 2**17, checkpoint=path), integral("plain", 2**17))
+
+
+@pytest.mark.release
+@pytest.mark.usefixtures("small")
 def test_derivatives_pass_through_launches():
     def area(rate):
-        return mc.integrate(KEY, lambda x: jnp.exp(-rate * x[0]), [(0, 1)], n=2**24, rtol=5e-4).value
+        return mc.integrate(KEY, lambda x: jnp.exp(-rate * x[0]), [(0, 1)], n=2**19, rtol=2e-3).value
 
     def variance(volatility):
         return prices(volatility).variance.value[0]
 
-    for function, at, truth in (area, 1.0, 2 / np.e - 1), (variance, 0.2, 0.4 * np.exp(0.14)):
+    # The tolerances are four standard errors.
+    for function, at, truth, tolerance in (area, 1.0, 2 / np.e - 1, 0.009), (variance, 0.2, 0.4 * np.exp(0.14), 0.065):
         expected = float(jax.jit(jax.grad(function))(at))
         with as_accelerator():
             assert jax.jit(jax.grad(function))(at) == pytest.approx(expected, rel=1e-4)
-        assert expected == pytest.approx(truth, rel=0.015)
+        assert expected == pytest.approx(truth, rel=tolerance)
 
 
 @pytest.mark.release
+@pytest.mark.usefixtures("small")
 @pytest.mark.parametrize("n_times", [2, 300], ids=["long legs", "short legs"])
 def test_default_steps_give_the_same_paths_and_checkpoint(n_times, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxmc.processes.stepping._choose_refinement", lambda *_: 3)
+    if n_times > 2:  # The twins of short legs run in the test above.
+        monkeypatch.setattr("jaxmc.processes.stepping._with_bias_flags", lambda paths, *_: paths)
     options = {"times": np.linspace(0, 1, n_times), "n_paths": 200, "n_kept": 3, "n_substeps": None}
     with ignoring_flags():
         expected = euler(checkpoint=tmp_path / "run.ckpt", **options)
@@ -185,6 +213,7 @@ def test_default_steps_give_the_same_paths_and_checkpoint(n_times, tmp_path, mon
 
 
 @pytest.mark.release
+@pytest.mark.usefixtures("small")
 def test_a_walk_with_hundreds_of_uneven_legs_is_the_same_walk():
     times = np.cumsum(np.random.default_rng(0).choice([0, 1, 2, 90], 301))
     expected = walk(times, n_paths=100).samples
@@ -245,6 +274,7 @@ def heavy_paths(**options):
 
 
 @pytest.mark.release
+@pytest.mark.usefixtures("small")
 @pytest.mark.parametrize("layout", [contextlib.nullcontext, as_accelerator])
 @pytest.mark.parametrize(
     ("run", "truth"), [(heavy_integral, ROWS.mean()), (heavy_paths, 1 + 2 * ROWS.mean())], ids=["integral", "sde"]

@@ -26,17 +26,17 @@ FILES = Path(__file__).parents[1] / "data" / "release1" / "files.zip"
 
 def test_the_histogram_adds_only_integers_and_resolves_tiny_values():
     edges = np.tile(np.linspace(0, 1, 17, dtype=np.float32), (2, 1))
-    design = Vegas(None, None, 32, open_source(jobs.KEY), False, edges, np.zeros((1, 8, 32), np.uint32), None, 0)
+    shape = 1, 8, 4096  # More points in a bin than one word can count.
+    design = Vegas(None, None, shape[-1], open_source(jobs.KEY), False, edges, np.zeros(shape, np.uint32), None, 0)
     design = jax.tree.map(jnp.asarray, design)
     zero = np.uint32(0)
     bins = np.asarray(jit_once(lambda: design.number_bins(design.positions(zero, zero)))())
-    values = np.float32(10.0 ** (-bins[:1].astype(float) / 3) * np.random.default_rng(0).uniform(0.5, 1, (1, 8, 32)))
+    values = np.float32(10.0 ** (-bins[:1].astype(float) / 3) * np.random.default_rng(0).uniform(0.5, 1, shape))
 
-    lowered = jit_once(exact_histogram).trace(design, zero, values)
-    scatters = [line for line in str(lowered.jaxpr).splitlines() if "= scatter-add" in line]
-    assert len(scatters) == 2
-    assert all(":u32[" in line for line in scatters)
-    squares, counts = lowered.lower().compile()(design, zero, values)
+    traced = jit_once(exact_histogram).trace(design, zero, values)
+    (scatter,) = (line for line in str(traced.jaxpr).splitlines() if "= scatter-add" in line)
+    assert ":u32[" in scatter
+    squares, counts = traced.lower().compile()(design, zero, values)
     weights = np.broadcast_to(values.astype(float) ** 2, bins.shape)
     np.testing.assert_allclose(squares.ravel(), np.bincount(bins.ravel(), weights.ravel()), rtol=1e-3)
     np.testing.assert_array_equal(counts.ravel(), np.bincount(bins.ravel()))
@@ -52,6 +52,10 @@ def train_otherwise(monkeypatch):
     monkeypatch.setattr(vegas_plan, "train", from_other_points)
 
 
+def scaled(factor=1.0, **options):
+    return mc.integrate(jobs.KEY, lambda x: factor * jobs.bump(x), jobs.BOX, n=jobs.N_POINTS, method="vegas", **options)
+
+
 def position(path):
     with np.load(path) as archive:
         return json.loads(str(archive["header"]))["position"]
@@ -59,19 +63,15 @@ def position(path):
 
 @pytest.mark.release
 def test_a_checkpoint_goes_on_with_its_own_map(tmp_path, monkeypatch):
-    unbroken = jobs.vegas()
+    unbroken = scaled()
     with interrupted(5):
-        jobs.vegas(checkpoint=tmp_path / "first")
+        scaled(checkpoint=tmp_path / "first")
     train_otherwise(monkeypatch)
-    assert jobs.vegas(checkpoint=tmp_path / "second").value != unbroken.value
+    assert scaled(checkpoint=tmp_path / "second").value != unbroken.value
     first, second = position(tmp_path / "first"), position(tmp_path / "second")
     assert (first["captured"], first["probe"]) == (second["captured"], second["probe"])
-    resumed = jobs.vegas(checkpoint=tmp_path / "first")
+    resumed = scaled(checkpoint=tmp_path / "first")
     assert (resumed.value, resumed.error) == (unbroken.value, unbroken.error)
-
-
-def scaled(factor, **options):
-    return mc.integrate(jobs.KEY, lambda x: factor * jobs.bump(x), jobs.BOX, n=jobs.N_POINTS, method="vegas", **options)
 
 
 @pytest.mark.release
@@ -85,8 +85,8 @@ def test_files_of_release_1_keep_whole_passes_under_another_map_and_refuse_anoth
             scaled(factor, checkpoint=path)
 
     for _ in range(2):  # The second time, the file has been rewritten.
-        assert float(jobs.vegas(checkpoint=finished).value) == pytest.approx(stored["value"], rel=2e-7)
+        assert float(scaled(checkpoint=finished).value) == pytest.approx(stored["value"], rel=2e-7)
     with pytest.warns(UserWarning, match="starts again"):
-        restarted = jobs.vegas(checkpoint=half)
-    assert restarted.value == jobs.vegas().value
+        restarted = scaled(checkpoint=half)
+    assert restarted.value == scaled().value
     assert_within(restarted, BUMP, most_error=2e-6)

@@ -1,8 +1,10 @@
 """What users wrote and stored with release 1 keeps working."""
 
 import json
+import math
 import re
 import runpy
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -30,10 +32,16 @@ def stored(tmp_path_factory):
 @pytest.mark.parametrize("name", sorted(set(JOBS) - {"vmc_optimize"}))
 def test_checkpoints_give_the_result_of_release_1(name, stored):
     value, error = (np.array(RESULTS[name][field]) for field in ("value", "error"))
-    with ignoring_flags():
-        finished = JOBS[name](checkpoint=stored / f"{name}-finished.ckpt")
-        resumed = JOBS[name](checkpoint=stored / f"{name}-half.ckpt")
-    for estimate in finished, resumed:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "checkpoint .* VEGAS .* starts again")
+        with ignoring_flags():
+            finished = JOBS[name](checkpoint=stored / f"{name}-finished.ckpt")
+            resumed = JOBS[name](checkpoint=stored / f"{name}-half.ckpt")
+    # Half a pass of VEGAS is of use only where training gives the map of release 1 again, bit for bit.
+    has_restarted = any("starts again" in str(warning.message) for warning in caught)
+    if has_restarted:
+        assert_within(resumed, math.pi / 4 * math.erf(1) ** 2, most_error=2 * error)
+    for estimate in [finished] if has_restarted else [finished, resumed]:
         # A run that ignored the file, or that counted half of it, would be about one error away.
         assert np.all(abs(estimate.value - value) <= 0.05 * error + 3e-7 * abs(value))
         np.testing.assert_allclose(estimate.error, error, rtol=0.05)

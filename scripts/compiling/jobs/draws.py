@@ -11,7 +11,7 @@ import jaxmc as mc
 
 MILLION = 2**20
 N_PATHS = 2**24
-MANY_TIMES = np.arange(1, 1001)
+MANY_TIMES = np.arange(1001)
 
 
 def integral(method, **options):

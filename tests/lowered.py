@@ -1,6 +1,7 @@
 """Reads what a program asks of an accelerator, from its StableHLO."""
 
 import re
+from pathlib import Path
 
 import jax
 
@@ -20,3 +21,19 @@ def precisions_in(text):
 
 def precisions_of(function, *arguments):
     return precisions_in(lower_for_accelerators(function, *arguments))
+
+
+def racing_additions(jaxpr):
+    """Where a program adds floats by a scatter whose indices may repeat, which a GPU does in any order."""
+    found = set().union(*map(racing_additions, jax.extend.core.subjaxprs(jaxpr)))
+    for equation in jaxpr.eqns:
+        accumulates = equation.primitive.name in ("scatter-add", "scatter-sub", "scatter-mul")
+        if accumulates and not equation.params["unique_indices"] and equation.outvars[0].aval.dtype.kind in "fcV":
+            found.add(_written_at(equation))
+    return found
+
+
+def _written_at(equation):
+    frames = equation.source_info.traceback.frames if equation.source_info.traceback else ()
+    ours = (frame for frame in frames if "site-packages" not in frame.file_name)
+    return next((f"{Path(frame.file_name).name}:{frame.function_name}" for frame in ours), "unknown")

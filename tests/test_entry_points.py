@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from tests.lowered import lower_for_accelerators, precisions_in
+from tests.lowered import lower_for_accelerators, precisions_in, racing_additions
 
 pytestmark = pytest.mark.release
 CALLS = {
@@ -30,13 +30,27 @@ def dtypes_in(jaxpr):
 
 
 @each_call
-def test_lowers_for_cuda_and_tpu_at_full_precision_without_wide_types_or_callbacks(call):
+def test_lowers_for_cuda_and_tpu_at_full_precision_without_wide_types_callbacks_or_races(call):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.debug_key_reuse(True):
         function = jax.jit(leaves_of(call))
-        assert not dtypes_in(function.trace(jax.random.key(0)).jaxpr.jaxpr) & WIDE
+        jaxpr = function.trace(jax.random.key(0)).jaxpr.jaxpr
         text = lower_for_accelerators(function, jax.random.key(0))
+    assert not dtypes_in(jaxpr) & WIDE
     assert not re.search(r"custom_call @\w*callback|is_host_transfer = true|[x<]f64>", text)
     assert precisions_in(text) <= {"HIGHEST"}
+    races = racing_additions(jaxpr)
+    assert not races
+
+
+def test_only_a_scatter_of_floats_whose_indices_may_repeat_is_a_race():
+    def races(function, dtype=np.float32):
+        return racing_additions(jax.make_jaxpr(jax.jit(function))(np.ones(3, dtype)).jaxpr)
+
+    indices = np.array([0, 2, 1])
+    assert races(lambda x: x.at[indices].add(x))
+    assert races(jax.grad(lambda x: x[indices].sum()))
+    assert not races(lambda x: x.at[indices].add(x), np.int32)
+    assert not races(lambda x: x.at[indices].add(x, unique_indices=True))
 
 
 @each_call

@@ -3,18 +3,17 @@
 import argparse
 import importlib
 import sys
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from unittest import mock
 
 import jax
+from budgets import Found, broken_budgets
 from case import Case
 from costs import Cost, Program
 from targets import TARGETS, Target, devices_of
 
 from jaxmc._core import memory
-from jaxmc._core.loops import STEPS_IN_CHUNK
 from jaxmc.engine.runtime.fitting import read_need
 from jaxmc.engine.runtime.sizing import sizing
 
@@ -22,23 +21,6 @@ HERE = Path(__file__).resolve().parent
 HEADLINE_TARGETS = ("a100", "v5e")
 SMALLEST = TARGETS["v5e"]
 COLUMNS = "job", "device", "GB a device", "at once", "steps a round", "kernels a step", "measured", "waits a step"
-
-
-class Found(NamedTuple):
-    """The costs are None on a TPU, which runs a whole program without its host."""
-
-    n_bytes: float
-    n_at_once: int
-    steps_in_round: int
-    unmeasured: Cost | None
-    measured: Cost | None
-
-    @property
-    def waits(self) -> float:
-        """In the longest round. One that is shorter than a chunk waits after every step."""
-        costs = [cost for cost in (self.unmeasured, self.measured) if cost]
-        is_chunked = self.steps_in_round >= STEPS_IN_CHUNK or not costs
-        return max((cost.waits for cost in costs), default=0) + (not is_chunked)
 
 
 def load_cases() -> dict[str, Case]:
@@ -70,24 +52,11 @@ def _compile_whole(case: Case, devices: list[Any]) -> Any:
         return jax.jit(lambda: case.run(devices=devices)).lower().compile()
 
 
-def broken_budgets(case: Case, name: str, found: Found) -> Iterator[str]:
-    if found.n_bytes > TARGETS[name].n_bytes:
-        yield f"it needs {found.n_bytes / 1e9:.1f} GB"
-    if found.n_at_once * TARGETS[name].n_devices < case.least_at_once:
-        yield f"it runs {found.n_at_once:,} at once, not {case.least_at_once:,}"
-    if found.waits > case.most_waits:
-        yield f"the host waits {found.waits:.3g} times a step, not {case.most_waits:.3g}"
-    if name == "a100" and found.unmeasured and found.measured:
-        for cost, most in (found.unmeasured, case.most_kernels), (found.measured, case.most_measured_kernels):
-            if cost.kernels > most:
-                yield f"a step has {cost.kernels:.3g} kernels, not {most:g}"
-
-
 def write_row(case: Case, name: str, found: Found) -> str:
     def kernels(cost: Cost | None) -> str:
         return "" if cost is None else f"{cost.kernels:,.{int(cost.kernels < 100)}f}{'+' * cost.is_open}"
 
-    waits = f"1 in {1 / found.waits:.0f}" if 0 < found.waits < 1 else f"{found.waits:,.0f}"
+    waits = f"1 in {1 / found.waits:.0f}" if 0 < found.waits < 1 else f"{found.waits:,.0f}" * bool(found.measured)
     waits += "+" * bool(found.measured and found.measured.is_open)
     sizes = f"{found.n_bytes / 1e9:.2f}", f"{found.n_at_once:,}", f"{found.steps_in_round:,}"
     cells = case.description, name, *sizes, kernels(found.unmeasured), kernels(found.measured), waits

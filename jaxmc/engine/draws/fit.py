@@ -18,7 +18,7 @@ from jaxmc.engine.runtime.workers import Workers
 # The totals, the pieces they are joined from, and the result.
 _COPIES = 3
 # A signal waits for the end of a launch, so a launch may last only so many rounds.
-_LONGEST_LAUNCH = 4
+_LONGEST_LAUNCH = 2
 # The part of the memory that the caller's reverse-mode derivative may be expected to take.
 _FOR_DERIVATIVES = 1 / 4
 

@@ -53,7 +53,8 @@ CASES = [
     filling("sobol", "the same with Sobol points", functools.partial(integral, "sobol")),
     filling("halton", "the same with Halton points", functools.partial(integral, "halton")),
     filling("vegas", "the same by VEGAS", functools.partial(integral, "vegas")),
-    Case("evidence", "integral of a sum over 10^6 rows, 2^24 points", evidence),
+    # A launch is so long that a round holds less than a chunk of them.
+    Case("evidence", "integral of a sum over 10^6 rows, 2^24 points", evidence, most_waits=2),
     filling("sde", "SDE, 2^24 paths of 1,000 steps", functools.partial(sde, 10.0), is_headline=True),
     filling("sde-times", "the same, observed at every step", functools.partial(sde, MANY_TIMES / 100)),
     filling("langevin", "Langevin in 3-D, 2^24 paths", langevin),

@@ -13,6 +13,7 @@ from jax import lax
 from jaxmc._core import checks
 from jaxmc._core.tree import PyTree, default_float, static, struct
 from jaxmc.engine.draws.job import Training
+from jaxmc.engine.runtime.fitting import power_of_two_within
 from jaxmc.engine.runtime.options import Options
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.integration.integrand import Axis, Integrand
@@ -162,7 +163,7 @@ def count_columns(integrand: Integrand, n_points: int, scale: int) -> int:
     by_cache = max(scale * 2**14 // width, min(16, 2**18 // width), 1)
     by_cost = max(scale * 2**21 // max(integrand.function.operations, 1), 16)
     needed = round_up(divide_up(n_points, N_ROWS))
-    allowed = round_down(min(scale * _MOST_COLUMNS, by_cache, by_cost))
+    allowed = power_of_two_within(min(scale * _MOST_COLUMNS, by_cache, by_cost))
     return min(needed, allowed)
 
 
@@ -173,10 +174,6 @@ def divide_up(n: int, divisor: int) -> int:
 def round_up(n: int) -> int:
     """To a power of two."""
     return 1 << (n - 1).bit_length()
-
-
-def round_down(n: int) -> int:
-    return 1 << (n.bit_length() - 1)
 
 
 def plan_plain(source: Source, integrand: Integrand, n: int, scale: int) -> Batching:
@@ -214,7 +211,7 @@ def plan_scrambled(
 def balance(n: int, options: Options) -> int:
     """The power of two that Sobol points need. A cap is rounded down, and a count up."""
     if options.tolerance:
-        return max(round_down(n), N_SHARES)
+        return max(power_of_two_within(n), N_SHARES)
     balanced = max(round_up(n), N_SHARES)
     if balanced != n:
         message = f"n is {n:,}, but Sobol points need a power of two of at least {N_SHARES}; using {balanced:,}"

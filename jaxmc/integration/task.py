@@ -12,7 +12,7 @@ from jaxmc._core.tree import PyTree, struct
 from jaxmc.engine.draws.job import BatchCost, Batches, Draws, Method
 from jaxmc.integration.designs import N_ROWS, N_SHARES, Design
 from jaxmc.integration.integrand import Integrand
-from jaxmc.stats.sums import PowerSums, _add_linearly, inverse
+from jaxmc.stats.sums import PowerSums
 from jaxmc.stats.tolerance import Tolerance
 
 _OWN_LAUNCHES = 12
@@ -85,31 +85,6 @@ def _advance_abreast(task: Task, share: jax.Array, steps: Batches, totals: PyTre
     live = batches.order < n_live[:, None, None]
 
     def add(values: jax.Array, sums: PowerSums) -> PowerSums:
-        return _add_batches(sums, task.integrand.store(values), live, n_live)
+        return sums.add_batches(task.integrand.store(values), live, n_live)
 
     return jax.tree.map(add, batches.values, totals)
-
-
-def _add_batches(sums: PowerSums, values: jax.Array, live: jax.Array, n_live: jax.Array) -> PowerSums:
-    """What `PowerSums.add` makes of each batch along the first axis in turn, to rounding."""
-    within_columns = 0, values.ndim - 2
-
-    def at_each_point(by_column: jax.Array) -> jax.Array:
-        return jnp.expand_dims(by_column, within_columns)
-
-    reference = sums.add(values[0], live[0], n_live[0]).reference
-    live = jnp.expand_dims(live, range(1, values.ndim - 2))
-    deviations = jnp.where(live, values - at_each_point(reference.high), 0)
-    sizes = jnp.abs(jax.lax.stop_gradient(deviations))
-    peak = jnp.maximum(sums.peak, jnp.where(jnp.isnan(sizes), 0, sizes).max(within_columns))
-    per_peak = inverse(peak)
-    shrink = jnp.where(peak == sums.peak, 1, (sums.peak * per_peak) ** 2)
-    squares = (sizes * at_each_point(per_peak)) ** 2
-    return PowerSums(
-        count=sums.count.add(n_live.sum().astype(values.dtype)),
-        reference=reference,
-        first=_add_linearly(sums.first, deviations.sum(within_columns)),
-        peak=peak,
-        second=sums.second.times(shrink).add(squares.sum(within_columns)),
-        n_bad=sums.n_bad + (~jnp.isfinite(sizes)).sum(within_columns, np.uint32),
-    )

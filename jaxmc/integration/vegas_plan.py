@@ -16,9 +16,10 @@ from jaxmc._core.text import warn
 from jaxmc._core.tree import PyTree, default_float
 from jaxmc.engine.draws.driver import run_draws
 from jaxmc.engine.runtime.checkpoint import Saved, digest
+from jaxmc.engine.runtime.fitting import power_of_two_within
 from jaxmc.engine.runtime.options import Options
 from jaxmc.engine.runtime.workers import Workers
-from jaxmc.integration.designs import N_ROWS, N_SHARES, Batching, count_columns, divide_up, round_down
+from jaxmc.integration.designs import N_ROWS, N_SHARES, Batching, count_columns, divide_up
 from jaxmc.integration.errors import epsilon, scatter
 from jaxmc.integration.integrand import Integrand
 from jaxmc.integration.task import Task, make_draws
@@ -49,7 +50,7 @@ _MAPS_DIFFER = 0.1
 def plan_vegas(source: KeySource, integrand: Integrand, n: int, scale: int, options: Options) -> Batching:
     checks.count("n", n, minimum=_FEWEST_POINTS)
     budget = min(n, _BUDGET_UNDER_TOLERANCE) if options.tolerance else n
-    iteration = round_down(min(max(budget // 48, 256), _LARGEST_ITERATION))
+    iteration = power_of_two_within(min(max(budget // 48, 256), _LARGEST_ITERATION))
     n_training = N_ITERATIONS * iteration
     n_each = (n - n_training) // N_SHARES
     n_budgeted = (budget - n_training) // N_SHARES
@@ -63,7 +64,7 @@ def plan_vegas(source: KeySource, integrand: Integrand, n: int, scale: int, opti
     sizes = Sizes(
         iteration=Shape(iteration // (N_ROWS * training_columns), N_ROWS, training_columns),
         one_pass=Shape(pass_steps, N_ROWS, n_columns),
-        n_bins=round_down(min(max(iteration // (_POINTS_IN_BIN * integrand.n_dimensions), 16), 512)),
+        n_bins=power_of_two_within(min(max(iteration // (_POINTS_IN_BIN * integrand.n_dimensions), 16), 512)),
         n_bits=(min(iteration, pass_steps * size) // _FEWEST_IN_STRATUM).bit_length() - 1,
     )
     design = Vegas(

@@ -79,16 +79,37 @@ class PowerSums:
         sizes = [jnp.abs(deviation) for deviation in lax.stop_gradient(deviations)]
         peak = _fold(larger, [self.peak, *sizes])
         per_peak = inverse(peak)
-        shrink = jnp.where(peak == self.peak, 1, (self.peak * per_peak) ** 2)
         squares = [(size * per_peak) ** 2 for size in sizes]
         are_bad = [(~jnp.isfinite(size)).astype(np.uint32) for size in sizes]
+        n_bad = None if self.n_bad is None else _fold(jnp.add, [self.n_bad, *are_bad])
+        return self._grown(n_live, reference, _fold(jnp.add, deviations), peak, _fold(jnp.add, squares), n_bad)
+
+    def add_batches(self, values: jax.Array, live: jax.Array, n_live: jax.Array) -> "PowerSums":
+        """`add` for each batch along a new first axis, to rounding, in a few large sums that suit an accelerator."""
+        within_columns = 0, values.ndim - 2
+
+        def at_each_point(by_column: jax.Array) -> jax.Array:
+            return jnp.expand_dims(by_column, within_columns)
+
+        reference = self.add(values[0], live[0], n_live[0]).reference.high
+        live = jnp.expand_dims(live, range(1, values.ndim - 2))
+        deviations = jnp.where(live, values - at_each_point(reference), 0)
+        sizes = jnp.abs(lax.stop_gradient(deviations))
+        peak = jnp.maximum(self.peak, jnp.where(jnp.isnan(sizes), 0, sizes).max(within_columns))
+        squares = ((sizes * at_each_point(inverse(peak))) ** 2).sum(within_columns)
+        n_bad = self.n_bad + (~jnp.isfinite(sizes)).sum(within_columns, np.uint32)
+        return self._grown(n_live.sum(), reference, deviations.sum(within_columns), peak, squares, n_bad)
+
+    def _grown(self, n_new: Any, reference: Any, deviations: Any, peak: Any, squares: Any, n_bad: Any) -> "PowerSums":
+        """With the summed deviations of new values, and their summed squares in units of a new `peak`."""
+        shrink = jnp.where(peak == self.peak, 1, (self.peak * inverse(peak)) ** 2)
         return PowerSums(
-            count=self.count.add(n_live.astype(values.dtype)),
+            count=self.count.add(n_new.astype(peak.dtype)),
             reference=Sum(reference, self.reference.low),
-            first=_add_linearly(self.first, _fold(jnp.add, deviations)),
+            first=_add_linearly(self.first, deviations),
             peak=peak,
-            second=self.second.times(shrink).add(_fold(jnp.add, squares)),
-            n_bad=None if self.n_bad is None else _fold(jnp.add, [self.n_bad, *are_bad]),
+            second=self.second.times(shrink).add(squares),
+            n_bad=n_bad,
         )
 
     def merge(self, other: "PowerSums") -> "PowerSums":

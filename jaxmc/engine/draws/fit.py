@@ -11,7 +11,14 @@ from jaxmc._core.memory import require_memory
 from jaxmc._core.tree import PyTree, count_bytes, shapes_of
 from jaxmc.engine.draws.job import Draws
 from jaxmc.engine.draws.shares import Round, Work, count_shares
-from jaxmc.engine.runtime.fitting import Need, choose_at_once, read_need, surely_fits
+from jaxmc.engine.runtime.fitting import (
+    Need,
+    choose_at_once,
+    count_plausible,
+    power_of_two_within,
+    read_need,
+    surely_fits,
+)
 from jaxmc.engine.runtime.sizing import Size
 from jaxmc.engine.runtime.workers import Workers
 
@@ -98,7 +105,7 @@ def fit(draws: Draws, workers: Workers) -> Fit:
     def running_at_once(n_columns: int) -> Fit:
         n_batches = max(n_columns // cost.n_columns, 1)
         team = workers if workers.on_cpu else dataclasses.replace(workers, most_abreast=min(n_batches, shares_each))
-        n_abreast = _round_down(n_batches / shares_each)
+        n_abreast = power_of_two_within(n_batches / shares_each)
         work = Work(draws.method, team, n_abreast, draws.n_steps, min(draws.first_check, max(draws.n_steps, 1)))
         if n_columns >= cost.n_columns:
             return Fit(draws, work, draws.task, cost.n_columns, held_bytes)
@@ -115,7 +122,8 @@ def fit(draws: Draws, workers: Workers) -> Fit:
         # Threads share their inputs.
         return need._replace(resident=max(need.resident, held_bytes / len(workers.devices)) / workers.n_threads)
 
-    n_columns, need = choose_at_once(need_of, wanted, workers.limit_bytes)
+    n_plausible = max(count_plausible(draws.task, workers.limit_bytes) // cost.n_rows, 1)
+    n_columns, need = choose_at_once(need_of, min(wanted, n_plausible), workers.limit_bytes)
     if need.total > workers.limit_bytes and workers.n_threads > 1:
         return fit(draws, dataclasses.replace(workers, n_threads=workers.n_threads // 2))
     n_bytes = need.total * workers.count
@@ -134,14 +142,9 @@ def _count_abreast(draws: Draws, workers: Workers, shares_each: int) -> int:
     ]
     if workers.traced and cost.backward_bytes:
         limits.append(_FOR_DERIVATIVES * workers.limit_bytes / (shares_each * cost.backward_bytes))
-    return _round_down(min(limits))
+    return power_of_two_within(min(limits))
 
 
 def _step_nanoseconds(draws: Draws, workers: Workers) -> float:
     """The work of one device in a step of all its shares."""
     return draws.cost.nanoseconds * math.ceil(count_shares(draws.totals) / len(workers.devices))
-
-
-def _round_down(number: float) -> int:
-    """To a power of two, and at least 1."""
-    return 1 << (max(int(number), 1).bit_length() - 1)

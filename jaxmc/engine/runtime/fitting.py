@@ -39,7 +39,7 @@ def count_plausible(functions: PyTree, limit: float) -> int:
     To compile for many more is not harmless: a GPU tries its matrix products out at their full size.
     """
     widest = max(map(_widest_result, staged_in(functions)), default=1)
-    return _power_of_two_within(min(_SPARE_USED * limit / widest, 2**62))
+    return power_of_two_within(min(_SPARE_USED * limit / widest, 2**62))
 
 
 def _widest_result(function: Staged) -> int:
@@ -57,8 +57,9 @@ def _widest_result(function: Staged) -> int:
     return max(sizes)
 
 
-def _power_of_two_within(number: float) -> int:
-    return 2 ** math.floor(math.log2(max(number, 1)))
+def power_of_two_within(number: float) -> int:
+    """At least 1."""
+    return 1 << (max(int(number), 1).bit_length() - 1)
 
 
 def read_need(compile_programs: Callable[[], Iterable[Any]]) -> Need:
@@ -83,7 +84,7 @@ def choose_at_once(need_of: Callable[[int], Need], wanted: int, limit: float) ->
         if need.temporary <= room:
             break
         fraction = 1 / _CUT_IF_REFUSED if math.isinf(need.temporary) else room / need.temporary
-        fewer = _power_of_two_within(n_at_once * fraction)
+        fewer = power_of_two_within(n_at_once * fraction)
         need_of_fewer = need_of(fewer)
         if need.total <= limit and need_of_fewer.temporary > _LEAST_GAIN * need.temporary:
             break

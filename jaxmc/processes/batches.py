@@ -120,6 +120,7 @@ def guess_cost(ensemble: Ensemble, visible: PyTree, width: int) -> BatchCost:
         n_launches=n_steps * step_launches + n_times * look_launches,
         n_bytes=width * (n_copies * state_bytes + _BYTES_PER_OPERATION * (process.operations + look_operations)),
         backward_bytes=width * n_stored * state_bytes,
+        n_steps=n_steps,
     )
 
 

@@ -19,6 +19,11 @@ from jaxmc.engine.runtime.sizing import sizing
 
 HERE = Path(__file__).resolve().parent
 HEADLINE_TARGETS = ("a100", "v5e")
+# These differ little from another job, and are compiled for the headline devices alone.
+VARIANTS = {
+    *("helium", "optimize", "open", "random-site", "wolff"),
+    *("halton", "evidence", "sde-times", "prices", "langevin"),
+}
 SMALLEST = TARGETS["v5e"]
 COLUMNS = "job", "device", "GB a device", "at once", "steps a round", "kernels a step", "measured", "waits a step"
 
@@ -78,7 +83,7 @@ def main() -> None:
     failures = []
     print(f"| {' | '.join(COLUMNS)} |", "|---" * len(COLUMNS) + "|", sep="\n")
     for case in chosen:
-        for name in given.on or (HEADLINE_TARGETS if given.headline else TARGETS):
+        for name in given.on or (HEADLINE_TARGETS if given.headline or case.name in VARIANTS else TARGETS):
             found = compile_case(case, TARGETS[name], shows_loops=given.loops, is_quick=given.headline)
             print(write_row(case, name, found), flush=True)
             failures += [f"{case.name} on {name}: {reason}" for reason in broken_budgets(case, name, found)]

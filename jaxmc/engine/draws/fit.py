@@ -77,10 +77,9 @@ class Fit:
     def size(self) -> Size:
         cost = self.draws.cost
         n_draws = self.n_shares * self.work.n_steps * cost.n_rows * cost.n_columns
-        n_steps = n_draws * (self.work.method.steps_in_batch or 1)
-        return Size(
-            self.n_bytes, n_steps, cost.n_rows * self.columns_at_once, self.steps_in_round, self.compile_programs
-        )
+        n_at_once = cost.n_rows * self.columns_at_once
+        steps_in_round = int(self.steps_in_round // self.work.n_abreast * cost.n_steps)
+        return Size(self.n_bytes, int(n_draws * cost.n_steps), n_at_once, steps_in_round, self.compile_programs)
 
     def round(self, task: PyTree, start: int, stop: int) -> Round:
         return Round(task, np.uint32(start), np.uint32(stop), np.int32(self.n_shares - 1))

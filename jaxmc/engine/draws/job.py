@@ -42,6 +42,7 @@ class BatchCost(NamedTuple):
         n_launches: The kernels that an accelerator starts.
         n_bytes: A generous bound on its temporaries.
         backward_bytes: What reverse-mode differentiation stores of it.
+        n_steps: The time steps or events of one path.
     """
 
     n_rows: int
@@ -50,6 +51,7 @@ class BatchCost(NamedTuple):
     n_launches: float
     n_bytes: float
     backward_bytes: float = 0
+    n_steps: float = 1
 
 
 class Layout(NamedTuple):

@@ -50,13 +50,13 @@ def filling(name, description, run, **budgets):
 
 CASES = [
     filling("integral", "integral, 2^32 plain points in 4-D", functools.partial(integral, "plain"), is_headline=True),
-    filling("sobol", "the same with Sobol points", functools.partial(integral, "sobol")),
-    filling("halton", "the same with Halton points", functools.partial(integral, "halton")),
-    filling("vegas", "the same by VEGAS", functools.partial(integral, "vegas")),
+    filling("sobol", "integral, 2^32 Sobol points", functools.partial(integral, "sobol")),
+    filling("halton", "integral, 2^32 Halton points", functools.partial(integral, "halton")),
+    filling("vegas", "integral, 2^32 points of VEGAS", functools.partial(integral, "vegas")),
     # A launch is so long that a round holds less than a chunk of them.
     Case("evidence", "integral of a sum over 10^6 rows, 2^24 points", evidence, most_waits=2),
     filling("sde", "SDE, 2^24 paths of 1,000 steps", functools.partial(sde, 10.0), is_headline=True),
-    filling("sde-times", "the same, observed at every step", functools.partial(sde, MANY_TIMES / 100)),
+    filling("sde-times", "SDE observed at every step, 2^24 paths", functools.partial(sde, MANY_TIMES / 100)),
     filling("langevin", "Langevin in 3-D, 2^24 paths", langevin),
     filling("prices", "geometric Brownian motion, 2^30 paths of one step", prices),
     filling("walk", "random walk observed at every step, 2^24 paths", walk),

@@ -79,6 +79,10 @@ class IsingJob(Job):
         return self.updater.step_launches + measuring + swapping + own
 
     @property
+    def may_be_unrolled(self) -> bool:
+        return False
+
+    @property
     def spans_devices(self) -> bool:
         return isinstance(self.updater, Slabs) and len(self.updater.devices) > 1
 

@@ -147,3 +147,18 @@ def test_kills_in_warmup_and_while_saving_then_a_sigterm_change_nothing(launch, 
     assert (process.returncode, "stopped and saved" in err) == (128 + signal.SIGTERM, True)
     assert saved(path)[0]["step"] < 60_000
     assert command(job, "--checkpoint", path).json["results"] == command(job).json["results"]
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        "ising --shape 16x16 --temperature 3,4 --chains 2048 --sweeps 200 --warmup 200",
+        "vmc linear-well --k 0.8,1 --chains 32768",
+    ],
+    ids=["ising", "vmc"],
+)
+def test_two_processes_report_and_draw_a_state_that_neither_holds(launch, tmp_path, job):
+    first, _ = map(output, launch_pair(launch, job, "--json", "--plot", tmp_path / "figure.png"))
+    assert (tmp_path / "figure.png").stat().st_size > 10_000
+    for row in json.loads(first)["results"]:
+        assert abs(row["energy"]["value"] - row["exact"]["energy"]) < 4 * row["energy"]["error"] < 0.01

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc.engine.chains import rounds
 from jaxmc.engine.runtime.sizing import sizing
 from jaxmc.graphs.sums import sum_by_label
 from jaxmc.ising import Lattice, exact, simulate
@@ -22,9 +21,8 @@ SIZES = {"n_chains": 100, "n_warmup": 200, "n_sweeps": 1000}
 
 
 @pytest.fixture
-def on_both(accelerator_layout, monkeypatch):
+def on_both(accelerator_layout):
     """Runs a job in both layouts, and returns the accelerator's run if they agree."""
-    monkeypatch.setattr(rounds, "_UNROLLED_STEPS", 1)  # The driver's tests cover that, and it multiplies compile time.
 
     def on_both(*arguments, **settings):
         run = functools.partial(simulate, KEY, *arguments, **SIZES | settings)

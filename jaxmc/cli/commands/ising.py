@@ -105,7 +105,8 @@ def _scan(common: Common, config: dict[str, Any]) -> Report:
             rows.append(row | {"exact": {name: values[j] for name, values in exact.items()}})
     shortened = config["warmup"] == "auto" or run.n_sweeps != config["sweeps"]
     notes = [f"{run.n_warmup:,} sweeps of warm-up, then {run.n_sweeps:,} measured."] if shortened else []
-    draw = functools.partial(_draw, config, estimates, run.state, solve)
+    lattice = _lattice_to_show(config, run.state) if common.plot else None
+    draw = functools.partial(_draw, config, estimates, lattice, solve)
     taken = {"taken": {"warmup": run.n_warmup, "sweeps": run.n_sweeps}}
     return Report(config, rows, _columns(config), notes, draw, taken)
 
@@ -125,8 +126,17 @@ def _shown(config: dict[str, Any]) -> list[str]:
     return [*names, "staggered_magnetization"] if config["coupling"] < 0 else names
 
 
-def _draw(config: dict[str, Any], estimates: dict[str, Any], state: Any, solve: Any) -> Any:
-    """Up to five observables, and the first lattice at the middle temperature."""
+def _lattice_to_show(config: dict[str, Any], state: Any) -> Any:
+    """The first at the middle temperature. It may lie on any host, so they all read it."""
+    from jaxmc.engine.runtime.shards import as_source, whole_box
+
+    place = (0, len(config["temperature"]) // 2, 0, *([0] if config["disorder"] else []))
+    sides = state.shape[len(place) :]
+    return as_source(state).read((*(range(i, i + 1) for i in place), *whole_box(sides))).reshape(sides)
+
+
+def _draw(config: dict[str, Any], estimates: dict[str, Any], lattice: Any, solve: Any) -> Any:
+    """Up to five observables, and a lattice."""
     from jaxmc import plot
     from jaxmc.plot.canvas import new_axes
 
@@ -138,7 +148,6 @@ def _draw(config: dict[str, Any], estimates: dict[str, Any], state: Any, solve: 
         exact = functools.partial(solve, field)
         plot.ising_scan(config["temperature"], at_field, names=names, exact=exact, label=label, axes=panels)
     middle = len(config["temperature"]) // 2
-    lattice = state[0, middle, 0, 0] if config["disorder"] else state[0, middle, 0]
     plot.spins(lattice, axes=panels[-1]).set_title(f"T = {config['temperature'][middle]:g}")
     for unused in panels[len(names) : -1]:
         unused.remove()

@@ -168,7 +168,8 @@ def _measure(job: _Job, config: dict[str, Any], correlated: bool) -> Report:
         energy = vmc.reweight(*problem, middle, job.positions, sets, **job.options)
         rows = [{**point, "energy": energy[i], **job.exact(point)} for i, point in enumerate(job.points)]
     else:
-        runs = jax.device_get(vmc.scan(*problem, sets, job.positions, **job.options))
+        runs = vmc.scan(*problem, sets, job.positions, **job.options)
+        runs = jax.device_get(dataclasses.replace(runs, positions=None))  # type: ignore[arg-type]
         energy = runs.energy
         rows = [job.row(point, take(runs, i)) for i, point in enumerate(job.points)]
 

@@ -68,7 +68,10 @@ class Fit:
         shared, start, steps, measure_every = self.inputs
         layout = shared.layout
         first = jax.tree.map(functools.partial(_with_units, shared), shapes_of(start, skip_axes=2))
+        begin = self.workers.compile(rounds.begin, shared, first, layout.n_blocks, in_place=False)
         block, _ = jax.eval_shape(rounds.begin, shared, np.int32(0), first)
+        if self.workers.whole:
+            block = jax.tree.map(lambda leaf, own: leaf.update(sharding=own), block, begin.output_shardings[0])
 
         def gauge_of(anchor: Any) -> Gauge:
             at_each_point = jax.ShapeDtypeStruct((layout.n_points, *anchor.shape[:-1]), anchor.dtype)
@@ -84,7 +87,7 @@ class Fit:
         return {
             "measuring": compile_round(strides.of_measuring(1, 0)),
             "warm-up": compile_round(strides.of_warmup(1)),
-            "start": self.workers.compile(rounds.begin, shared, first, layout.n_blocks, in_place=False),
+            "start": begin,
         }
 
 

@@ -66,6 +66,11 @@ class Job:
         return _USUAL_LAUNCHES + sum(function.launches for function in staged_in(self))
 
     @property
+    def may_be_unrolled(self) -> bool:
+        """Whether a GPU's compiler can fuse successive steps. Not if each number reads its neighbours' last values."""
+        return True
+
+    @property
     def observes_cheaply(self) -> bool:
         """Whether a measurement costs so little beside a step that warm-up may as well make one."""
         return False

@@ -140,7 +140,7 @@ def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> 
     walk, stream_of, take_step = _start_walk(shared, this, index, block.state)
     n_strides = this.fixed_strides or this.n_strides
     stride = this.fixed_stride or this.stride
-    unroll = _UNROLLED_STEPS if job.step_launches <= _MOST_UNROLLED_LAUNCHES else 1
+    unroll = _UNROLLED_STEPS if job.may_be_unrolled and job.step_launches <= _MOST_UNROLLED_LAUNCHES else 1
 
     def prepare_stride(count: Any) -> tuple[Any, Stream | None]:
         return count, stream_of(count) if this.fixed_stride == 1 else None

@@ -127,14 +127,18 @@ class Workers:
     def compile(
         self, function: BlockFunction, shared: PyTree, block: PyTree, n_blocks: int, *, in_place: bool = True
     ) -> Any:
-        """The program that `map` would run, from the shapes of `shared` and of one block. Nothing is allocated."""
+        """The program that `map` would run, from the shapes of `shared` and of one block. Nothing is allocated.
+
+        A block that the job spreads itself may name, as the sharding of a leaf, that of the whole part.
+        """
         is_split = len(self.devices) > 1 and not self.whole
         n_held = n_blocks if is_split else n_blocks // self.count
         everywhere = NamedSharding(self._mesh, PartitionSpec()) if len(self.devices) > 1 else None
         by_blocks = self.by_blocks if is_split else everywhere
 
         def in_part(leaf: Any) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct((n_held, *leaf.shape), leaf.dtype, sharding=by_blocks)
+            own = leaf.sharding if self.whole else None
+            return jax.ShapeDtypeStruct((n_held, *leaf.shape), leaf.dtype, sharding=own or by_blocks)
 
         with jax.core.eval_context(), jax.default_device(self.devices[0] if everywhere is None else None):
             arguments = jax.tree.map(_shape_of, shared), np.int32(0), jax.tree.map(in_part, block)

@@ -19,7 +19,7 @@ PEERS = ("numpy", "scipy", "numba", "blackjax", "mcising", "peapods", "vegas", "
 INTRODUCTION = """# Performance
 
 `scripts/bench/run` measures all of this and rewrites the page; `scripts/bench/run ising vmc` reruns some of it. It
-uses the device that JAX finds: set `JAXMC_EXTRA=cuda` or `tpu` to install that build.
+uses the device that JAX finds: set `JAXMC_EXTRA=cuda`, `cuda12` or `tpu` to install that build.
 
 jaxmc runs through its public API with statistics on. It and its peers take turns in one process, and each rate is the
 median of several turns, after a first that is not counted. What that first turn takes beyond the others is the compile

@@ -1,6 +1,9 @@
 """Blocks follow the memory that the compiled programs need, and what cannot fit is refused before any work."""
 
 import math
+import os
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -114,3 +117,18 @@ def test_only_a_lack_of_memory_counts_as_one():
     assert read_need(lambda: fail("RESOURCE_EXHAUSTED: no room")).total == math.inf
     with pytest.raises(jax.errors.JaxRuntimeError, match="INTERNAL"):
         read_need(lambda: fail("INTERNAL: something else"))
+
+
+@pytest.mark.release
+def test_a_lattice_that_is_split_over_devices_is_sized_by_its_shards():
+    program = """if True:
+        import jax, jaxmc as mc
+        from jaxmc.engine.runtime.sizing import sizing
+        for devices in jax.devices()[:1], jax.devices():
+            with sizing() as size:
+                mc.ising.simulate(jax.random.key(0), (1024, 1024), 2.3, n_chains=1, devices=devices)
+            print(size.compile_programs()["measuring"].memory_analysis().argument_size_in_bytes)
+    """
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    whole, shard = map(int, subprocess.check_output([sys.executable, "-c", program], env=environment).split())
+    assert shard / whole == pytest.approx(1 / 4, rel=0.05)

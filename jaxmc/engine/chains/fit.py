@@ -70,8 +70,7 @@ class Fit:
         first = jax.tree.map(functools.partial(_with_units, shared), shapes_of(start, skip_axes=2))
         begin = self.workers.compile(rounds.begin, shared, first, layout.n_blocks, in_place=False)
         block, _ = jax.eval_shape(rounds.begin, shared, np.int32(0), first)
-        if self.workers.whole:
-            block = jax.tree.map(lambda leaf, own: leaf.update(sharding=own), block, begin.output_shardings[0])
+        places = begin.output_shardings[0] if self.workers.whole else None
 
         def gauge_of(anchor: Any) -> Gauge:
             at_each_point = jax.ShapeDtypeStruct((layout.n_points, *anchor.shape[:-1]), anchor.dtype)
@@ -81,7 +80,7 @@ class Fit:
             gauges = jax.tree.map(gauge_of, block.anchor)
             first_step = np.zeros(2, np.uint32)
             this = dataclasses.replace(this, first_step=first_step, step_size=steps.each_coordinate(), gauges=gauges)
-            return self.workers.compile(rounds.advance, (shared, this), block, layout.n_blocks)
+            return self.workers.compile(rounds.advance, (shared, this), block, layout.n_blocks, places=places)
 
         strides = Strides(shared.job, measure_every, self.workers.on_cpu)
         return {

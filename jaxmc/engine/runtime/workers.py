@@ -125,23 +125,29 @@ class Workers:
         return list(new_parts), concatenate(list(map(_to_host, outputs)))
 
     def compile(
-        self, function: BlockFunction, shared: PyTree, block: PyTree, n_blocks: int, *, in_place: bool = True
+        self,
+        function: BlockFunction,
+        shared: PyTree,
+        block: PyTree,
+        n_blocks: int,
+        *,
+        in_place: bool = True,
+        places: PyTree = None,
     ) -> Any:
         """The program that `map` would run, from the shapes of `shared` and of one block. Nothing is allocated.
 
-        A block that the job spreads itself may name, as the sharding of a leaf, that of the whole part.
+        `places` has the sharding of each leaf of a part, if the job spreads its blocks itself.
         """
         is_split = len(self.devices) > 1 and not self.whole
         n_held = n_blocks if is_split else n_blocks // self.count
         everywhere = NamedSharding(self._mesh, PartitionSpec()) if len(self.devices) > 1 else None
-        by_blocks = self.by_blocks if is_split else everywhere
 
-        def in_part(leaf: Any) -> jax.ShapeDtypeStruct:
-            own = leaf.sharding if self.whole else None
-            return jax.ShapeDtypeStruct((n_held, *leaf.shape), leaf.dtype, sharding=own or by_blocks)
+        def in_part(leaf: Any, place: Any = self.by_blocks if is_split else everywhere) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((n_held, *leaf.shape), leaf.dtype, sharding=place)
 
+        part = jax.tree.map(in_part, block) if places is None else jax.tree.map(in_part, block, places)
         with jax.core.eval_context(), jax.default_device(self.devices[0] if everywhere is None else None):
-            arguments = jax.tree.map(_shape_of, shared), np.int32(0), jax.tree.map(in_part, block)
+            arguments = jax.tree.map(_shape_of, shared), np.int32(0), part
             return self._jit(function, n_blocks, in_place).lower(*arguments).compile()
 
     def once(self, function: Callable[..., PyTree], *arguments: PyTree, is_quick: bool) -> PyTree:

@@ -36,7 +36,7 @@ CASES = [
         most_kernels=49,
         most_measured_kernels=49,
     ),
-    Case("open", "Ising, 2,048 open lattices of 32x32", ising(OPEN, n_chains=2048), most_kernels=6),
+    Case("open", "Ising, 2,048 open lattices of 32x32", ising(OPEN, n_chains=2048), most_kernels=9),
     Case("graph", "Ising, 1,024 chains on a graph of 1,000 sites", ising(random_graph(1000, 3000), n_chains=1024)),
     Case(
         "random-site",

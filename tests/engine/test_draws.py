@@ -227,7 +227,7 @@ def test_a_launch_is_full_and_new_lengths_share_its_program(accelerator_layout):
             run(*arguments, **options)
         fitted: Fit = size.compile_programs.__self__
         assert size.n_at_once == 2**20
-        assert size.steps_in_round % fitted.work.n_abreast == 0
+        assert fitted.steps_in_round % fitted.work.n_abreast == 0
         return fitted.work.block_function(), jax.tree.structure(fitted.task)
 
     accelerator_layout()
@@ -237,15 +237,15 @@ def test_a_launch_is_full_and_new_lengths_share_its_program(accelerator_layout):
 
 
 def test_a_round_is_shorter_if_its_steps_launch_many_kernels(accelerator_layout):
-    def steps_in_round(n_substeps):
+    def paths_in_round(n_substeps):
         with sizing() as size:
             euler(1.0, n_paths=64, n_kept=0, n_substeps=n_substeps)
-        return size.steps_in_round
+        return size.steps_in_round // n_substeps
 
     accelerator_layout()
     # So few paths are no work, but 10^5 steps launch as many kernels, of some microseconds each.
-    assert steps_in_round(10**5) == 1
-    assert steps_in_round(10) > 100
+    assert paths_in_round(10**5) == 1
+    assert paths_in_round(10) > 100
 
 
 def test_columns_in_pieces_give_the_same_values_and_derivatives():

@@ -55,6 +55,7 @@ def test_walkers_that_cannot_move_are_flagged():
     assert "stuck" in result.energy.flags
 
 
+@pytest.mark.release
 def test_a_projection_of_a_few_correlation_times_is_flagged_for_every_key():
     """A ring, from the top of its barrier. Each run is about four errors too low."""
     ring = mc.vmc.Hamiltonian(lambda x: 1.175 * jnp.cos(2 * x))

@@ -115,7 +115,6 @@ def power_chain(key, exponents, **options):
     return mc.integration.ratio_chain(key, log_densities, samplers, n=10_000, **options)
 
 
-@pytest.mark.release
 def test_a_chain_of_ratios_reaches_the_singular_power_with_a_true_error():
     exponents = np.array([0.0, -0.4, -0.6, -0.7, -0.8])
     results = over_keys(lambda key: power_chain(key, exponents.tolist()))

@@ -190,7 +190,6 @@ def test_jit_and_vmap_give_the_eager_result_and_flag_bad_bounds():
 
 
 @pytest.mark.parametrize("options", [{"n": 2**19, "rtol": 0.1}, {"n": 2**17, "method": "vegas"}], ids=str)
-@pytest.mark.release
 def test_gradients_in_parameters_and_bounds(options):
     def value(parameters, key):
         rate, low, high = parameters

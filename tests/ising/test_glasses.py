@@ -38,7 +38,6 @@ def tempered(key, ladder, **options):
     return simulate(key, LATTICE, ladder, n_chains=100, disorder="bimodal", tempering=True, **options)
 
 
-@pytest.mark.release
 def test_a_tempered_bimodal_glass_matches_enumeration_at_every_rung():
     # Excitations are rare on the lowest rung, and the run must be long for its thermal noise to be small.
     run = tempered(KEY, LADDER, n_warmup=300, n_sweeps=20_000)

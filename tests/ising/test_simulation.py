@@ -35,7 +35,6 @@ def test_infinite_temperature_is_ergodic():
     assert_within(run.estimates["abs_magnetization"], 0.375)
 
 
-@pytest.mark.release
 def test_intervals_cover_under_jit_and_vmap_and_bad_traced_input_is_flagged():
     def run(key, temperature):
         return simulate(key, (4, 4), temperature, n_chains=32, n_sweeps=400, n_warmup=100).estimates

@@ -118,7 +118,6 @@ def test_black_scholes_against_quadrature():
 
 
 @pytest.mark.parametrize("exact_steps", [True, False], ids=["exact", "sde"])
-@pytest.mark.release
 def test_the_price_delta_and_vega_of_a_call(exact_steps):
     def price(spot, volatility):
         shared = {"n_paths": 2**18, "observe": lambda s: np.exp(-0.05).item() * jnp.maximum(s - 100, 0)}

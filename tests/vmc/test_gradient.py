@@ -20,7 +20,6 @@ def test_grad_is_the_gradient_that_run_reports():
     assert (value, gradient) == (run.energy.value, run.gradient["k"].value)
 
 
-@pytest.mark.release
 def test_grad_reaches_the_potential_and_the_mass_under_jit_and_vmap():
     def energy(key, numbers):
         hamiltonian = mc.vmc.Hamiltonian(lambda x: jnp.where(x > 0, numbers["slope"] * x, jnp.inf), numbers["mass"])

@@ -16,7 +16,6 @@ from tests.helpers import ignoring_flags
 from tests.vmc.problems import BEST_K, K_NOISE, KEY, well
 
 
-@pytest.mark.release
 def test_under_jit_it_takes_the_same_steps():
     def search(key):
         return well(mc.vmc.optimize, key=key, n_warmup=0, n_final_steps=32)
@@ -65,7 +64,6 @@ def unbroken():
 
 
 @pytest.mark.parametrize("n_devices", [1, 3])
-@pytest.mark.release
 def test_it_resumes_after_sigkill(tmp_path, n_devices, unbroken):
     path = tmp_path / "search"
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(n_devices)}

@@ -23,17 +23,36 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
-def pytest_configure(config):
+def _compiles_cheaply(config):
     """The quick tests run small jobs, which XLA need not polish. The release checks compile as a user's programs do."""
     # XLA aborts on a flag that it does not know, and later versions gain little.
-    if config.option.markexpr == "not release" and importlib.metadata.version("jaxlib").startswith("0.10."):
-        flags = [
-            "--xla_backend_optimization_level=1",
-            "--xla_llvm_disable_expensive_passes=true",
-            "--xla_cpu_parallel_codegen_split_count=1",
-            "--xla_cpu_use_fusion_emitters=false",
-        ]
-        os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    return config.option.markexpr == "not release" and importlib.metadata.version("jaxlib").startswith("0.10.")
+
+
+def pytest_configure(config):
+    if not _compiles_cheaply(config):
+        return
+    flags = [
+        "--xla_backend_optimization_level=1",
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_cpu_parallel_codegen_split_count=1",
+        "--xla_cpu_use_fusion_emitters=false",
+    ]
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+
+    from jaxmc.engine.runtime import programs
+
+    # The drivers' loops keep that level when all else is unoptimised.
+    own_options = programs.compiler_options
+    programs.compiler_options = lambda *a, **k: {"xla_backend_optimization_level": 1} | own_options(*a, **k)
+
+
+@pytest.fixture(autouse=True)
+def _optimise_only_what_runs_long(request):
+    if _compiles_cheaply(request.config):
+        import jax
+
+        jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("runs_long") is None)
 
 
 @pytest.fixture(autouse=True)

@@ -43,6 +43,8 @@ def compiler_options(platform: str, *, threaded: bool, optimised: bool = True) -
     speed = {"xla_cpu_prefer_vector_width": 512, **own_threads}
     if not optimised:
         speed["xla_backend_optimization_level"] = 0
+        if jax.__version_info__ < (0, 12):  # The older emitters, which 0.12 lacks, compile four times as fast.
+            speed["xla_cpu_use_fusion_emitters"] = False
     try:
         jax.jit(lambda: (), compiler_options=speed).lower().compile()
     except jax.errors.JaxRuntimeError:

@@ -30,6 +30,7 @@ from jaxmc.rng.stream import Stream
 from jaxmc.stats.derived import Influences
 from jaxmc.stats.estimate import with_flags
 from jaxmc.stats.flags import Flag, flag_if
+from jaxmc.stats.tally import count_bins
 
 _NO_DERIVATIVE = (
     "a Markov chain cannot be differentiated through its accept steps; use mc.vmc.energy, whose gradient is "
@@ -78,6 +79,7 @@ def run_chains(
     largest_step: Any = np.inf,
     target_acceptance: Any = None,
     prepare: Callable[[PyTree], PyTree] = lambda start: start,
+    watches_drift: bool = True,
 ) -> Chains:
     """Warm up and measure `n_chains` chains at every parameter point. It raises no warnings.
 
@@ -98,6 +100,7 @@ def run_chains(
         largest_step: What tuning may raise the step size to.
         target_acceptance: If given, the step size is tuned towards it during warm-up.
         prepare: Costly work on `start`, which a resumed run skips and a checkpoint does not compare.
+        watches_drift: If not, a short run is one round. That needs `ENOUGH_CHAINS`, and lengths that are fixed.
     """
     n_chains = checks.count("n_chains", n_chains, maximum=2**31)
     measure_every = checks.count("measure_every", measure_every, maximum=2**19)
@@ -113,7 +116,7 @@ def run_chains(
     shared = Shared(job, points, streams, layout, thin, n_kept)
     steps = first_steps(step_size, scales, largest_step, n_points, traced=traced)
     fitted = fit(Inputs(shared, start, steps, measure_every), workers, options.block_size)
-    plan = make_plan(fitted, n_warmup, measure_every, n_measurements)
+    plan = make_plan(fitted, n_warmup, measure_every, n_measurements, count_bins(n_chains) if watches_drift else 1)
     n_chain_steps = n_points * n_chains * (plan.n_warmup + n_measurements * measure_every)
     stop_if_sizing(Size(fitted.n_bytes, n_chain_steps, fitted.n_at_once, plan.longest_round, fitted.compile_programs))
 
@@ -138,15 +141,18 @@ def _run_on_host(schedule: Schedule, start: PyTree, prepare: Callable[[PyTree], 
     with np.errstate(all="ignore"):
         carry = run_resumably(ResumableChains(schedule, start, prepare), options)
         chains = _conclude(schedule, carry, start)
+    tallies = chains.summary.tallies  # No user sees them, so they may stay on the host.
+    chains = chains._replace(summary=dataclasses.replace(chains.summary, tallies=None))
     # Across hosts, `device_put` refuses even an array that needs no moving.
     chains = jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), chains)
-    return chains._replace(n_warmup=int(chains.n_warmup), n_steps=int(chains.n_steps))
+    summary = dataclasses.replace(chains.summary, tallies=tallies)
+    return chains._replace(summary=summary, n_warmup=int(chains.n_warmup), n_steps=int(chains.n_steps))
 
 
 def _conclude(schedule: Schedule, carry: Carry, start: PyTree) -> Chains:
     shared = schedule.shared
     carry, summary = schedule.summarise(carry)
-    carry, surveyed = (carry, None) if shared.job.density is None else schedule.survey(carry)
+    surveyed = None if shared.job.density is None else schedule.survey(carry)
     cursor = carry.cursor
 
     placement = Placement.choose(schedule.workers.devices, count_bytes(carry.parts))

@@ -28,6 +28,7 @@ _TALLY_BYTES = 512
 # Generous: as if nothing were fused, and every operation kept a result of its own.
 _WORKING_COPIES = 8
 _BYTES_PER_NANOSECOND = 256
+_LIGHT_STEP_NANOSECONDS = 2e4
 
 
 class Inputs(NamedTuple):
@@ -110,6 +111,8 @@ def fit(inputs: Inputs, workers: Workers, block_size: int | None) -> Fit:
     working_bytes = count_bytes((unit.state, unit.noise)) + 3 * count_bytes(unit.observed)
     operations = sum(function.operations for function in staged_in(job))
     nanoseconds = job.step_nanoseconds or (working_bytes + operations) / 20
+    is_light = nanoseconds * layout.n_units * layout.n_points < _LIGHT_STEP_NANOSECONDS
+    workers = dataclasses.replace(workers, is_light=is_light)
 
     def running_at_once(n_units: int) -> Fit:
         if block_size:

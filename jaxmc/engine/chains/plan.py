@@ -24,6 +24,7 @@ class Plan:
         warmup_cap: If not 0, trial runs extend the warm-up until the chains settle, up to this step.
         longest_tuned: Of a round that tunes the steps. The other points play no part, so they change no chain.
         longest_round: Of any other. Both are powers of two, short enough for a float32 sum and for a signal.
+        n_bins: The stretches of time that the record keeps apart.
     """
 
     n_warmup: int
@@ -32,9 +33,10 @@ class Plan:
     warmup_cap: int
     longest_tuned: int
     longest_round: int
+    n_bins: int
 
 
-def make_plan(fitted: Fit, n_warmup: Warmup, every: int, n_measurements: int) -> Plan:
+def make_plan(fitted: Fit, n_warmup: Warmup, every: int, n_measurements: int, n_bins: int) -> Plan:
     layout = fitted.shared.layout
     workers = fitted.workers
     point_nanoseconds = fitted.nanoseconds * layout.n_units
@@ -47,8 +49,8 @@ def make_plan(fitted: Fit, n_warmup: Warmup, every: int, n_measurements: int) ->
     tuned = longest(point_nanoseconds, n_launches)
     untuned = longest(point_nanoseconds * layout.n_points, n_launches * workers.count_turns(layout.n_blocks))
     if not isinstance(n_warmup, str):
-        return Plan(checks.count("n_warmup", n_warmup, minimum=0), every, n_measurements, 0, tuned, untuned)
+        return Plan(checks.count("n_warmup", n_warmup, minimum=0), every, n_measurements, 0, tuned, untuned, n_bins)
     if n_warmup != "auto":
         raise ValueError(f"n_warmup is {n_warmup!r}; use a whole number or 'auto'")
     warmup_cap = max(_LEAST_WARMUP_CAP, 16 * n_measurements * every)
-    return Plan(_FIRST_AUTO_WARMUP, every, n_measurements, warmup_cap, tuned, untuned)
+    return Plan(_FIRST_AUTO_WARMUP, every, n_measurements, warmup_cap, tuned, untuned, n_bins)

@@ -18,7 +18,7 @@ from jaxmc.stats.compensated import Sum
 from jaxmc.stats.derived import Influences
 from jaxmc.stats.estimate import Estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
-from jaxmc.stats.tally import Gauge, Memory, Tally, add_to_bin, count_bins, is_tally, merge_bins
+from jaxmc.stats.tally import Gauge, Memory, Tally, add_to_bin, is_tally, merge_bins
 
 
 @struct
@@ -80,10 +80,9 @@ class Summary:
         return jax.vmap(at_point, (0, 0, 2, 0))(points, values, pulls, chosen(self.estimates))
 
 
-def open_record(layout: Layout, typical: PyTree, largest: PyTree) -> Record:
+def open_record(layout: Layout, typical: PyTree, largest: PyTree, n_bins: int) -> Record:
     """An empty record about these values, which have a leading axis of points."""
     xp = namespace(typical)
-    n_bins = count_bins(layout.n_chains)
     tallies = jax.tree.map(lambda a, b: Tally.empty(a, b, n_bins, layout.n_groups), typical, largest)
     moves = Sum.of(xp.zeros((layout.n_points, 3), np.float32))
     return Record(tallies, moves, Sum.of(xp.zeros(n_bins, default_float())))
@@ -93,7 +92,7 @@ def reopen_record(layout: Layout, record: Record, seen: Seen) -> Record:
     """An empty record about what the blocks have just seen."""
     typical = from_rows(layout.per_point(seen.typical)[:, 0], record.references)
     largest = from_rows(layout.per_point(seen.largest).max(1), record.references)
-    return open_record(layout, typical, largest)
+    return open_record(layout, typical, largest, len(record.bin_counts.high))
 
 
 def read_moves(layout: Layout, sums: jax.Array) -> Moves:

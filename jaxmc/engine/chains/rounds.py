@@ -194,12 +194,12 @@ def look(arguments: tuple[Shared, jax.Array, Gauge], index: jax.Array, block: Bl
     return block._replace(anchor=anchor), jnp.concatenate([typical[None], largest[None], memory])
 
 
-def survey(shared: Shared, index: jax.Array, block: Block) -> tuple[Block, Surveyed]:
+def survey(shared: Shared, index: jax.Array, block: Block) -> tuple[None, Surveyed]:
     positions = shared.job.step_position(block.state)
     n_coordinates = count_elements(positions) // shared.layout.block_chains
     n_chains = count_surveyed(shared.layout.n_chains, n_coordinates)
     found = Surveyed(positions, getattr(block.state, "log_density", None))
-    return block, take(found, np.s_[..., :n_chains])
+    return None, take(found, np.s_[..., :n_chains])
 
 
 class _Walk(NamedTuple):

@@ -26,7 +26,6 @@ from jaxmc.engine.chains.widths import measure_widths
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.stats.estimate import any_flag
 from jaxmc.stats.flags import Flag
-from jaxmc.stats.tally import count_bins
 from jaxmc.stats.tolerance import Tolerance
 
 _UNSETTLED = Flag.NOT_EQUILIBRATED | Flag.CHAINS_DISAGREE | Flag.FEW_SAMPLES
@@ -87,7 +86,7 @@ class Schedule:
             return self._xp.zeros((layout.n_points, *anchor.shape[1:-1]), anchor.dtype)
 
         unseen = jax.tree.map(zeros, parts[0].anchor)
-        record = records.open_record(layout, unseen, unseen)
+        record = records.open_record(layout, unseen, unseen, plan.n_bins)
         return self._restart(Carry(cursor, parts, self.given_steps, record), move_anchor=True)
 
     def is_finished(self, carry: Carry) -> Any:
@@ -122,13 +121,14 @@ class Schedule:
         summary = records.summarise(layout, carry.record, seen, short_warmup)
         return carry._replace(parts=parts), summary
 
-    def survey(self, carry: Carry) -> tuple[Carry, Surveyed]:
+    def survey(self, carry: Carry) -> Surveyed:
         """The first few chains of each point, whatever blocks they are in."""
         layout = self.shared.layout
-        parts, of_blocks = self.workers.map(rounds.survey, self.shared, carry.parts, layout.n_blocks)
+        # In place, XLA would copy every block for each one.
+        _, of_blocks = self.workers.map(rounds.survey, self.shared, carry.parts, layout.n_blocks, in_place=False)
         n_coordinates = max(count_elements(carry.steps.scales) // layout.n_points, 1)
         n_chains = tuning.count_surveyed(layout.n_chains, n_coordinates)
-        return carry._replace(parts=parts), jax.tree.map(lambda leaf: layout.first_chains(leaf, n_chains), of_blocks)
+        return jax.tree.map(lambda leaf: layout.first_chains(leaf, n_chains), of_blocks)
 
     def n_measured(self, cursor: Cursor) -> Any:
         return (cursor.step - cursor.start) // self.plan.measure_every
@@ -156,7 +156,7 @@ class Schedule:
         return self._when(at_stop, lambda carry: self._restart(carry, move_anchor=at_middle), carry)
 
     def _fit_steps(self, carry: Carry) -> Carry:
-        carry, surveyed = self.survey(carry)
+        surveyed = self.survey(carry)
         job = self.shared.job
 
         def widths_of(function: Any) -> Any:
@@ -231,10 +231,9 @@ class Schedule:
 
     def _make_room(self, carry: Carry) -> Carry:
         """Widen the time bins until the goal fits in them."""
-        n_bins = count_bins(self.shared.layout.n_chains)
 
         def is_too_narrow(carry: Carry) -> Any:
-            return carry.cursor.goal > n_bins * carry.cursor.bin_width
+            return carry.cursor.goal > self.plan.n_bins * carry.cursor.bin_width
 
         def widen(carry: Carry) -> Carry:
             cursor = carry.cursor._replace(bin_width=2 * carry.cursor.bin_width)

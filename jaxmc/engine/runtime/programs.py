@@ -33,6 +33,7 @@ class Program:
         is_nested: Whether it is part of a caller's program.
         is_threaded: Whether other workers keep the other cores busy.
         is_whole: Whether the function spreads each block over the devices itself.
+        is_optimised: Whether it is worth the time that the compiler takes to make it fast.
     """
 
     function: BlockFunction
@@ -44,6 +45,7 @@ class Program:
     is_nested: bool
     is_threaded: bool
     is_whole: bool
+    is_optimised: bool
 
 
 def mesh_of(devices: tuple[Any, ...]) -> Mesh:
@@ -61,7 +63,8 @@ def jit_program(program: Program) -> Any:
     placement: dict[str, Any] = {}
     if several and jax.process_count() > 1:
         placement["out_shardings"] = (None, NamedSharding(mesh_of(program.devices), PartitionSpec()))
-    options = compiler_options(program.devices[0].platform, threaded=program.is_threaded)
+    platform = program.devices[0].platform
+    options = compiler_options(platform, threaded=program.is_threaded, optimised=program.is_optimised)
     return jax.jit(run, donate_argnums=2 if program.in_place else (), compiler_options=options, **placement)
 
 

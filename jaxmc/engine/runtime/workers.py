@@ -34,6 +34,7 @@ class Workers:
         traced: Whether the work is part of a caller's `jit`, `vmap` or `grad`.
         whole: Whether the block function spreads each block over the devices itself.
         most_abreast: The most blocks that an accelerator runs side by side, or None for all that it has.
+        is_light: Whether the work is so little that only the programs which run in place are worth optimising.
     """
 
     devices: tuple[Any, ...]
@@ -41,6 +42,7 @@ class Workers:
     traced: bool
     whole: bool = False
     most_abreast: int | None = None
+    is_light: bool = False
 
     @staticmethod
     def find(devices: Sequence[Any] | None, *, traced: bool, whole: bool = False) -> "Workers":
@@ -176,6 +178,7 @@ class Workers:
             is_nested=self.traced,
             is_threaded=self.count > 1,
             is_whole=self.whole,
+            is_optimised=in_place or not self.is_light,
         )
         return jit_program(program)
 

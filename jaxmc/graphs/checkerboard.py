@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.fusion import unfused
 from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import PyTree, static, struct, take
-from jaxmc.graphs.geometry import Geometry, row, unfused
+from jaxmc.graphs.geometry import Geometry, row
+from jaxmc.graphs.weave import Weave
 
 ROWS = "rows"
 
@@ -24,12 +26,15 @@ class Checkerboard(Geometry):
     Attributes:
         shape: The sides.
         n_slabs: If not 1, each bit of a word is one slab of a longer lattice, and wraps round into the next bit.
+        n_short: So many slabs, the last ones, lack their last two rows.
         n_parts: If not 1, this runs under `shard_map` on one of that many equal runs of rows.
     """
 
     shape: tuple[int, ...] = static()
     n_slabs: int = static(default=1)
+    n_short: int = static(default=0)
     n_parts: int = static(default=1)
+    weave: Weave = static(default=Weave())
 
     @property
     def halved(self) -> tuple[int, ...]:
@@ -46,6 +51,15 @@ class Checkerboard(Geometry):
     @property
     def sublattice(self) -> Any:
         return np.array([[False], [True]])
+
+    @property
+    def used_lanes(self) -> Any:
+        """The bits of each slot that are sites of a slab."""
+        every_slab = np.uint32(2**self.n_slabs - 1)
+        if not self.n_short:
+            return every_slab
+        is_lacking = self._index() >= math.prod(self.halved) - self._n_lacking
+        return jnp.where(is_lacking, every_slab & ~self._short_lanes, every_slab)
 
     def arrange(self, values: jax.Array) -> jax.Array:
         pairs = values.reshape(len(values), -1, 2)
@@ -95,13 +109,38 @@ class Checkerboard(Geometry):
 
     def _bordered(self, colour: jax.Array) -> PyTree:
         """One colour, between copies of the rows that border on it."""
-        length = self._stride(0)
-        before = self._halo(colour[:, -length:], 1)
+        length = self._stride(0) * self.weave.width
+        last_row = colour[:, -length:]
         after = self._halo(colour[:, :length], -1)
+        if self.n_short:
+            colour, last_row = self._end_short_slabs(colour, last_row, after)
+        before = self._halo(last_row, 1)
         if for_accelerator():
             return before, colour, after  # Joining them would be a kernel of its own.
         # Without the barrier XLA joins the pieces anew for each slice that is taken.
         return lax.optimization_barrier(jnp.concatenate([before, colour, after], 1))
+
+    def _end_short_slabs(self, colour: jax.Array, last_row: jax.Array, after: jax.Array) -> list[jax.Array]:
+        """The colour, with the row that follows each short slab just beyond its end; and the last row of every slab."""
+        length = self._stride(0)
+        end = self.n_slots - self._n_lacking
+        are_short = jnp.where(self._part() == self.n_parts - 1, self._short_lanes, np.uint32(0))
+
+        def in_short_slabs(words: jax.Array, in_others: jax.Array) -> jax.Array:
+            return (words & are_short) | (in_others & ~are_short)
+
+        beyond = in_short_slabs(after, colour[:, end : end + length])
+        joined = jnp.concatenate([colour[:, :end], beyond, colour[:, end + length :]], 1)
+        return [joined, in_short_slabs(colour[:, end - length : end], last_row)]
+
+    @property
+    def _short_lanes(self) -> np.uint32:
+        return np.uint32(2**self.n_slabs - 2 ** (self.n_slabs - self.n_short))
+
+    @property
+    def _n_lacking(self) -> int:
+        """The slots of two rows."""
+        return math.prod(self.shape[1:])
 
     def _halo(self, edge: jax.Array, way: int) -> jax.Array:
         """The edge row of the part before (`way` 1) or after (-1) this one."""
@@ -127,21 +166,23 @@ class Checkerboard(Geometry):
         wrapped = self._shift(view, -way * (side - 1) * stride)
         return _where(at_edge, wrapped, inside)
 
-    def _shift(self, view: PyTree, distance: int) -> jax.Array:
+    def _shift(self, view: PyTree, n_slots: int) -> jax.Array:
+        width = self.weave.width
+        distance = n_slots * width
         if for_accelerator():
             before, colour, after = view
             if distance < 0:
                 return jnp.concatenate([before[:, distance:], colour[:, :distance]], 1)
             return jnp.concatenate([colour[:, distance:], after[:, :distance]], 1)
-        first = self._stride(0) + distance
-        return view[:, first : first + self.n_slots]
+        first = self._stride(0) * width + distance
+        return view[:, first : first + self.n_slots * width]
 
     def _swap_in_odd_lines(self, a: jax.Array, b: jax.Array) -> list[jax.Array]:
         odd = self._in_odd_line()
         return [_where(odd, b, a), _where(odd, a, b)]
 
     def _in_odd_line(self) -> jax.Array:
-        total = jnp.zeros((1, self.n_slots), np.uint32)
+        total = jnp.zeros_like(self._index())
         for axis in range(len(self.shape) - 1):
             total ^= lax.div(self._index(), np.uint32(self._stride(axis)))
         return total & 1 == 1
@@ -154,8 +195,7 @@ class Checkerboard(Geometry):
         return math.prod(self.halved[axis + 1 :])
 
     def _index(self) -> jax.Array:
-        first = self._part() * np.uint32(self.n_slots)
-        return lax.broadcasted_iota(np.uint32, (1, self.n_slots), 1) + first
+        return self.weave.slots(self.n_slots) + self._part() * np.uint32(self.n_slots)
 
     def _part(self) -> Any:
         return lax.axis_index(ROWS).astype(np.uint32) if self.n_parts > 1 else np.uint32(0)

@@ -1,6 +1,7 @@
 """Finds clusters by passes over the whole lattice, which vectorise where a stack of sites would not."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -16,6 +17,8 @@ from jaxmc.graphs.geometry import Geometry, look_up
 from jaxmc.graphs.tables import Tables
 
 _SHORTENINGS = 3
+_FIRST_LOWERING_SWEEPS = 2
+_LOWERING_SWEEPS = 1
 # A search ends within about ten passes, so a longer chunk would waste more than the host's waits cost.
 _PASSES_IN_CHUNK = 2
 
@@ -37,23 +40,35 @@ def grow_cluster(geometry: Geometry, seeds: jax.Array, open_bonds: jax.Array) ->
 
 
 def label_clusters(tables: Tables, open_bonds: jax.Array) -> jax.Array:
-    """For each place, counted over all chains, the lowest in its cluster.
+    """For each element of woven spins, the lowest in its cluster, counted over the whole array.
 
-    `open_bonds` has shape (chains, colours, degree, slots), and must be the same from both ends of a bond.
+    `open_bonds` has the shape (colours, degree, groups, slots), and must be the same from both ends of a bond.
     """
-    n_chains, n_colours, degree, _ = open_bonds.shape
-    places = jnp.arange(n_chains * tables.sites.size, dtype=np.int32).reshape(n_chains, n_colours, 1, -1)
-    first_of_chain = places[:, :1, :, :1]
-    linked = jnp.where(open_bonds, first_of_chain + tables.adjacent[None], places)
-    linked = jnp.moveaxis(linked, 2, 0).reshape(degree, -1)
+    n_colours, _, n_groups, length = open_bonds.shape
+    elements = jnp.arange(n_groups * n_colours * length, dtype=np.uint32).reshape(n_groups, n_colours, length)
 
-    def merge(labels: jax.Array) -> jax.Array:
+    def lower(colour: jax.Array, own: jax.Array, view: Any, open_bonds: jax.Array) -> jax.Array:
+        touched = map(jnp.where, open_bonds, tables.neighbours(view, colour), itertools.repeat(own))
+        return functools.reduce(jnp.minimum, touched, own)
+
+    def merge(search: _Labelling) -> _Labelling:
         # Each tree hangs its root on the lowest label that it touches; then the paths to the roots are shortened.
-        lowest_touched = look_up(labels, linked).min(0)
-        labels = labels.at[labels].min(lowest_touched, mode="promise_in_bounds")
-        return lax.fori_loop(0, _SHORTENINGS, lambda _, labels: look_up(labels, labels), labels)
+        roots = search.labels.ravel()
+        lowest = search.lowest_nearby.ravel()
+        hung = lowest.at[roots].min(lowest, mode="promise_in_bounds")
+        labels = lax.fori_loop(0, _SHORTENINGS, lambda _, labels: look_up(labels, labels), hung).reshape(elements.shape)
+        return _Labelling(labels, tables.repeat(lower, labels, open_bonds, _LOWERING_SWEEPS))
 
-    return _until_settled(merge, places.ravel())
+    def has_gaps(search: _Labelling) -> jax.Array:
+        return (search.labels != search.lowest_nearby).any()
+
+    first = _Labelling(elements, tables.repeat(lower, elements, open_bonds, _FIRST_LOWERING_SWEEPS))
+    return repeat_while(has_gaps, merge, first, chunk=_PASSES_IN_CHUNK).labels
+
+
+class _Labelling(NamedTuple):
+    labels: jax.Array
+    lowest_nearby: jax.Array
 
 
 class _Search(NamedTuple):

@@ -37,12 +37,15 @@ def _label_copies(bonds: np.ndarray, crosses: np.ndarray, n_sites: int) -> np.nd
     return components.reshape(2, n_sites)
 
 
-def colour_sets(bonds: np.ndarray, n_sites: int) -> np.ndarray:
-    """Sites in rows of equal length, padded with -1. No bond joins two sites of a row."""
+def colour_sets(bonds: np.ndarray, n_sites: int, *, is_woven: bool = False) -> np.ndarray:
+    """Sites in rows of equal length, padded with -1. No bond joins two sites of a row.
+
+    Rows that are woven fill whole vectors at any length.
+    """
     sublattice = two_colour(bonds, n_sites)
     colours = _colour_greedily(bonds, n_sites) if sublattice is None else sublattice.astype(int)
     counts = np.bincount(colours)
-    length = _best_row_length(counts)
+    length = _best_row_length(counts, 1 if is_woven else _VECTOR)
 
     def rows_of(colour: int) -> np.ndarray:
         sites = np.flatnonzero(colours == colour)
@@ -51,12 +54,12 @@ def colour_sets(bonds: np.ndarray, n_sites: int) -> np.ndarray:
     return np.concatenate([rows_of(colour) for colour in range(len(counts))])
 
 
-def _best_row_length(counts: np.ndarray) -> int:
+def _best_row_length(counts: np.ndarray, vector: int) -> int:
     """For colours of these sizes. Large ones are cut into up to three rows, so that small ones need little padding."""
     lengths = np.unique(_divide_up(counts[:, None], np.arange(1, 4)))
     # A row that ends in part of a vector would finish one site at a time.
-    in_whole_vectors = _VECTOR * _divide_up(lengths, _VECTOR)
-    lengths = np.where(2 * lengths < _VECTOR, lengths, in_whole_vectors)
+    in_whole_vectors = vector * _divide_up(lengths, vector)
+    lengths = np.where(2 * lengths < vector, lengths, in_whole_vectors)
 
     def cost(length: int) -> int:
         n_rows = _divide_up(counts, length).sum()

@@ -1,15 +1,18 @@
 """How spins are laid out in memory, as (units, colours, slots), and how a site finds its neighbours there."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.fusion import unfused
 from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import PyTree
+from jaxmc.graphs.weave import Weave
 
 # On an accelerator, a loop over so few colours is written out, which spares its counter and its slices.
 _MOST_WRITTEN_OUT = 4
@@ -17,7 +20,15 @@ _LAUNCHES_IN_LOOP = 6
 
 
 class Geometry:
-    """Sites by colour. Sites of one colour share no bond, and the slots are last, where they vectorise."""
+    """Sites by colour. Sites of one colour share no bond, and the slots are last, where they vectorise.
+
+    `view`, `neighbours`, `addresses`, `sweep` and `repeat` work on arrays in the form of its `weave`.
+    """
+
+    weave: Weave
+
+    def woven(self, width: int) -> Self:
+        return dataclasses.replace(self, weave=Weave(width))  # type: ignore[type-var]
 
     @property
     def layout(self) -> tuple[int, int]:
@@ -74,18 +85,28 @@ class Geometry:
 
     def addresses(self, colour: Any) -> jax.Array:
         """A different uint32 for each slot of each colour, of shape (1, slots)."""
-        first = jnp.asarray(colour).astype(np.uint32) * np.uint32(self.n_slots)
-        return lax.broadcasted_iota(np.uint32, (1, self.n_slots), 1) + first
+        return self.weave.slots(self.n_slots) + self.first_place(colour)
+
+    def first_place(self, colour: Any) -> jax.Array:
+        return jnp.asarray(colour).astype(np.uint32) * np.uint32(self.n_slots)
+
+    def own(self, spins: jax.Array, colour: Any) -> jax.Array:
+        """The spins of one colour."""
+        return row(spins, colour, 1)
+
+    def put(self, spins: jax.Array, colour: Any, own: jax.Array) -> jax.Array:
+        """The inverse of `own`."""
+        return lax.dynamic_update_index_in_dim(spins, own, colour, 1)
 
     def sweep(self, update: Callable[..., jax.Array], spins: jax.Array, tables: PyTree = None) -> jax.Array:
         """Replace each colour in turn by ``update(colour, own spins, view, that colour's row of tables)``."""
 
-        def replace(colour: jax.Array, spins: jax.Array) -> jax.Array:
+        def updated(colour: jax.Array, spins: jax.Array, view: PyTree, tables: PyTree) -> jax.Array:
             rows = jax.tree.map(lambda table: row(table, colour), tables)
-            own = row(spins, colour, 1)
-            view = self.view(spins, colour)
-            new = unfused(lambda own, colour, *others: update(colour, own, *others), own, colour, view, rows)
-            return lax.dynamic_update_index_in_dim(spins, new, colour, 1)
+            return update(colour, self.own(spins, colour), view, rows)
+
+        def replace(colour: jax.Array, spins: jax.Array) -> jax.Array:
+            return self.put(spins, colour, unfused(updated, colour, spins, self.view(spins, colour), tables))
 
         is_written_out = for_accelerator() and self.n_colours <= _MOST_WRITTEN_OUT
         return lax.fori_loop(np.uint32(0), np.uint32(self.n_colours), replace, spins, unroll=is_written_out)
@@ -95,31 +116,27 @@ class Geometry:
         return lax.fori_loop(0, n_sweeps, lambda _, spins: self.sweep(update, spins, tables), spins)
 
 
-def unfused(update: Callable[..., jax.Array], own: jax.Array, *others: PyTree) -> jax.Array:
-    """``update(own, *others)``, kept apart from the operations that would slow it down.
-
-    On a CPU it would not vectorise if fused with the slices that find the neighbours. So it sits in a branch that is
-    always taken, whose arguments XLA computes first. A GPU would wait for its host at every branch, so on other
-    hardware XLA may see the condition, and removes the branch. That holds in a caller's own loop too.
-    """
-    always = lax.platform_dependent(np.True_, cpu=lax.optimization_barrier, default=jnp.asarray)
-    return as_one_kernel(lax.cond(always, update, lambda own, *_: own, own, *others))
-
-
-def as_one_kernel(values: jax.Array) -> jax.Array:
-    """On an accelerator, keeps XLA from computing the values again, or piece by piece, for each of their readers."""
-    return lax.optimization_barrier(values) if for_accelerator() else values
-
-
 def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """`lax.map`: in turn on a CPU, where one row stays in the cache, and side by side on an accelerator."""
     return jax.vmap(function)(rows) if for_accelerator() else lax.map(function, rows)
 
 
+def add_colours(function: Callable[[jax.Array], jax.Array], n_colours: int) -> jax.Array:
+    """The sum of ``function(colour)``, in the manner of `map_rows`."""
+    colours = jnp.arange(n_colours, dtype=np.uint32)
+    if for_accelerator():
+        terms = jax.vmap(function)(colours)
+        return terms.sum(0, terms.dtype)
+    term = jax.jit(function)  # One trace then serves for the shape and for the loop.
+    like = term.eval_shape(np.uint32(0))
+    return lax.scan(lambda total, colour: (total + term(colour), None), jnp.zeros(like.shape, like.dtype), colours)[0]
+
+
 def row(values: Any, index: Any, axis: int = 0) -> jax.Array:
-    return lax.dynamic_index_in_dim(values, index, axis, keepdims=False)
+    return lax.dynamic_index_in_dim(values, index, axis, keepdims=False, allow_negative_indices=False)
 
 
-def look_up(values: jax.Array, indices: jax.Array) -> jax.Array:
-    """Index the last axis, without the checks that slow a gather down."""
-    return jnp.asarray(values).at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def look_up(values: jax.Array, indices: jax.Array, axis: int = -1) -> jax.Array:
+    """Index one axis, without the checks that slow a gather down."""
+    whole_axes = (slice(None),) * (axis % values.ndim)
+    return jnp.asarray(values).at[*whole_axes, indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

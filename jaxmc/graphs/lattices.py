@@ -96,6 +96,13 @@ def has_second_neighbours(lattice: Lattice) -> bool:
     return is_traced(lattice.second_coupling) or bool(lattice.second_coupling != 0)
 
 
+def count_neighbours(lattice: Lattice) -> list[int]:
+    """The nearest and the second ones of a site that is far from any edge."""
+    per_cell = 2 if lattice.kind == "honeycomb" else 1
+    shells = _nearest_links, _second_links
+    return [2 * len(links(lattice.kind, len(lattice.shape))) // per_cell for links in shells]
+
+
 def shell_bonds(lattice: Lattice, shell: int) -> np.ndarray:
     """The bonds between nearest (shell 0) or second (shell 1) neighbours."""
     return _shell_bonds(lattice.shape, lattice.kind, lattice.boundary, shell)

@@ -1,7 +1,5 @@
 """The numbers in the Hamiltonian: J and B, and what a system adds to them bond by bond and site by site."""
 
-import functools
-import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.tree import default_float, is_traced, namespace, struct
-from jaxmc.graphs.geometry import look_up
+from jaxmc.graphs.geometry import add_colours
 from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.lattices import has_second_neighbours
 from jaxmc.graphs.systems import System, nearest_bonds
 from jaxmc.graphs.tables import Tables
-
-_MOST_UNROLLED = 18
 
 
 class Point(NamedTuple):
@@ -65,25 +61,21 @@ class Interactions:
         return jnp.broadcast_to(fields, (n_colours, n_slots))
 
 
-def weigh_neighbours(couplings: jax.Array, spins: jax.Array, adjacent: jax.Array) -> jax.Array:
-    """Σ_j J_ij s_j for spins of shape (chains, places). The first axis of the others runs over the neighbours j."""
+def total_energy(tables: Tables, spins: jax.Array, couplings: jax.Array, fields: Any) -> jax.Array:
+    """The part of H that falls to the sites of `tables`, of shape (groups, width), for woven spins with 0 in padding.
 
-    def spins_at(places: jax.Array) -> jax.Array:
-        return look_up(spins, places).astype(couplings.dtype)
+    `couplings` has the shape (chains or 1, colours, degree, slots). `fields` is None if there are none.
+    """
+    is_whole = tables.sites.size * tables.weave.width == spins[0].size
+    # Each bond pulls on both its ends. With two colours it has one end on the first.
+    n_ends = 1 if is_whole and tables.n_colours == 2 and fields is None else 2
 
-    if len(adjacent) > _MOST_UNROLLED:
-        return (couplings * spins_at(adjacent).swapaxes(0, 1)).sum(0)
-    terms = (coupling * spins_at(places) for coupling, places in zip(couplings, adjacent, strict=True))
-    return functools.reduce(operator.add, terms)
+    def terms(colour: Any) -> jax.Array:
+        pull = tables.weigh(spins, colour, couplings, 0 if fields is None else 2 * fields)
+        return tables.own(spins, colour).astype(pull.dtype) * pull
 
-
-def total_energy(tables: Tables, spins: jax.Array, couplings: jax.Array, fields: jax.Array) -> jax.Array:
-    """H for float spins of shape (chains, colours, slots), with 0 in padding. `couplings` begin with (chains or 1)."""
-    by_place = spins.reshape(len(spins), -1)
-    pull = weigh_neighbours(jnp.moveaxis(couplings, 2, 0), by_place, tables.adjacent.swapaxes(0, 1))
-    # Each bond pulls on both its ends.
-    terms = spins * (pull / 2 + fields[None])
-    return -terms.reshape(len(spins), -1).sum(1)
+    by_slot = terms(np.uint32(0)) if n_ends == 1 else add_colours(terms, tables.n_colours)
+    return -tables.weave.add_slots(by_slot) / n_ends
 
 
 def _place(values: Any, indices: np.ndarray) -> jax.Array:

@@ -1,5 +1,6 @@
 """Puts an Ising updater on the driver."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -64,7 +65,8 @@ class IsingJob(Job):
 
     @property
     def block_units(self) -> int:
-        return max(_BLOCK_SLOTS // math.prod(self.updater.geometry.layout), 1)
+        in_cache = _BLOCK_SLOTS // math.prod(self.updater.geometry.layout)
+        return max(in_cache, self.updater.least_block(self.blueprint.disorder is not None))
 
     @property
     def step_nanoseconds(self) -> float:
@@ -129,11 +131,18 @@ class IsingJob(Job):
         swapped = jnp.zeros((len(units), self.lanes, n_pairs), bool) if self.blueprint.tempered else None
         return Ladders(jnp.moveaxis(spins, 2, 0), bonds, swapped)
 
+    def at_work(self, point: Point, state: Ladders) -> tuple["IsingJob", Ladders]:
+        updater = self.updater.ready(point, state.bonds, len(state.spins))
+        return dataclasses.replace(self, updater=updater), state._replace(spins=updater.geometry.weave.weave(state.spins))
+
+    def at_rest(self, state: Ladders) -> Ladders:
+        return state._replace(spins=self.updater.geometry.weave.unweave(state.spins))
+
     def step(
         self, point: Point, noise: Stream, units: jax.Array, state: Ladders, step_size: Any
     ) -> tuple[Ladders, Move]:
         def advance(point: Point, stream: Stream, spins: jax.Array) -> jax.Array:
-            return self.updater.step(point, stream, units, spins, state.bonds)
+            return self.updater.step(point, stream, units, spins)
 
         spins = for_each_copy(advance, point, self._streams(point, noise), state.by_copy)
         moved = state._replace(spins=jnp.moveaxis(spins, 2, 0))
@@ -145,7 +154,7 @@ class IsingJob(Job):
         scalars = self._scalars(point, state)
         observed = {"scalars": jnp.stack([scalars[name] for name in self.blueprint.scalars], 1)}
         if self.blueprint.correlated:
-            observed |= self._correlations(self.blueprint.correlated, point, state)
+            observed |= self._unwoven._correlations(self.blueprint.correlated, point, self.at_rest(state))
         if state.swapped is not None:
             observed["swapped"] = state.swapped.reshape(-1, state.swapped.shape[-1]).T
         return observed | {"own": self._own(point, state)}
@@ -167,6 +176,12 @@ class IsingJob(Job):
         spins = jax.vmap(decode_replicas, in_axes=1)(state.spins)
         n_rungs, n_chains, _, _ = spins.shape
         return spins.reshape(n_rungs, n_chains, *self.blueprint.chain_shape)
+
+    @property
+    def _unwoven(self) -> "IsingJob":
+        """For what reads whole lattices."""
+        updater: Any = self.updater
+        return dataclasses.replace(self, updater=dataclasses.replace(updater, geometry=updater.geometry.woven(1)))
 
     def _streams(self, point: Point, stream: Stream) -> Stream:
         """A stream for each rung and replica."""
@@ -215,6 +230,6 @@ class IsingJob(Job):
     def _own(self, point: Point, state: Ladders) -> PyTree:
         if self.observable is None:
             return {}
-        spins = self.decode(state).astype(point.coupling.dtype)
+        spins = self._unwoven.decode(self.at_rest(state)).astype(point.coupling.dtype)
         each_chain = jax.vmap(self.observable, out_axes=-1)
         return jax.vmap(each_chain)(spins)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._core.tree import PyTree, align, take
+from jaxmc._core.tree import PyTree, take
 from jaxmc.graphs.geometry import Geometry, map_rows
 from jaxmc.ising.interactions import Point
 from jaxmc.ising.packed import bits
@@ -20,7 +20,7 @@ class Ladders(NamedTuple):
     """Spins of shape (units, rungs, replicas, colours, slots), a glass's couplings, and the last step's swaps."""
 
     spins: jax.Array
-    bonds: jax.Array | None
+    bonds: PyTree
     swapped: jax.Array | None
 
     @property
@@ -48,7 +48,7 @@ def _map(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 
 def lattice_sums(updater: Updater, point: Point, state: Ladders) -> LatticeSums:
     """Each of shape (rungs, replicas, chains)."""
-    return for_each_copy(lambda rung, spins: updater.sums(rung, spins, state.bonds), point, state.by_copy)
+    return for_each_copy(updater.sums, point, state.by_copy)
 
 
 def overlaps(updater: Updater, state: Ladders) -> Ladders:
@@ -71,10 +71,11 @@ def swap_rungs(updater: Updater, point: Point, stream: Stream, units: jax.Array,
     words = stream.fill(chains.ravel(), word_shape(n_rungs - 1, n_replicas))
     swaps = choose_swaps(words, 1 / point.temperature, energies)
     by_lane = jnp.moveaxis(swaps, 2, 0).reshape(*chains.shape, n_rungs - 1, n_replicas)
+    weave = updater.geometry.weave
+    masks = weave.weave(updater.masks(by_lane)[..., None, None]).swapaxes(0, 1)
 
     def choose(masks: jax.Array, swapped: jax.Array, kept: jax.Array) -> jax.Array:
-        return bits.choose(align(masks, kept), swapped, kept)
+        return bits.choose(weave.by_slot(masks), weave.by_slot(swapped), weave.by_slot(kept)).reshape(kept.shape)
 
-    masks_by_rung = updater.masks(by_lane).swapaxes(0, 1)
-    spins_by_rung = apply_swaps(masks_by_rung, state.spins.swapaxes(0, 1), choose)
+    spins_by_rung = apply_swaps(masks, state.spins.swapaxes(0, 1), choose)
     return Ladders(spins_by_rung.swapaxes(0, 1), state.bonds, swapped=by_lane[..., 0])

@@ -12,12 +12,10 @@ from jaxmc._core.tree import is_traced, namespace
 from jaxmc.graphs.colouring import satisfy_bonds
 from jaxmc.graphs.cuts import spectral_cuts
 from jaxmc.graphs.graph import Graph
-from jaxmc.graphs.lattices import Lattice
+from jaxmc.graphs.lattices import Lattice, count_neighbours
 from jaxmc.graphs.sums import sum_by_label
 from jaxmc.graphs.systems import System
-from jaxmc.graphs.tables import tables_of
 from jaxmc.ising.interactions import Point
-from jaxmc.ising.updates.plain import Plain
 from jaxmc.ising.updates.updater import Updater
 
 # In units of T: a state that costs more than the first has no weight to speak of, and one behind the second is a trap.
@@ -44,7 +42,7 @@ class Phases(NamedTuple):
 
 def find_phases(system: System, updater: Updater, points: Point) -> Phases:
     if isinstance(system, Graph):
-        return _of_graph(system, points)
+        return _of_graph(system, updater.geometry, points)
     return _of_lattice(system, updater, points)
 
 
@@ -59,15 +57,12 @@ def _of_lattice(lattice: Lattice, updater: Updater, points: Point) -> Phases:
     staggered = (coupling < 0)[:, None, None] & (False if halves is None else halves[None])
     down = (field < 0)[:, None, None] ^ staggered
 
-    n_nearest = updater.geometry.degree
-    if isinstance(updater, Plain):
-        n_nearest = (updater.interactions.scaled != 0).sum(1).max()
-    n_second = updater.geometry.degree - n_nearest
+    n_nearest, n_second = count_neighbours(lattice)
     strength = n_nearest * abs(coupling) + n_second * abs(second)
     return Phases(down, is_known, strength, None)
 
 
-def _of_graph(graph: Graph, points: Point) -> Phases:
+def _of_graph(graph: Graph, geometry: Any, points: Point) -> Phases:
     xp = namespace(points, graph.couplings, graph.fields)
     couplings = xp.broadcast_to(graph.couplings, (len(graph.bonds),))
     fields = points.field[:, None] + xp.broadcast_to(graph.fields, (graph.n_sites,))[None]
@@ -103,7 +98,7 @@ def _of_graph(graph: Graph, points: Point) -> Phases:
     at_each_end = xp.repeat(abs(couplings), 2)[None]
     strength = abs(points.coupling) * _sum_by(graph.bonds.ravel(), at_each_end, graph.n_sites).max()
     return Phases(
-        down=(spins < 0)[:, tables_of(graph).sites],
+        down=(spins < 0)[:, geometry.sites],
         is_known=suits_bonds & suits_fields & has_no_rival,
         strength=strength,
         mean_field=abs(fields).mean(1) if is_traced(graph.fields) or graph.fields.any() else None,

@@ -20,15 +20,13 @@ from jaxmc.ising.blind_spots import try_out
 from jaxmc.ising.given_start import StartShape, read_start
 from jaxmc.ising.interactions import Point
 from jaxmc.ising.job import IsingJob
-from jaxmc.ising.packed.chains import Packed
 from jaxmc.ising.packed.slabs import Slabs
 from jaxmc.ising.phases import find_phases
 from jaxmc.ising.result import Run
 from jaxmc.ising.starts import ColdStart
 from jaxmc.ising.thermodynamics import conclude
 from jaxmc.ising.unpacking import Unpacking
-from jaxmc.ising.updates.plain import Plain
-from jaxmc.ising.updates.selection import choose_updater
+from jaxmc.ising.updates.selection import choose_updater, storage_of
 from jaxmc.ising.updates.updater import UPDATES, Updater
 from jaxmc.ising.verdict import Circumstances
 from jaxmc.rng.stream import Stream, open_stream
@@ -96,7 +94,8 @@ def simulate(
     points = inputs.to_ladders(parameters, tempering)
     stream = open_stream(key)
 
-    updater = choose_updater(system, update, disorder, n_chains)
+    storage = storage_of(run_options.checkpoint)
+    updater = choose_updater(system, update, disorder, n_chains, storage)
     blueprint = inputs.read_blueprint(system, updater, disorder, tempering, correlations)
     workers = Workers.find(run_options.devices, traced=is_traced(stream, points, start) or under_jit())
     unpacking = Unpacking(system, blueprint, batch, n_chains, workers)
@@ -110,7 +109,7 @@ def simulate(
         quenched=_disorder_stream(stream, disorder_key) if disorder else None,
         observable=inputs.read_observable(observe, blueprint),
         blueprint=blueprint,
-        description=inputs.describe(system, blueprint),
+        description=(*inputs.describe(system, blueprint), ("storage", storage)),
     )
     phases = find_phases(system, updater, points)
     n_units = -(-n_chains // updater.lanes)
@@ -168,13 +167,12 @@ def _to_run(
 
 
 def _is_free_of_fields(updater: Updater, points: Point) -> jax.Array:
-    has_own_fields = isinstance(updater, Plain) and updater.interactions.own_fields is not None
-    return (points.field[:, None] == 0) & (not has_own_fields)
+    return (points.field[:, None] == 0) & (not updater.has_own_fields)
 
 
-def _suit_to(workers: Workers, updater: Updater, points: Point, n_chains: int) -> Updater:
+def _suit_to(workers: Workers, updater: Any, points: Point, n_chains: int) -> Updater:
     """The same updates, in the form that suits these devices."""
-    if isinstance(updater, Packed) and not workers.on_cpu:
+    if not workers.on_cpu:
         is_field_free = not is_traced(points.field) and not points.field.any()
         updater = dataclasses.replace(updater, is_field_free=is_field_free)
     are_too_few = n_chains * len(points.field) < len(workers.devices)

@@ -9,22 +9,22 @@ colour then depend on the other colours alone, so all its spins can be tried at 
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxmc._core.fusion import unfused
 from jaxmc._core.tree import default_float
 from jaxmc.graphs.checkerboard import Checkerboard
-from jaxmc.graphs.geometry import Geometry, unfused
+from jaxmc.graphs.geometry import Geometry
 from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.lattices import Lattice
 from jaxmc.graphs.systems import is_checkerboard, is_torus
 from jaxmc.graphs.tables import Tables, tables_of
 from jaxmc.ising.inputs import read_number, read_spins, read_sweep_point
-from jaxmc.ising.interactions import Interactions, Point, total_energy, weigh_neighbours
+from jaxmc.ising.interactions import Interactions, Point, total_energy
 from jaxmc.ising.packed import bits
 from jaxmc.ising.updates.probabilities import flip_probability, happens, to_threshold
 from jaxmc.rng.stream import Stream, open_stream
@@ -134,16 +134,17 @@ def _sweep_graph(
 ) -> jax.Array:
     """Any other system: it may need more colours, and each bond and site may have its own strength."""
 
-    def update(colour: jax.Array, own: jax.Array, neighbours: Any, strengths: Any) -> jax.Array:
-        couplings, fields = strengths
-        local_field = weigh_neighbours(couplings[:, None], *neighbours) + fields[None]
+    couplings = interactions.couplings(point)[None]
+    fields = interactions.fields(point)
+
+    def update(colour: jax.Array, own: jax.Array, all_spins: jax.Array, _: None) -> jax.Array:
+        local_field = tables.weigh(all_spins, colour, couplings, start=fields)
         probability = _metropolis(own, local_field, point.temperature)
         # Each site has its own address in the stream, and so its own random word.
         words, _ = stream.pair(0, tables.addresses(colour))
         return jnp.where(happens(words, probability), -own, own)
 
-    strengths = interactions.couplings(point), interactions.fields(point)
-    swept = _by_colour(tables, lambda colours: tables.sweep(update, colours, strengths), spins)
+    swept = _by_colour(tables, lambda colours: tables.sweep(update, colours), spins)
     return _void_unless(_are_valid(point, interactions), swept, spins.dtype)
 
 
@@ -180,7 +181,7 @@ def _graph_energy(spins: jax.Array, point: Point, tables: Tables, interactions: 
     floats = spins.reshape(1, -1).astype(default_float())
     by_colour = jnp.where(tables.is_site[None], tables.arrange(floats), 0)
     found = total_energy(tables, by_colour, interactions.couplings(point)[None], interactions.fields(point))
-    return _nan_unless_signs(spins, found[0])
+    return _nan_unless_signs(spins, found[0, 0])
 
 
 def _by_colour(geometry: Geometry, function: Callable[[jax.Array], jax.Array], spins: jax.Array) -> jax.Array:

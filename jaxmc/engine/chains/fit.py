@@ -176,7 +176,7 @@ def _unit_shapes(shared: Shared, start: PyTree) -> _UnitShapes:
     one_start = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, job.unit_axis), start)
     state = rounds.first_state(shared, 0, units, one_start)
     noise = job.noise(point, take(shared.streams, 0), units)
-    sample = job.sample(point, state) if shared.thin else None
+    sample = rounds.sample(job, point, state) if shared.thin else None
     return _UnitShapes(state, noise, rounds.observe(job, point, state), sample)
 
 

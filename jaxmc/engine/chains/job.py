@@ -114,6 +114,14 @@ class Job:
         """The first state. `start` has its unit axis where the state does."""
         raise NotImplementedError
 
+    def at_work(self, point: PyTree, state: PyTree) -> tuple["Job", PyTree]:
+        """The job and the state that `step`, `observe` and `sample` use: any form that is quicker for a whole round."""
+        return self, state
+
+    def at_rest(self, state: PyTree) -> PyTree:
+        """On the job that `at_work` returned, its state in the form that is kept between rounds."""
+        return state
+
     def noise(self, point: PyTree, stream: Stream, units: jax.Array) -> PyTree:
         """The randomness of one step, from that step's stream.
 

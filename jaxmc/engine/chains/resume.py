@@ -147,17 +147,17 @@ def _fill_gaps(saved: Saved, fresh: Carry) -> Saved:
 
 @jax.jit
 def _take_a_few_steps(shared: Shared, units: jax.Array, start: PyTree, step_size: jax.Array) -> PyTree:
-    job = shared.job
     point = take(shared.points, 0)
     stream = take(shared.streams, 0)
+    job, first = shared.job.at_work(point, rounds.first_state(shared, 0, units, start))
 
     def step(count: jax.Array, state: PyTree) -> PyTree:
         noise = job.noise(point, stream.branch(count), units)
         return job.step(point, noise, units, state, step_size)[0]
 
-    state = jax.lax.fori_loop(0, _PROBE_STEPS, step, rounds.first_state(shared, 0, units, start))
+    state = job.at_rest(jax.lax.fori_loop(0, _PROBE_STEPS, step, first))
     floats = [leaf for leaf in jax.tree.leaves(state) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    return floats, rounds.observe(job, point, state)
+    return floats, rounds.observe(shared.job, point, state)
 
 
 def _in_short(values: Any) -> str:

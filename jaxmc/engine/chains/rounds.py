@@ -111,7 +111,13 @@ def observe(job: Job, point: PyTree, state: PyTree) -> PyTree:
             raise TypeError(f"observable {name} is complex; observe its real and imaginary parts separately")
         return value if value.dtype in (np.float32, np.float64) else value.astype(default_float())
 
+    job, state = job.at_work(point, state)
     return jax.tree.map_with_path(widen, job.observe(point, state))
+
+
+def sample(job: Job, point: PyTree, state: PyTree) -> PyTree:
+    job, state = job.at_work(point, state)
+    return job.sample(point, state)
 
 
 def first_state(shared: Shared, point_index: Any, units: jax.Array, start: PyTree) -> PyTree:
@@ -124,20 +130,20 @@ def begin(shared: Shared, index: jax.Array, start: PyTree) -> tuple[Block, None]
     point = take(shared.points, place.point)
     state = first_state(shared, place.point, place.units, start)
     anchor = jax.tree.map(jnp.zeros_like, jax.eval_shape(observe, shared.job, point, state))
-    sample = jax.eval_shape(shared.job.sample, point, state) if shared.thin else None
-    samples = jax.tree.map(lambda one: jnp.zeros((shared.n_kept, *one.shape), one.dtype), sample)
+    sampled = jax.eval_shape(sample, shared.job, point, state) if shared.thin else None
+    samples = jax.tree.map(lambda one: jnp.zeros((shared.n_kept, *one.shape), one.dtype), sampled)
     return Block(state, anchor, samples), None
 
 
 def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> tuple[Block, jax.Array]:
     """Returns sums by group, in rows: those of the deviations, those of their squares, and then the `Moves`."""
     shared, this = arguments
-    job = shared.job
     layout = shared.layout
     place = layout.locate(index)
     point = take(shared.points, place.point)
     gauges = take(this.gauges, place.point)
-    walk, stream_of, take_step = _start_walk(shared, this, index, block.state)
+    job, state = shared.job.at_work(point, block.state)
+    walk, stream_of, take_step = _start_walk(job, shared, this, index, state)
     n_strides = this.fixed_strides or this.n_strides
     stride = this.fixed_stride or this.stride
     unroll = _UNROLLED_STEPS if job.may_be_unrolled and job.step_launches <= _MOST_UNROLLED_LAUNCHES else 1
@@ -171,7 +177,7 @@ def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> 
     n_steps = (as_word(n_strides) * as_word(stride)).astype(np.float32)
     moves = _count_moves(walk.moves, n_steps, place.chains < TUNING_CHAINS)
     sums = _only(place.chains < layout.n_chains, to_rows((first, second, moves)))
-    return Block(walk.state, block.anchor, samples), layout.fold(sums)
+    return Block(job.at_rest(walk.state), block.anchor, samples), layout.fold(sums)
 
 
 def look(arguments: tuple[Shared, jax.Array, Gauge], index: jax.Array, block: Block) -> tuple[Block, jax.Array]:
@@ -211,10 +217,9 @@ class _Walk(NamedTuple):
 
 
 def _start_walk(
-    shared: Shared, this: Round, index: jax.Array, state: PyTree
+    job: Job, shared: Shared, this: Round, index: jax.Array, state: PyTree
 ) -> tuple[_Walk, Callable[[Any], Stream], Callable[[Stream, _Walk], _Walk]]:
     """A loop's first carry; the stream that a step draws from, by its number in the round; and the step."""
-    job = shared.job
     place = shared.layout.locate(index)
     point, root, step_size = take((shared.points, shared.streams, this.step_size), place.point)
     step = jax.jit(job.step)  # One trace then serves for the shapes and for the program.

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc._core.fusion import as_one_kernel, unfused
 from jaxmc._core.loops import for_accelerator
-from jaxmc.graphs.geometry import as_one_kernel
+from jaxmc.graphs.weave import add_parts, add_runs
 
 ALL = np.uint32(2**32 - 1)
 # The lane of each chain. Bit reversal spaces any first few chains evenly round the word, which `draw_stratified`
@@ -20,6 +21,7 @@ STRATIFIED_WORDS = 6
 SEPARATE_WORDS = 12
 _STRATIFIED_PLANES = 5
 _SEPARATE_PLANES = 9
+_PLANE_TURNS = (1, 4, 9, 11)
 _NIBBLE_TERMS = 8
 _BYTE_TERMS = 16
 _LANE_SHIFTS = np.arange(4, dtype=np.uint32)
@@ -65,37 +67,48 @@ def at_least(words: Sequence[jax.Array], most: int) -> list[jax.Array]:
     return levels
 
 
-def count_lanes(words: jax.Array) -> jax.Array:
-    """How many words along the last axis are set, for each chain: (..., n) becomes (..., 32).
+def count_lanes(words: jax.Array, width: int) -> jax.Array:
+    """How many of a unit's woven words are set in each lane: (..., slots * width) becomes (..., 32, width).
 
-    Counters start four bits wide, eight to a word, and widen only when they could overflow.
+    Counters start four bits wide, eight to a word, and widen only when they could overflow. `in_chain_order` sorts them.
     """
-    nibbles = _add_fields(words, _LANE_SHIFTS, 0x11111111, _NIBBLE_TERMS)
+
+    def add_fields(words: jax.Array, shifts: np.ndarray, field_bits: int, most_terms: int) -> jax.Array:
+        """(..., n) becomes (..., shifts, n / most_terms)."""
+        each_shift = np.expand_dims(shifts[:, None], tuple(range(words.ndim - 1)))
+
+        def fields(words: jax.Array) -> jax.Array:
+            return (words[..., None, :] >> each_shift) & np.uint32(field_bits)
+
+        add = functools.partial(add_parts, length=width, most_parts=most_terms, term=fields)
+        return add(words) if for_accelerator() else unfused(add, words)
+
+    nibbles = add_fields(words, _LANE_SHIFTS, 0x11111111, _NIBBLE_TERMS)
     if for_accelerator():
-        return _count_nibbles(nibbles)
-    octets = _add_fields(nibbles, _NIBBLE_SHIFTS, 0x0F0F0F0F, _BYTE_TERMS)
-    shifts = np.expand_dims(_OCTET_SHIFTS[:, None], tuple(range(octets.ndim - 1)))
-    counts = ((octets[..., None, :] >> shifts) & 0xFF).sum(-1, dtype=np.uint32)
+        # More arithmetic, but fewer kernels.
+        counts = add_fields(nibbles, (_NIBBLE_SHIFTS[:, None] + _OCTET_SHIFTS).ravel(), 0xF, nibbles.shape[-1])
+    else:
+        octets = add_fields(nibbles, _NIBBLE_SHIFTS, 0x0F0F0F0F, _BYTE_TERMS)
+        counts = add_runs(add_fields(octets, _OCTET_SHIFTS, 0xFF, _BYTE_TERMS), width)
+    return counts.reshape(*words.shape[:-1], 32, width)
+
+
+def in_chain_order(counts: jax.Array) -> jax.Array:
+    """Sorts the lanes of `count_lanes`, which is slow enough to leave until few counts remain."""
     lane_of_count = _LANE_SHIFTS[:, None, None] + _NIBBLE_SHIFTS[:, None] + _OCTET_SHIFTS
-    count_of_chain = np.argsort(lane_of_count, axis=None)[CHAIN_LANES]
-    return counts.reshape(*words.shape[:-1], 32)[..., count_of_chain]
+    return counts[..., np.argsort(lane_of_count, axis=None)[CHAIN_LANES], :]
 
 
-def _count_nibbles(nibbles: jax.Array) -> jax.Array:
-    """The rest of `count_lanes` in one sum, which takes more arithmetic but fewer kernels."""
-    shifts = np.expand_dims(np.arange(0, 32, 4, dtype=np.uint32), (*range(nibbles.ndim - 1), -1))
-    counts = ((nibbles[..., None, :] >> shifts) & 0xF).sum(-1, dtype=np.uint32)
-    # Lane 4 j + i has its count at (i, j).
-    return counts[..., CHAIN_LANES % 4, CHAIN_LANES // 4]
+def stretch(own: jax.Array, shared: jax.Array) -> list[jax.Array]:
+    """The six words of `draw_stratified`, from two. Each lane's five bits are independent of any other one lane's.
 
-
-def _add_fields(words: jax.Array, shifts: np.ndarray, field_bits: int, n_terms: int) -> jax.Array:
-    """(..., n) becomes (..., shifts, n / n_terms)."""
-    *leading, length = words.shape
-    padding = [(0, 0) for _ in leading] + [(0, -length % n_terms)]
-    terms = jnp.pad(words, padding).reshape(*leading, 1, n_terms, -1)
-    shifts = np.expand_dims(shifts[:, None, None], tuple(range(len(leading))))
-    return ((terms >> shifts) & np.uint32(field_bits)).sum(-2, dtype=np.uint32)
+    That is all that an error bar needs. A lane takes five bits of `own`, at distances such that no two lanes have two
+    in common, and inverts them or not by a coin of its own, which hides the one that they may share. Lanes 16 apart
+    share none, and can use one coin. The coins are the last bits of `shared`, which decide one draw in 2^21.
+    """
+    coins = (shared & np.uint32(0xFFFF)) * np.uint32(0x10001)
+    turned = [own, *((own << turn) | (own >> (32 - turn)) for turn in _PLANE_TURNS)]
+    return [*(coins ^ plane for plane in turned), shared]
 
 
 def spell_stratified(probabilities: jax.Array) -> jax.Array:
@@ -170,3 +183,18 @@ def _compare(planes: Sequence[jax.Array], spelt: Sequence[jax.Array], pick: Pick
         below = (wanted & plane) | ((wanted | plane) & below)
         tied = tied & (wanted ^ plane)
     return below, tied
+
+
+def pick(counters: Sequence[Sequence[jax.Array]], words: Sequence[Any]) -> Any:
+    """In each lane, the word of its class. A class has a digit for each counter: how many of its levels are set."""
+    for levels in reversed(counters):
+        n_digits = len(levels) + 1
+        words = [_by_level(levels, words[first : first + n_digits]) for first in range(0, len(words), n_digits)]
+    return words[0]
+
+
+def _by_level(levels: Sequence[jax.Array], words: Sequence[Any]) -> Any:
+    chosen = words[0]
+    for level, word in zip(levels, words[1:], strict=True):
+        chosen = choose(level, word, chosen)
+    return chosen

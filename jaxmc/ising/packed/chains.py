@@ -1,54 +1,56 @@
-"""Multi-spin coding: one word holds the same site of 32 chains, for lattices whose bonds are equally strong."""
+"""Multi-spin coding: one word holds the same site of 32 chains, for systems with one or two strengths of bond."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jaxmc._core.fusion import as_one_kernel, unfused
 from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import static, struct
-from jaxmc.graphs.clusters import grow_cluster
-from jaxmc.graphs.geometry import Geometry, as_one_kernel, map_rows, row
+from jaxmc.graphs.geometry import Geometry, add_colours, row
 from jaxmc.graphs.tables import Tables
 from jaxmc.ising.disorder import bond_words
 from jaxmc.ising.interactions import Point
 from jaxmc.ising.packed import bits
-from jaxmc.ising.updates.probabilities import bond_probability, flip_probability, happens
+from jaxmc.ising.packed.wiring import Masks, Wiring
+from jaxmc.ising.updates.probabilities import flip_probability
 from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.rng.stream import Stream
 
-_UP = 0
-_DOWN = 1
+_GATHERED_WORDS = 4
 
 
 @struct
 class Packed(Updater):
-    """Metropolis, heat-bath and Wolff updates on packed chains. Every site must have the same number of bonds.
-
-    `is_field_free` if no point has a field. An accelerator cannot afford to look at that in every sweep.
-    """
+    """Metropolis and heat-bath sweeps. `laid_out` is None until it is `ready`. See `bits.stretch`."""
 
     geometry: Geometry
+    wiring: Wiring
     update: str = static()
     n_sites: int = static()
     is_field_free: bool = static(default=False)
+    stretches_words: bool = static(default=True)
+    laid_out: Any = None
 
     @property
     def lanes(self) -> int:
         return 32
 
+    def least_block(self, is_glass: bool) -> int:
+        return _GATHERED_WORDS if isinstance(self.geometry, Tables) else 1
+
     @property
     def slot_nanoseconds(self) -> float:
-        return 20 + self.n_sites**0.5 if self.update == "wolff" else 4
+        return 4
 
     @property
     def step_launches(self) -> float:
-        n_sweeps = 2 * self.n_sites**0.5 if self.update == "wolff" else 1
-        return 2 + n_sweeps * self.geometry.sweep_launches
+        return 2 + self.geometry.sweep_launches
 
     def from_words(self, words: jax.Array) -> jax.Array:
         return words
@@ -69,145 +71,104 @@ class Packed(Updater):
     def product(self, a: jax.Array, b: jax.Array) -> jax.Array:
         return a ^ b
 
-    def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
-        if self.update == "wolff":
-            return self._flip_cluster(point, stream, units, spins, bonds)
-        degree = self.geometry.degree
-        # A site's class is its spin, up or down, and how many of its bonds are broken.
-        satisfied_less_broken = jnp.arange(degree, -degree - 1, -2).astype(point.coupling.dtype)
-        pull = abs(point.coupling) * satisfied_less_broken
-        costs = 2 * jnp.stack([pull + point.field, pull - point.field]) / point.temperature
-        spelt = as_one_kernel(self.spell(flip_probability(self.update, costs)))
+    def ready(self, point: Point, quenched: Any, n_units: int) -> Self:
+        geometry = self.geometry.woven(self._width(n_units))
+        return dataclasses.replace(self, geometry=geometry, laid_out=self.wiring.masks(geometry, point, quenched))
 
-        def flip(in_field: bool, colour: jax.Array, own: jax.Array, view: Any, signs: Any) -> jax.Array:
+    def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
+        spelt = as_one_kernel(self.spell(flip_probability(self.update, self.wiring.flip_costs(point))))
+        is_downhill_alike = self.update == "metropolis" and len(self.wiring.shells) == 1
+
+        def flip(in_field: bool, colour: jax.Array, own: jax.Array, view: Any, masks: Masks) -> jax.Array:
             # Without a field the spin does not matter, and Metropolis treats all downhill flips alike.
-            most = degree if in_field or self.update == "heat-bath" else (degree + 1) // 2
-            levels = bits.at_least(self._broken(point, colour, own, view, signs), most)
-            directions = (_UP, _DOWN) if in_field else (_UP,)
-            classes = [spelt[direction, n_broken] for direction in directions for n_broken in range(most + 1)]
+            broken = _broken(own, self.geometry.neighbours(view, colour), masks)
+            counters = self.wiring.counters(broken, masks, up_to_half=is_downhill_alike and not in_field)
+            counters = [[own] if in_field else [], *counters]
+            classes = [spelt[index] for index in np.ndindex(*(len(levels) + 1 for levels in counters))]
+            return own ^ self.draw(stream, units, colour, classes, functools.partial(bits.pick, counters))
 
-            def pick(words: Sequence[Any]) -> Any:
-                if_up = _by_level(levels, words[: most + 1])
-                if not in_field:
-                    return if_up
-                if_down = _by_level(levels, words[most + 1 :])
-                return bits.choose(own, if_down, if_up)
+        def sweep(in_field: bool, spins: jax.Array) -> jax.Array:
+            return self.geometry.sweep(functools.partial(flip, in_field), spins, self.laid_out)
 
-            return own ^ self.draw(stream, units, colour, classes, pick)
+        return self.by_field(point, functools.partial(sweep, True), functools.partial(sweep, False), spins)
 
-        def flip_colour(*arguments: Any) -> jax.Array:
-            with_field = functools.partial(flip, True)
-            without_field = functools.partial(flip, False)
-            return self._by_field(point, with_field, without_field, *arguments)
-
-        signs = None if bonds is None else bonds.swapaxes(0, 1)
-        return self.geometry.sweep(flip_colour, spins, signs)
-
-    def sums(self, point: Point, spins: jax.Array, bonds: Any) -> LatticeSums:
+    def sums(self, point: Point, spins: jax.Array) -> LatticeSums:
         geometry = self.geometry
         dtype = point.coupling.dtype
-        is_site = bits.mask(geometry.is_site)
+        has_two_colours = geometry.n_colours == 2
 
-        def count(colour: Any, *others: jax.Array) -> jax.Array:
-            """A colour's spins that point down, the set bits of `others`, and then its broken bonds."""
-            rows = [row(spins, colour, 1), *others, *self._broken_at(point, colour, spins, bonds)]
-            return self.count(jnp.stack(rows, 1) & row(is_site, colour)[None, None])
+        def count(colour: Any) -> jax.Array:
+            """Rows of spins that point down, and then the broken bonds of each shell."""
+            masks = jax.tree.map(lambda table: row(table, colour), self.laid_out)
+            own = geometry.own(spins, colour)
+            if has_two_colours:
+                down = [own & masks.is_site, geometry.own(spins, 1) & self.laid_out.is_site[1]]
+            else:
+                down = [words & masks.is_site for words in ([own] if masks.half is None else [own, own ^ masks.half])]
+            broken = [words & masks.is_site for words in self.broken_at(colour, spins)]
+            counts = self.count(jnp.stack([*down, *broken], 1))
+            of_down, *of_shells = jnp.split(counts, len(down) + self.wiring.first_directions, 1)
+            return jnp.concatenate([of_down, *(each.sum(1, np.uint32, keepdims=True) for each in of_shells)], 1)
 
-        if geometry.n_colours == 2:
-            # The sublattices are equally large, and every bond has one end on each.
-            counts = count(np.uint32(0), spins[:, 1])
-            n_down = counts[:, :2].astype(np.int32)
-            n_broken = counts[:, 2:].sum(1, np.uint32)
+        if has_two_colours:
+            counts = count(np.uint32(0))  # Every bond has one end on each.
         else:
-            counts = map_rows(count, jnp.arange(geometry.n_colours, dtype=np.uint32)).sum(0, np.uint32)
-            n_down = counts[:, :1].astype(np.int32)
-            n_broken = counts[:, 1:].sum(1, np.uint32) >> 1  # Each was seen from both its ends.
+            counts = add_colours(count, geometry.n_colours)
+        *n_down, n_broken = jnp.split(self.by_chain(counts), [1, counts.shape[1] - len(self.wiring.shells)])
+        first, second = (each.sum(0, np.int32) for each in n_down)
 
-        magnetization = (self.n_sites - 2 * n_down.sum(1, dtype=np.int32)).astype(dtype)
-        n_bonds = self.n_sites * geometry.degree / 2
-        bond_sum = n_bonds - 2 * n_broken.astype(dtype)
-        energy = -abs(point.coupling) * bond_sum - point.field * magnetization
-        if geometry.sublattice is None:
-            return LatticeSums(energy, magnetization, None)
-        staggered = 2 * (n_down[:, 1] - n_down[:, 0]).astype(dtype)
-        return LatticeSums(energy, magnetization, staggered)
+        if has_two_colours:
+            n_first, n_second = geometry.is_site.sum(1, np.int32)
+            magnetization = self.n_sites - 2 * (first + second)
+            staggered = n_first - n_second - 2 * (first - second)
+        else:
+            magnetization = self.n_sites - 2 * first
+            staggered = self.n_sites - 2 * second
+        energy = self.wiring.energy(point, n_broken, has_two_colours) - point.field * magnetization.astype(dtype)
+        has_sublattices = geometry.sublattice is not None
+        return LatticeSums(energy, magnetization.astype(dtype), staggered.astype(dtype) if has_sublattices else None)
+
+    def broken_at(self, colour: Any, spins: jax.Array) -> list[jax.Array]:
+        geometry = self.geometry
+        masks = jax.tree.map(lambda table: row(table, colour), self.laid_out)
+        return _broken(geometry.own(spins, colour), geometry.neighbours(geometry.view(spins, colour), colour), masks)
 
     def count(self, words: jax.Array) -> jax.Array:
-        """The set bits of each chain: (units, rows, slots) becomes (chains, rows)."""
-        return bits.count_lanes(words).swapaxes(1, 2).reshape(-1, words.shape[1])
+        """The set bits of each chain: (groups, rows, slots) becomes (groups, rows, lanes, width)."""
+        return bits.count_lanes(words, self.geometry.weave.width)
+
+    def by_chain(self, counts: jax.Array) -> jax.Array:
+        """What `count` returned, in the shape (rows, chains)."""
+
+        def sort(counts: jax.Array) -> jax.Array:
+            in_order = bits.in_chain_order(counts) if self.lanes > 1 else counts
+            return in_order.transpose(1, 0, 3, 2).reshape(counts.shape[1], -1)
+
+        return sort(counts) if for_accelerator() else unfused(sort, counts)
 
     def spell(self, probabilities: jax.Array) -> jax.Array:
         return bits.spell_stratified(probabilities)
 
     def draw(self, stream: Stream, units: jax.Array, colour: Any, spelt: Sequence[Any], pick: bits.Pick) -> jax.Array:
-        words = self.words(stream, units, colour, bits.STRATIFIED_WORDS)
+        if self.stretches_words:
+            words = bits.stretch(*self.words(stream, units, colour, 2))
+        else:
+            words = self.words(stream, units, colour, bits.STRATIFIED_WORDS)
         return bits.draw_stratified(words, spelt, pick)
 
     def words(self, stream: Stream, units: jax.Array, colour: Any, n_words: int) -> list[jax.Array]:
         """`n_words` random words for each slot of a colour."""
+        geometry = self.geometry
         n_pairs = n_words // 2
-        first = self.geometry.addresses(colour) * np.uint32(n_pairs)
-        pairs = [stream.pair(units[:, None], first + np.uint32(index)) for index in range(n_pairs)]
+        each_unit = geometry.weave.units(units, geometry.n_slots)
+        first = geometry.addresses(colour) * np.uint32(n_pairs)
+        pairs = [stream.pair(each_unit, first + np.uint32(index)) for index in range(n_pairs)]
         return [word for pair in pairs for word in pair]
 
-    def _by_field(self, point: Point, general: Callable[..., Any], shortcut: Callable[..., Any], *others: Any) -> Any:
-        """In zero field, both give the same result."""
-        if for_accelerator():
-            return shortcut(*others) if self.is_field_free else general(*others)
-        return lax.cond(point.field != 0, general, shortcut, *others)
-
-    def _broken(self, point: Point, colour: Any, own: jax.Array, view: Any, signs: Any) -> list[jax.Array]:
-        """For each direction, the lanes whose bond is at its higher energy."""
-        wanted = own ^ bits.mask(point.coupling < 0)
-        broken = [wanted ^ neighbour for neighbour in self.geometry.neighbours(view, colour)]
-        return broken if signs is None else [word ^ signs[:, direction] for direction, word in enumerate(broken)]
-
-    def _broken_at(self, point: Point, colour: Any, spins: jax.Array, bonds: Any) -> list[jax.Array]:
-        signs = None if bonds is None else row(bonds, colour, 1)
-        return self._broken(point, colour, row(spins, colour, 1), self.geometry.view(spins, colour), signs)
-
-    def _flip_cluster(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
-        chains = units[:, None] * np.uint32(32) + np.arange(32, dtype=np.uint32)[None]
-        choice, coin = stream.pair(chains, 0)
-        seeds = self._seeds(choice).reshape(spins.shape)
-        cluster = grow_cluster(self.geometry, seeds, self._open_bonds(point, stream, units, spins, bonds))
-
-        def count_moments() -> jax.Array:
-            up_and_down = jnp.stack([cluster & ~spins, cluster & spins], 1)
-            counts = self.count(up_and_down.reshape(len(units), 2, -1)).astype(np.int32)
-            return counts[:, _UP] - counts[:, _DOWN]
-
-        moments = self._by_field(point, count_moments, lambda: jnp.zeros(coin.size, np.int32))
-        cost = 2 * point.field * moments.reshape(coin.shape).astype(point.field.dtype) / point.temperature
-        flips = self.masks(happens(coin, flip_probability("wolff", cost)))
-        return spins ^ (cluster & flips[:, None, None])
-
-    def _seeds(self, choices: jax.Array) -> jax.Array:
-        """One site for each chain, from words of shape (units, lanes), as words of shape (units, places)."""
-        n_units = len(choices)
-        places = self.geometry.place(choices % np.uint32(self.n_sites))
-        rows = np.arange(n_units, dtype=np.int32)[:, None]
-        empty = jnp.zeros((n_units, self.geometry.n_colours * self.geometry.n_slots), np.uint32)
-        return empty.at[rows, places].add(np.uint32(1) << bits.CHAIN_LANES[None])
-
-    def _open_bonds(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
-        """The satisfied bonds that a cluster follows, of shape (colours, degree, units, slots)."""
-        spelt = self.spell(bond_probability(abs(point.coupling) / point.temperature))
-
-        def of_colour(colour: jax.Array) -> jax.Array:
-            def try_direction(direction: jax.Array) -> jax.Array:
-                return self.draw(stream.branch(direction, 1), units, colour, [spelt], lambda words: words[0])
-
-            broken = jnp.stack(self._broken_at(point, colour, spins, bonds))
-            tried = map_rows(try_direction, jnp.arange(self.geometry.degree, dtype=np.uint32))
-            return tried & ~broken
-
-        return map_rows(of_colour, jnp.arange(self.geometry.n_colours, dtype=np.uint32))
+    def _width(self, n_units: int) -> int:
+        return 1 if for_accelerator() else n_units
 
 
-def _by_level(levels: Sequence[jax.Array], words: Sequence[Any]) -> Any:
-    """In each lane, ``words[n]``, where n is the number of `levels` that are set."""
-    chosen = words[0]
-    for level, word in zip(levels, words[1:], strict=True):
-        chosen = bits.choose(level, word, chosen)
-    return chosen
+def _broken(own: jax.Array, neighbours: Sequence[jax.Array], masks: Masks) -> list[jax.Array]:
+    """For each direction, the lanes whose bond is at its higher energy."""
+    return [own ^ neighbour ^ masks.signs[:, direction] for direction, neighbour in enumerate(neighbours)]

@@ -1,9 +1,13 @@
 """What every way of storing and updating spins offers."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
+from jax import lax
 
+from jaxmc._core.loops import for_accelerator
+from jaxmc._core.tree import PyTree
 from jaxmc.graphs.geometry import Geometry
 from jaxmc.ising.interactions import Point
 from jaxmc.rng.stream import Stream
@@ -21,14 +25,27 @@ class LatticeSums(NamedTuple):
 
 
 class Updater:
-    """Spins of shape (units, colours, slots), and their updates. `bonds` is what `quench` returned, or None."""
+    """Spins of shape (units, colours, slots), and their updates.
+
+    `step` and `sums` are those of an updater that is `ready`, and take spins in the form of its weave.
+    `is_field_free` if no point has a field. An accelerator cannot afford to look at that in every sweep.
+    """
 
     geometry: Geometry
     update: str
+    is_field_free: bool
 
     @property
     def lanes(self) -> int:
         """Chains in a unit."""
+        return 1
+
+    @property
+    def has_own_fields(self) -> bool:
+        return False
+
+    def least_block(self, is_glass: bool) -> int:
+        """The fewest units that a CPU advances together at a good rate."""
         return 1
 
     @property
@@ -57,16 +74,28 @@ class Updater:
         """Booleans of shape (units, lanes, ...) as masks of shape (units, ...) over the bits of those chains."""
         raise NotImplementedError
 
-    def quench(self, disorder: str, stream: Stream, units: jax.Array) -> jax.Array:
+    def quench(self, disorder: str, stream: Stream, units: jax.Array) -> PyTree:
         """The random couplings of each chain, of shape (units, colours, degree, slots)."""
         raise NotImplementedError
 
-    def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array, bonds: Any) -> jax.Array:
+    def ready(self, point: Point, quenched: PyTree, n_units: int) -> Self:
+        """For a block at one point, with what no sweep changes laid out. `quenched` is from `quench`, or None."""
         raise NotImplementedError
 
-    def sums(self, point: Point, spins: jax.Array, bonds: Any) -> LatticeSums:
+    def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def sums(self, point: Point, spins: jax.Array) -> LatticeSums:
         raise NotImplementedError
 
     def product(self, a: jax.Array, b: jax.Array) -> jax.Array:
         """The spins s_i t_i."""
         raise NotImplementedError
+
+    def by_field(self, point: Point, general: Callable[..., Any], shortcut: Callable[..., Any], *arguments: Any) -> Any:
+        """Call one of two functions that give the same result in zero field."""
+        if self.has_own_fields:
+            return general(*arguments)
+        if for_accelerator():
+            return shortcut(*arguments) if self.is_field_free else general(*arguments)
+        return lax.cond(point.field != 0, general, shortcut, *arguments)

@@ -1,0 +1,109 @@
+"""The updates of Swendsen and Wang and of Wolff, for any couplings and fields."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._core.fusion import unfused
+from jaxmc._core.tree import struct
+from jaxmc.graphs.clusters import grow_cluster, label_clusters
+from jaxmc.graphs.geometry import look_up
+from jaxmc.graphs.sums import sum_by_label
+from jaxmc.graphs.tables import Tables
+from jaxmc.ising.interactions import Point
+from jaxmc.ising.updates.plain import Plain
+from jaxmc.ising.updates.probabilities import bond_probability, to_threshold
+from jaxmc.rng.stream import Stream
+
+_MERGE_LAUNCHES = 15
+_VECTOR = 16
+
+
+@struct
+class _Clusters(Plain):
+    geometry: Tables
+
+    def open_bonds(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
+        """The satisfied bonds that join a cluster, woven, of shape (colours, degree, groups, slots)."""
+        geometry = self.geometry
+        weave = geometry.weave
+        (couplings,) = self.couplings
+        couplings = couplings.reshape(*couplings.shape[:-1], geometry.n_slots, -1)
+        thresholds = to_threshold(bond_probability(abs(couplings) / point.temperature))
+
+        def try_bonds(spins: jax.Array, chains: jax.Array, are_negative: jax.Array, thresholds: Any) -> jax.Array:
+            neighbours = look_up(spins.reshape(len(spins), -1, weave.width), geometry.adjacent, axis=1)
+            are_satisfied = (spins[:, :, None] == neighbours) ^ are_negative
+            words, _ = stream.pair(chains, geometry.bonds[None, ..., None])
+            return are_satisfied & (words < thresholds)
+
+        chains = units.reshape(-1, 1, 1, 1, weave.width)
+        are_open = unfused(try_bonds, weave.by_slot(spins), chains, couplings < 0, thresholds)
+        return jnp.moveaxis(are_open.reshape(*are_open.shape[:3], -1), 0, 2)
+
+
+@struct
+class SwendsenWang(_Clusters):
+    def least_block(self, is_glass: bool) -> int:
+        return min(super().least_block(is_glass), _VECTOR)
+
+    @property
+    def slot_nanoseconds(self) -> float:
+        return 10 * self.mean_degree
+
+    @property
+    def step_launches(self) -> float:
+        return _MERGE_LAUNCHES * math.log2(len(self.geometry.places))
+
+    def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
+        weave = self.geometry.weave
+        n_places = self.geometry.sites.size
+        labels = label_clusters(self.geometry, self.open_bonds(point, stream, units, spins)).ravel()
+
+        def in_field() -> jax.Array:
+            return look_up(2 * self._field_terms(point, spins, labels) / point.temperature, labels)
+
+        costs = self.by_field(point, in_field, lambda: jnp.zeros(len(labels), point.field.dtype))
+        # All the sites of a cluster draw the word of its lowest.
+        lowest_places = (labels // np.uint32(weave.width) % np.uint32(n_places)).reshape(len(spins), -1)
+        _, words = stream.pair(weave.units(units, n_places), lowest_places)
+        return jnp.where(self.flips(words.ravel(), costs).reshape(spins.shape), -spins, spins)
+
+    def _field_terms(self, point: Point, spins: jax.Array, labels: jax.Array) -> jax.Array:
+        """Σ B_i s_i over the cluster with each label."""
+        if not self.has_own_fields:
+            moments = jax.ops.segment_sum(spins.ravel().astype(np.int32), labels, len(labels))
+            return point.field * moments.astype(point.field.dtype)
+        fields = self.interactions[0].fields(point)
+        terms = fields[None, ..., None] * self.geometry.weave.by_slot(spins).astype(fields.dtype)
+        return sum_by_label(terms.ravel(), labels, len(labels), most_terms=len(self.geometry.places))
+
+
+@struct
+class Wolff(_Clusters):
+    def least_block(self, is_glass: bool) -> int:
+        return 1
+
+    @property
+    def slot_nanoseconds(self) -> float:
+        return 20 * self.mean_degree
+
+    @property
+    def step_launches(self) -> float:
+        return 2 + 2 * math.sqrt(len(self.geometry.places)) * self.geometry.sweep_launches
+
+    def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
+        choice, word = stream.branch(0, 1).pair(units[:, None, None], 0)
+        seed_site = (choice % np.uint32(len(self.geometry.places))).astype(np.int32)
+        seeds = self.geometry.sites[None] == seed_site
+        cluster = grow_cluster(self.geometry, seeds, self.open_bonds(point, stream, units, spins))
+        fields = self.interactions[0].fields(point)
+        costs = 2 * fields[None] * spins.astype(fields.dtype) / point.temperature
+        cost = jnp.where(cluster, costs, 0).sum((1, 2), keepdims=True)
+        return jnp.where(cluster & self.flips(word, cost), -spins, spins)
+
+    def _width(self, n_units: int) -> int:
+        return 1

@@ -187,7 +187,7 @@ def _make_tables(bonds: np.ndarray, n_sites: int, n_nearest: int) -> Tables:
 def tabulate(bonds: np.ndarray, layouts: list[np.ndarray], n_nearest: int) -> list[Tables]:
     """Tables for bands of sites, each laid out by colour. The first `n_nearest` bonds define the sublattices."""
     in_order = np.concatenate([sites.ravel() for sites in layouts])
-    n_sites = np.count_nonzero(in_order >= 0)
+    n_sites = int(np.count_nonzero(in_order >= 0))
     places = np.argsort(in_order)[-n_sites:].astype(np.int32)  # Padding sorts first.
     sublattice = two_colour(bonds[:n_nearest], n_sites)
 

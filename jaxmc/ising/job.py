@@ -133,7 +133,9 @@ class IsingJob(Job):
 
     def at_work(self, point: Point, state: Ladders) -> tuple["IsingJob", Ladders]:
         updater = self.updater.ready(point, state.bonds, len(state.spins))
-        return dataclasses.replace(self, updater=updater), state._replace(spins=updater.geometry.weave.weave(state.spins))
+        return dataclasses.replace(self, updater=updater), state._replace(
+            spins=updater.geometry.weave.weave(state.spins)
+        )
 
     def at_rest(self, state: Ladders) -> Ladders:
         return state._replace(spins=self.updater.geometry.weave.unweave(state.spins))

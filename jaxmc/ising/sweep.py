@@ -137,7 +137,7 @@ def _sweep_graph(
     couplings = interactions.couplings(point)[None]
     fields = interactions.fields(point)
 
-    def update(colour: jax.Array, own: jax.Array, all_spins: jax.Array, _: None) -> jax.Array:
+    def update(colour: jax.Array, own: jax.Array, all_spins: jax.Array, no_tables: None) -> jax.Array:
         local_field = tables.weigh(all_spins, colour, couplings, start=fields)
         probability = _metropolis(own, local_field, point.temperature)
         # Each site has its own address in the stream, and so its own random word.

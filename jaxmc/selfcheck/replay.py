@@ -67,10 +67,11 @@ def sweep_from_cold(seed: int, side: int, temperature: float, n_sweeps: int, uni
 
 
 def _uniforms(stream: Words, unit: int, addresses: np.ndarray) -> np.ndarray:
-    """Six words a site give each chain 37 bits: its own bit of five of them, and then the sixth, turned by its lane."""
-    words = [word.astype(np.int64) for pair in range(3) for word in threefry(stream, unit, 3 * addresses + pair, 13)]
-    *planes, shared = words
-    head = sum((~plane >> _LANES & 1) << digit for digit, plane in enumerate(planes))
+    """Two words a site give each chain 37 bits: five of the first, inverted by a bit of the second, and then all of
+    the second, turned by its lane."""
+    own, shared = (word.astype(np.int64) for word in threefry(stream, unit, addresses, 13))
+    coin = shared >> _LANES % 16
+    head = sum((~(own >> (_LANES - back) % 32 ^ coin) & 1) << digit for digit, back in enumerate((0, 1, 4, 9, 11)))
     turn, rest = np.divmod(shared, 2**27)
     middle = (_LANES - turn) % 32
     return head / 2**5 + middle / 2**10 + rest / 2**37

@@ -9,9 +9,10 @@ from jaxmc.ising.packed import bits
 LANES = np.arange(32, dtype=np.uint32)
 SCHEMES = {
     "stratified": (bits.spell_stratified, bits.draw_stratified, bits.STRATIFIED_WORDS),
+    "stretched": (bits.spell_stratified, lambda words, *rest: bits.draw_stratified(bits.stretch(*words), *rest), 2),
     "separate": (bits.spell_separate, bits.draw_separate, bits.SEPARATE_WORDS),
 }
-count_lanes = jax.jit(bits.count_lanes)
+count_lanes = jax.jit(lambda words: bits.in_chain_order(bits.count_lanes(words, 3)))
 
 
 def random_words(seed, *shape):
@@ -31,8 +32,9 @@ def first(classes):
 
 @given(st.integers(0, 2**32), st.sampled_from([0, 2**32 - 1, 0x80000001]))
 def test_lane_counts_match_numpy_even_when_every_counter_is_full(seed, always):
-    words = random_words(seed, 2, 1000) | np.uint32(always)
-    np.testing.assert_array_equal(count_lanes(words), (words[..., None] >> bits.CHAIN_LANES & 1).sum(1))
+    words = random_words(seed, 2, 2500, 3) | np.uint32(always)
+    counts = (words[:, :, None] >> bits.CHAIN_LANES[:, None] & 1).sum(1)
+    np.testing.assert_array_equal(count_lanes(words.reshape(2, -1)), counts)
 
 
 @given(st.integers(0, 2**32), st.integers(1, 8), st.integers(1, 8))
@@ -72,3 +74,13 @@ def test_sites_of_one_lattice_that_tie_get_separate_words():
     words[:9] = 0b1010001
     tied = draw("separate", 2.0**-10, words)[:, [0, 4, 6]]
     np.testing.assert_allclose(np.cov(tied.T), np.eye(3) / 4, atol=4 * 0.25 / 2**9)
+
+
+def test_stretched_words_give_any_two_lanes_ten_independent_bits():
+    # Each output bit is a sum of input bits modulo 2, so they are independent if no sum of them vanishes.
+    one_bit, none = np.uint32(1) << LANES, np.zeros(32, np.uint32)
+    *planes, _ = bits.stretch(np.concatenate([one_bit, none]), np.concatenate([none, one_bit]))
+    inputs = (np.array(planes)[:, None] >> LANES[:, None] & 1).swapaxes(0, 1).astype(int)
+    subsets = np.arange(1, 2**10)[:, None] >> np.arange(10) & 1
+    for one, other in zip(*np.triu_indices(32, 1), strict=True):
+        assert (subsets @ np.concatenate([inputs[one], inputs[other]]) % 2).any(1).all(), (one, other)

@@ -70,7 +70,7 @@ def at_least(words: Sequence[jax.Array], most: int) -> list[jax.Array]:
 def count_lanes(words: jax.Array, width: int) -> jax.Array:
     """How many of a unit's woven words are set in each lane: (..., slots * width) becomes (..., 32, width).
 
-    Counters start four bits wide, eight to a word, and widen only when they could overflow. `in_chain_order` sorts them.
+    Counters start four bits wide, eight to a word, and widen only when they could overflow. They end unsorted.
     """
 
     def add_fields(words: jax.Array, shifts: np.ndarray, field_bits: int, most_terms: int) -> jax.Array:

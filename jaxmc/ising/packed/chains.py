@@ -110,10 +110,8 @@ class Packed(Updater):
             of_down, *of_shells = jnp.split(counts, len(down) + self.wiring.first_directions, 1)
             return jnp.concatenate([of_down, *(each.sum(1, np.uint32, keepdims=True) for each in of_shells)], 1)
 
-        if has_two_colours:
-            counts = count(np.uint32(0))  # Every bond has one end on each.
-        else:
-            counts = add_colours(count, geometry.n_colours)
+        # With two colours, every bond has one end on each.
+        counts = count(np.uint32(0)) if has_two_colours else add_colours(count, geometry.n_colours)
         *n_down, n_broken = jnp.split(self.by_chain(counts), [1, counts.shape[1] - len(self.wiring.shells)])
         first, second = (each.sum(0, np.int32) for each in n_down)
 

@@ -91,7 +91,7 @@ class Plain(Updater):
 
     def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
         def sweep(band: Tables, couplings: jax.Array, fields: jax.Array, spins: jax.Array) -> jax.Array:
-            def flip(colour: jax.Array, own: jax.Array, all_spins: jax.Array, _: None) -> jax.Array:
+            def flip(colour: jax.Array, own: jax.Array, all_spins: jax.Array, no_tables: None) -> jax.Array:
                 local_field = band.weigh(all_spins, colour, couplings, start=fields)
                 cost = 2 * own.astype(local_field.dtype) * local_field / point.temperature
                 words, _ = stream.pair(band.weave.units(units, band.n_slots), band.addresses(colour))

@@ -23,7 +23,7 @@ from jaxmc.ising.updates.updater import Updater
 STORAGE = 2
 _SWEEPS = ("metropolis", "heat-bath")
 _PACKED = {"metropolis": Packed, "heat-bath": Packed, "wolff": PackedWolff}
-_PLAIN = {"random-site": RandomSite, "swendsen-wang": SwendsenWang, "wolff": Wolff}
+_PLAIN: dict[str, Any] = {"random-site": RandomSite, "swendsen-wang": SwendsenWang, "wolff": Wolff}
 # Each class of site lengthens a packed sweep, and its compilation.
 _MOST_CLASSES = 200
 

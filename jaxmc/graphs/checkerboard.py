@@ -1,9 +1,10 @@
 """The periodic hypercubic lattice with even sides, whose neighbours are contiguous slices and need no tables."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,7 @@ class Checkerboard(Geometry):
         n_slabs: If not 1, each bit of a word is one slab of a longer lattice, and wraps round into the next bit.
         n_short: So many slabs, the last ones, lack their last two rows.
         n_parts: If not 1, this runs under `shard_map` on one of that many equal runs of rows.
+        edges: See `with_edges`.
     """
 
     shape: tuple[int, ...] = static()
@@ -35,6 +37,12 @@ class Checkerboard(Geometry):
     n_short: int = static(default=0)
     n_parts: int = static(default=1)
     weave: Weave = static(default=Weave())
+    edges: Any = None
+
+    def with_edges(self) -> Self:
+        if not for_accelerator() or self.n_slabs > 1:
+            return self
+        return dataclasses.replace(self, edges=lax.optimization_barrier(self._find_edges()))
 
     @property
     def halved(self) -> tuple[int, ...]:
@@ -76,11 +84,25 @@ class Checkerboard(Geometry):
 
     def neighbours(self, view: PyTree, colour: Any) -> list[jax.Array]:
         *others, last = range(len(self.shape))
+        in_odd_line, at_edge = self.edges or self._find_edges()
+
+        def step(axis: int, way: int) -> jax.Array:
+            """The slots one further along an axis, forwards (`way` 1) or back (-1)."""
+            stride = self._stride(axis)
+            inside = self._shift(view, way * stride)
+            if axis == 0:
+                return inside
+            wrapped = self._shift(view, -way * (self.halved[axis] - 1) * stride)
+            return _where(at_edge[axis, way], wrapped, inside)
+
         # Along the halved side, one neighbour has the site's own slot, and the other is one ahead or one behind.
-        is_ahead = self._in_odd_line() ^ (colour == 1)
-        beside = _where(is_ahead, self._step(view, last, 1), self._step(view, last, -1))
+        if isinstance(colour, int):
+            way = -1 if colour else 1
+            beside = _where(in_odd_line, step(last, way), step(last, -way))
+        else:
+            beside = _where(in_odd_line ^ (colour == 1), step(last, 1), step(last, -1))
         opposite = self._shift(view, 0)
-        across = [self._step(view, axis, way) for axis in others for way in (1, -1)]
+        across = [step(axis, way) for axis in others for way in (1, -1)]
         return [opposite, beside, *across]
 
     def addresses(self, colour: Any) -> jax.Array:
@@ -155,16 +177,14 @@ class Checkerboard(Geometry):
         part_at_seam = 0 if way == 1 else self.n_parts - 1
         return jnp.where(self._part() == part_at_seam, turned, edge)
 
-    def _step(self, view: PyTree, axis: int, way: int) -> jax.Array:
-        """The slots one further along an axis, forwards (`way` 1) or back (-1)."""
-        stride = self._stride(axis)
-        side = self.halved[axis]
-        inside = self._shift(view, way * stride)
-        if axis == 0:
-            return inside
-        at_edge = self._coordinate(axis) == (side - 1 if way == 1 else 0)
-        wrapped = self._shift(view, -way * (side - 1) * stride)
-        return _where(at_edge, wrapped, inside)
+    def _find_edges(self) -> tuple[jax.Array, dict[tuple[int, int], jax.Array]]:
+        """The slots in odd lines; and by axis and way, those from which a step wraps round."""
+        at_edge = {
+            (axis, way): self._coordinate(axis) == (self.halved[axis] - 1 if way == 1 else 0)
+            for axis in range(1, len(self.shape))
+            for way in (1, -1)
+        }
+        return self._in_odd_line(), at_edge
 
     def _shift(self, view: PyTree, n_slots: int) -> jax.Array:
         width = self.weave.width

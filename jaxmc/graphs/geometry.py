@@ -30,6 +30,10 @@ class Geometry:
     def woven(self, width: int) -> Self:
         return dataclasses.replace(self, weave=Weave(width))  # type: ignore[type-var]
 
+    def with_edges(self) -> Self:
+        """The same, holding any masks that an accelerator would else make again in every sweep."""
+        return self
+
     @property
     def layout(self) -> tuple[int, int]:
         """The number of colours, and of slots in each."""

@@ -12,6 +12,7 @@ from jaxmc._core.jaxprs.kinds import kinds_like_output
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, static, struct, take
 from jaxmc.engine.chains.job import Job, Move
+from jaxmc.graphs.checkerboard import Checkerboard
 from jaxmc.graphs.lattices import Lattice
 from jaxmc.ising import verdict
 from jaxmc.ising.blueprint import Blueprint
@@ -41,6 +42,7 @@ class IsingJob(Job):
         quenched: The stream of a glass's couplings, which all points share.
         observable: The user's function of one chain's spins.
         description: What `settings` says about the system.
+        chances: At work, the updater's for each rung and replica.
     """
 
     updater: Updater
@@ -50,6 +52,7 @@ class IsingJob(Job):
     observable: Staged | None
     blueprint: Blueprint = static()
     description: tuple[tuple[str, Any], ...] = static()
+    chances: PyTree = None
 
     @property
     def label(self) -> str:
@@ -82,7 +85,8 @@ class IsingJob(Job):
 
     @property
     def may_be_unrolled(self) -> bool:
-        return False
+        """Between two sweeps of a checkerboard, its colours then need not be joined."""
+        return isinstance(self.updater.geometry, Checkerboard) and not isinstance(self.updater, Slabs)
 
     @property
     def spans_devices(self) -> bool:
@@ -133,7 +137,9 @@ class IsingJob(Job):
 
     def at_work(self, point: Point, state: Ladders) -> tuple["IsingJob", Ladders]:
         updater = self.updater.ready(point, state.bonds, len(state.spins))
-        return dataclasses.replace(self, updater=updater), state._replace(
+        copies = jnp.zeros(state.spins.shape[1:3])
+        chances = for_each_copy(lambda rung, _: updater.chances(rung), point, copies)
+        return dataclasses.replace(self, updater=updater, chances=chances), state._replace(
             spins=updater.geometry.weave.weave(state.spins)
         )
 
@@ -143,10 +149,10 @@ class IsingJob(Job):
     def step(
         self, point: Point, noise: Stream, units: jax.Array, state: Ladders, step_size: Any
     ) -> tuple[Ladders, Move]:
-        def advance(point: Point, stream: Stream, spins: jax.Array) -> jax.Array:
-            return self.updater.step(point, stream, units, spins)
+        def advance(point: Point, chances: PyTree, stream: Stream, spins: jax.Array) -> jax.Array:
+            return self.updater.step(point, chances, stream, units, spins)
 
-        spins = for_each_copy(advance, point, self._streams(point, noise), state.by_copy)
+        spins = for_each_copy(advance, point, self.chances, self._streams(point, noise), state.by_copy)
         moved = state._replace(spins=jnp.moveaxis(spins, 2, 0))
         if self.blueprint.tempered:
             moved = swap_rungs(self.updater, point, noise, units, moved)

@@ -30,7 +30,7 @@ def final_spins(updater, point, n_steps):
     cold = updater.from_words(jnp.zeros((len(units), *updater.geometry.layout), np.uint32))
     ready = updater.ready(point, None, len(units))
     weave = ready.geometry.weave
-    step = lambda count, spins: ready.step(point, stream.branch(count), units, spins)  # noqa: E731
+    step = lambda count, spins: ready.step(point, ready.chances(point), stream.branch(count), units, spins)  # noqa: E731
     return updater.decode(weave.unweave(jax.lax.fori_loop(0, n_steps, step, weave.weave(cold))))
 
 

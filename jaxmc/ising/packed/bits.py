@@ -41,7 +41,7 @@ def mask(condition: Any) -> jax.Array:
 
 
 def choose(mask: Any, if_set: Any, if_clear: Any) -> Any:
-    return if_clear ^ (mask & (if_set ^ if_clear))
+    return (mask & if_set) | (~mask & if_clear)
 
 
 def pack(flags: jax.Array, lanes: np.ndarray) -> jax.Array:

@@ -72,11 +72,13 @@ class Packed(Updater):
         return a ^ b
 
     def ready(self, point: Point, quenched: Any, n_units: int) -> Self:
-        geometry = self.geometry.woven(self._width(n_units))
+        geometry = self.geometry.woven(self._width(n_units)).with_edges()
         return dataclasses.replace(self, geometry=geometry, laid_out=self.wiring.masks(geometry, point, quenched))
 
-    def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
-        spelt = as_one_kernel(self.spell(flip_probability(self.update, self.wiring.flip_costs(point))))
+    def chances(self, point: Point) -> jax.Array:
+        return as_one_kernel(self.spell(flip_probability(self.update, self.wiring.flip_costs(point))))
+
+    def step(self, point: Point, chances: Any, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
         is_downhill_alike = self.update == "metropolis" and len(self.wiring.shells) == 1
 
         def flip(in_field: bool, colour: jax.Array, own: jax.Array, view: Any, masks: Masks) -> jax.Array:
@@ -84,7 +86,7 @@ class Packed(Updater):
             broken = _broken(own, self.geometry.neighbours(view, colour), masks)
             counters = self.wiring.counters(broken, masks, up_to_half=is_downhill_alike and not in_field)
             counters = [[own] if in_field else [], *counters]
-            classes = [spelt[index] for index in np.ndindex(*(len(levels) + 1 for levels in counters))]
+            classes = [chances[index] for index in np.ndindex(*(len(levels) + 1 for levels in counters))]
             return own ^ self.draw(stream, units, colour, classes, functools.partial(bits.pick, counters))
 
         def sweep(in_field: bool, spins: jax.Array) -> jax.Array:

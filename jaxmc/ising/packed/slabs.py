@@ -65,11 +65,11 @@ class Slabs(Packed):
     def masks(self, chosen: jax.Array) -> jax.Array:
         return bits.mask(chosen[:, 0])
 
-    def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
-        def step(part: Packed, spins: jax.Array, point: Point, stream: Stream, units: jax.Array) -> jax.Array:
-            return Packed.step(part, point, stream, units, spins)
+    def step(self, point: Point, chances: Any, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
+        def step(part: Packed, spins: jax.Array, *others: Any) -> jax.Array:
+            return Packed.step(part, *others, spins)  # type: ignore[call-arg]
 
-        return self._over_devices(step, _BY_ROWS, spins, point, stream, units)
+        return self._over_devices(step, _BY_ROWS, spins, point, chances, stream, units)
 
     def sums(self, point: Point, spins: jax.Array) -> LatticeSums:
         def sums(part: Packed, spins: jax.Array, point: Point) -> LatticeSums:

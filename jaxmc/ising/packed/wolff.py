@@ -1,5 +1,7 @@
 """Wolff's update on packed chains: each lane grows a cluster of its own."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,11 +31,15 @@ class PackedWolff(Packed):
     def step_launches(self) -> float:
         return 2 + 2 * self.n_sites**0.5 * self.geometry.sweep_launches
 
-    def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
+    def chances(self, point: Point) -> jax.Array:
+        (coupling,) = self.wiring.couplings(point)
+        return self.spell(bond_probability(abs(coupling) / point.temperature))
+
+    def step(self, point: Point, chances: Any, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
         chains = units[:, None] * np.uint32(32) + np.arange(32, dtype=np.uint32)[None]
         choice, coin = stream.pair(chains, 0)
         seeds = self._seeds(choice).reshape(spins.shape)
-        cluster = grow_cluster(self.geometry, seeds, self._open_bonds(point, stream, units, spins))
+        cluster = grow_cluster(self.geometry, seeds, self._open_bonds(chances, stream, units, spins))
 
         def count_moments() -> jax.Array:
             up_and_down = jnp.stack([cluster & ~spins, cluster & spins], 1)
@@ -56,10 +62,8 @@ class PackedWolff(Packed):
         empty = jnp.zeros((n_units, self.geometry.n_colours * self.geometry.n_slots), np.uint32)
         return empty.at[rows, places].add(np.uint32(1) << bits.CHAIN_LANES[None])
 
-    def _open_bonds(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
+    def _open_bonds(self, spelt: jax.Array, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
         """The satisfied bonds that a cluster follows, of shape (colours, degree, units, slots)."""
-        (coupling,) = self.wiring.couplings(point)
-        spelt = self.spell(bond_probability(abs(coupling) / point.temperature))
 
         def of_colour(colour: jax.Array) -> jax.Array:
             def try_direction(direction: jax.Array) -> jax.Array:

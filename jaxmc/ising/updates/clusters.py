@@ -58,7 +58,7 @@ class SwendsenWang(_Clusters):
     def step_launches(self) -> float:
         return _MERGE_LAUNCHES * math.log2(len(self.geometry.places))
 
-    def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
+    def step(self, point: Point, chances: Any, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
         weave = self.geometry.weave
         n_places = self.geometry.sites.size
         labels = label_clusters(self.geometry, self.open_bonds(point, stream, units, spins)).ravel()
@@ -95,7 +95,7 @@ class Wolff(_Clusters):
     def step_launches(self) -> float:
         return 2 + 2 * math.sqrt(len(self.geometry.places)) * self.geometry.sweep_launches
 
-    def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
+    def step(self, point: Point, chances: Any, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
         choice, word = stream.branch(0, 1).pair(units[:, None, None], 0)
         seed_site = (choice % np.uint32(len(self.geometry.places))).astype(np.int32)
         seeds = self.geometry.sites[None] == seed_site

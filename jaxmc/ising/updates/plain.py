@@ -89,7 +89,7 @@ class Plain(Updater):
         staggering = None if halves is None else weave.spread(jnp.where(halves, np.int8(-1), np.int8(1)))
         return dataclasses.replace(self, geometry=geometry, couplings=couplings, staggering=staggering)
 
-    def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
+    def step(self, point: Point, chances: Any, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
         def sweep(band: Tables, couplings: jax.Array, fields: jax.Array, spins: jax.Array) -> jax.Array:
             def flip(colour: jax.Array, own: jax.Array, all_spins: jax.Array, no_tables: None) -> jax.Array:
                 local_field = band.weigh(all_spins, colour, couplings, start=fields)

@@ -1,5 +1,7 @@
 """Metropolis attempts at random sites, one at a time."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +32,7 @@ class RandomSite(Plain):
     def step_launches(self) -> float:
         return _ATTEMPT_LAUNCHES * len(self.geometry.places)
 
-    def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
+    def step(self, point: Point, chances: Any, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
         geometry = self.geometry
         n_sites = len(geometry.places)
         (couplings,) = self.couplings

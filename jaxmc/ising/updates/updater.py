@@ -82,7 +82,11 @@ class Updater:
         """For a block at one point, with what no sweep changes laid out. `quenched` is from `quench`, or None."""
         raise NotImplementedError
 
-    def step(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
+    def chances(self, point: Point) -> PyTree:
+        """What `step` needs to know of the probabilities at one temperature, if they can be worked out beforehand."""
+        return None
+
+    def step(self, point: Point, chances: Any, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
         raise NotImplementedError
 
     def sums(self, point: Point, spins: jax.Array) -> LatticeSums:

@@ -26,6 +26,7 @@ CASES = [
         "Ising, 16 temperatures, 4,096 lattices of 256x256",
         ising((256, 256), np.linspace(2.2, 2.35, 16), n_chains=4096),
         is_headline=True,
+        most_kernels=6,
         is_whole=True,
     ),
     Case(
@@ -36,7 +37,7 @@ CASES = [
         most_kernels=49,
         most_measured_kernels=49,
     ),
-    Case("open", "Ising, 2,048 open lattices of 32x32", ising(OPEN, n_chains=2048), most_kernels=9),
+    Case("open", "Ising, 2,048 open lattices of 32x32", ising(OPEN, n_chains=2048), most_kernels=7),
     Case("graph", "Ising, 1,024 chains on a graph of 1,000 sites", ising(random_graph(1000, 3000), n_chains=1024)),
     Case(
         "random-site",
@@ -48,5 +49,5 @@ CASES = [
         "swendsen-wang", "Swendsen-Wang, 256 lattices of 64x64", ising((64, 64), update="swendsen-wang"), most_waits=2.1
     ),
     Case("wolff", "Wolff, 2,048 lattices of 64x64", ising((64, 64), n_chains=2048, update="wolff"), most_waits=2.1),
-    Case("slabs", "Ising, one lattice of 16,384x16,384", ising((16384, 16384), n_chains=1), most_kernels=18),
+    Case("slabs", "Ising, one lattice of 16,384x16,384", ising((16384, 16384), n_chains=1), most_kernels=15),
 ]

@@ -25,6 +25,8 @@ def count_groups(n_chains: int, n_values: int) -> int:
 
 def merge_bins(sums: jax.Array) -> jax.Array:
     """Merge neighbouring bins, which frees the later half for a longer run."""
+    if len(sums) == 1:
+        return sums
     xp = namespace(sums)
     return xp.concatenate([sums[0::2] + sums[1::2], xp.zeros_like(sums[1::2])])
 

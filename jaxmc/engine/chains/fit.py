@@ -129,7 +129,7 @@ def fit(inputs: Inputs, workers: Workers, block_size: int | None) -> Fit:
     if block_size:
         wanted = -(-block_size // job.lanes)
     elif workers.on_cpu:
-        wanted = job.block_units or count_in_cache(working_bytes)
+        wanted = job.block_units or count_in_cache(working_bytes + job.scratch_bytes)
     else:
         wanted = layout.n_points * layout.n_units * workers.count
     fitted = running_at_once(wanted)

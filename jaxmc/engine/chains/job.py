@@ -56,6 +56,11 @@ class Job:
         return None
 
     @property
+    def scratch_bytes(self) -> int:
+        """The rough size of the intermediate arrays of one unit's step, which must fit in the cache too."""
+        return 0
+
+    @property
     def step_nanoseconds(self) -> float | None:
         """The rough cost of one step of one unit, if its size and its staged functions do not tell."""
         return None

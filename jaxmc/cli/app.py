@@ -1,5 +1,7 @@
 """Builds the command line, and turns bad input into one line and exit status 2."""
 
+import atexit
+import gc
 import importlib
 import os
 import pkgutil
@@ -11,6 +13,8 @@ import typer
 
 import jaxmc
 from jaxmc.cli import commands
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def build_app() -> typer.Typer:
@@ -31,6 +35,10 @@ def build_app() -> typer.Typer:
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    if arguments is None:
+        # Loading and tracing make millions of lasting objects, which Python would scan often, and once more at exit.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     try:
         status = build_app()(args=arguments, prog_name="jaxmc", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):

@@ -1,6 +1,7 @@
 """Sets JAX up for one command: the device, the other processes, the compilation cache, warnings and timing."""
 
 import contextlib
+import math
 import os
 import platform
 import sys
@@ -19,8 +20,10 @@ from jaxmc._core.memory import available_bytes
 from jaxmc._core.threads import count_cores
 from jaxmc.cli import distributed
 from jaxmc.engine.runtime.hosts import is_leader
+from jaxmc.engine.runtime.loop import ROUND_EVENT
 from jaxmc.stats import DoubtfulResultWarning
 
+_Span = tuple[float, float]
 _CACHE_BYTES = 2**30
 _EXTRAS = {"cpu": "jaxmc", "gpu": "the cuda extra (cuda12 for a V100 or an older driver)", "tpu": "the tpu extra"}
 
@@ -52,13 +55,19 @@ def running(
 
 
 @contextlib.contextmanager
-def timed() -> Iterator[dict[str, float]]:
-    """Yields a dict that afterwards holds ``compile_seconds`` and ``run_seconds``."""
-    spans: list[tuple[float, float]] = []
+def timed(*, in_rounds: bool = True) -> Iterator[dict[str, float]]:
+    """Yields a dict that afterwards holds ``compile_seconds``, ``run_seconds`` and ``other_seconds``.
+
+    For a job that works `in_rounds`, only they count as running. Imports, checks and exact solutions do not.
+    """
+    compiling: list[_Span] = []
+    rounds: list[_Span] = []
 
     def listen(event: str, start_time: float, end_time: float, **kwargs: Any) -> None:
         if event.startswith("/jax/core/compile/"):
-            spans.append((start_time, end_time))
+            compiling.append((start_time, end_time))
+        elif event == ROUND_EVENT:
+            rounds.append((start_time, end_time))
 
     timing: dict[str, float] = {}
     jax.monitoring.register_event_time_span_listener(listen)
@@ -67,12 +76,21 @@ def timed() -> Iterator[dict[str, float]]:
         yield timing
     finally:
         jax.monitoring.unregister_event_time_span_listener(listen)
-    compiling = 0.0
-    reached = began
-    for start, end in sorted(spans):  # They nest, and overlap between threads.
-        compiling += max(end - max(start, reached), 0)
+    whole = time.time() - began
+    compile_seconds = _covered(compiling)
+    busy = _covered(compiling + rounds) if in_rounds else whole
+    parts = {"compile": compile_seconds, "run": busy - compile_seconds, "other": whole - busy}
+    timing.update({f"{name}_seconds": round(max(seconds, 0), 3) for name, seconds in parts.items()})
+
+
+def _covered(spans: list[_Span]) -> float:
+    """Spans nest, and overlap between threads."""
+    seconds = 0.0
+    reached = -math.inf
+    for start, end in sorted(spans):
+        seconds += max(end - max(start, reached), 0)
         reached = max(reached, end)
-    timing.update(compile_seconds=round(compiling, 3), run_seconds=round(time.time() - began - compiling, 3))
+    return seconds
 
 
 def find_versions() -> dict[str, str]:
@@ -97,7 +115,7 @@ def _use_compilation_cache() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", cache_folder())
         jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:

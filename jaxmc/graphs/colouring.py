@@ -1,8 +1,7 @@
 """Splits a graph into sets of sites that share no bond, so that a whole set can be updated at once."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 # What one more pass over a set costs, in updates of a site.
 _PASS_COST = 16
@@ -33,7 +32,7 @@ def _label_copies(bonds: np.ndarray, crosses: np.ndarray, n_sites: int) -> np.nd
     from_first = bonds + crosses[:, None] * np.array([0, n_sites])
     from_second = (from_first + n_sites) % (2 * n_sites)
     doubled = _adjacency(np.concatenate([from_first, from_second]), 2 * n_sites)
-    _, components = connected_components(doubled, directed=False)
+    _, components = scipy.sparse.csgraph.connected_components(doubled, directed=False)
     return components.reshape(2, n_sites)
 
 
@@ -84,6 +83,6 @@ def _colour_greedily(bonds: np.ndarray, n_sites: int) -> np.ndarray:
     return np.array(colours)
 
 
-def _adjacency(bonds: np.ndarray, n_sites: int) -> sparse.csr_matrix:
+def _adjacency(bonds: np.ndarray, n_sites: int) -> "scipy.sparse.csr_matrix":
     origins, targets = bonds.astype(np.int32).T
-    return sparse.csr_matrix((np.ones(len(bonds), bool), (origins, targets)), (n_sites, n_sites))
+    return scipy.sparse.csr_matrix((np.ones(len(bonds), bool), (origins, targets)), (n_sites, n_sites))

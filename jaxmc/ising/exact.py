@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy  # Its parts load on first use, which most runs never make.
 
 from jaxmc._core import checks
 from jaxmc.graphs.colouring import two_colour
@@ -130,8 +130,8 @@ def onsager(temperature: Any, coupling: Any = 1.0) -> Values:
         tanh = np.tanh(2 * k)
         signed = 2 * tanh**2 - 1
         # The complete elliptic integrals of the first and second kind.
-        first = special.ellipkm1(max(signed**2, 1e-300))
-        second = special.ellipe(1 - signed**2)
+        first = scipy.special.ellipkm1(max(signed**2, 1e-300))
+        second = scipy.special.ellipe(1 - signed**2)
         bracket = 2 * (first - second) - (1 - signed) * (np.pi / 2 + signed * first)
         heat = 2 / np.pi * (k / tanh) ** 2 * bracket
         order = max(1 - np.sinh(2 * k) ** -4, 0) ** 0.125

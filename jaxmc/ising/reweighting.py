@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import optimize
+import scipy
 
 from jaxmc._core import checks
 from jaxmc._core.tree import is_traced, take
@@ -87,7 +87,7 @@ def binder_crossing(first: Run, second: Run) -> Estimate:
     colder = temperature - width
     warmer = temperature + width
     if gap(colder).value * gap(warmer).value < 0:
-        temperature = optimize.brentq(lambda t: gap(t).value, colder, warmer, xtol=width / 1e5)
+        temperature = scipy.optimize.brentq(lambda t: gap(t).value, colder, warmer, xtol=width / 1e5)
 
     residual = gap(temperature)
     step = width / 100

@@ -1,6 +1,7 @@
 """The driver's overheads: start-up, checkpoints with progress, and memory as a run grows longer."""
 
 import contextlib
+import functools
 import os
 import statistics
 import subprocess
@@ -31,8 +32,9 @@ mc.mcmc.run(jax.random.key(0), kernel, np.zeros(2**17, np.float32), n_steps={n_s
 """
 
 
-def python(*arguments: str) -> str:
-    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=True).stdout
+def python(*arguments: str, environment: dict[str, str] | None = None) -> str:
+    words = [sys.executable, *arguments]
+    return subprocess.run(words, env=environment, capture_output=True, text=True, check=True).stdout
 
 
 def start_up() -> None:
@@ -40,6 +42,12 @@ def start_up() -> None:
         added = statistics.median(float(python("-c", IMPORT.format(names=names))) for _ in range(3))
         note(f"{what}, after import jax", added, "s", at_most=limit)
     note("jaxmc --help", seconds(lambda: python("-m", "jaxmc", "--help"), repeats=5), "s", at_most=0.5)
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
+        environment["XDG_CACHE_HOME"] = cache
+        for command, limit in ("jaxmc ising --shape 8x8 --temperature 2.3", 3), ("jaxmc ising", None):
+            run = functools.partial(python, "-m", *command.split(), environment=environment)
+            note(f"{command}, with a warm cache", seconds(run), "s", at_most=limit)
 
 
 def watching_cost(job: str, run: Callable[..., Any]) -> None:

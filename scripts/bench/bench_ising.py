@@ -1,4 +1,4 @@
-"""Ensembles of square Ising lattices at T_c, measured every 10 sweeps, against mcising, peapods and textbook JAX."""
+"""Ensembles of square Ising lattices at T_c, against mcising, peapods and textbook JAX."""
 
 import functools
 import math
@@ -17,14 +17,17 @@ EVERY = 10
 UNIT = "updates/ns"
 
 
-def ours(system, temperature, n_chains, n_sweeps, **options) -> Entry:
-    def run():
-        # A run this short is flagged, and rightly; only its speed matters here.
-        with warnings.catch_warnings(action="ignore", category=mc.stats.DoubtfulResultWarning):
-            lengths = {"n_chains": n_chains, "n_sweeps": n_sweeps, "n_warmup": 0, "measure_every": EVERY}
-            return mc.ising.simulate(jax.random.key(0), system, temperature, **lengths, **options)
+def simulate(key, system, temperature, n_chains, n_sweeps, **options):
+    # A run this short is flagged, and rightly; only its speed matters here.
+    with warnings.catch_warnings(action="ignore", category=mc.stats.DoubtfulResultWarning):
+        lengths = {"n_chains": n_chains, "n_sweeps": n_sweeps, "n_warmup": 0, "measure_every": EVERY}
+        return mc.ising.simulate(key, system, temperature, **lengths | options)
 
-    return Entry(run, lambda result: result.state.size * n_sweeps / 1e9)
+
+def ours(system, temperature, n_chains, n_sweeps, *, per_update=1, target=None, **options) -> Entry:
+    """`per_update` is the work that one update counts for."""
+    run = functools.partial(simulate, jax.random.key(0), system, temperature, n_chains, n_sweeps, **options)
+    return Entry(run, lambda result: per_update * result.state.size * n_sweeps / 1e9, target)
 
 
 def run_mcising(side, temperature, *, kind="square", algorithm="metropolis", n_sweeps, n_warmup=0, every=EVERY):
@@ -44,9 +47,9 @@ def run_mcising(side, temperature, *, kind="square", algorithm="metropolis", n_s
     return mcising.Simulation(config).run(show_progress=False)
 
 
-def mcising_entry(shape, temperature, target, kind="square") -> Entry:
-    n_sweeps = _sweeps_for(1e8, shape)
-    run = functools.partial(run_mcising, shape[0], temperature, kind=kind, n_sweeps=n_sweeps)
+def mcising_entry(shape, temperature, target, kind="square", *, n_updates=5e7, **options) -> Entry:
+    n_sweeps = _sweeps_for(n_updates, shape)
+    run = functools.partial(run_mcising, shape[0], temperature, kind=kind, n_sweeps=n_sweeps, **options)
     return Entry(run, count_cores() * math.prod(shape) * n_sweeps / 1e9, target)
 
 
@@ -55,12 +58,13 @@ def peapods_entry(shape, temperature, target=None, *, n_disorder=1, **model) -> 
     import peapods
 
     n_replicas = 2 if n_disorder > 1 else 4 * count_cores()
-    lattices = peapods.Ising(
-        shape, temperatures=np.array([temperature]), n_replicas=n_replicas, n_disorder=n_disorder, **model
-    )
-    n_sweeps = _sweeps_for(4e7, (n_replicas, n_disorder, *shape))
-    run = functools.partial(lattices.sample, n_sweeps, warmup_ratio=0.0, sequential=n_disorder > 1)
-    return Entry(run, n_replicas * n_disorder * math.prod(shape) * n_sweeps / 1e9, target)
+    ladder = np.atleast_1d(temperature)
+    lattices = peapods.Ising(shape, temperatures=ladder, n_replicas=n_replicas, n_disorder=n_disorder, **model)
+    all_spins = n_replicas, n_disorder, len(ladder), *shape
+    n_sweeps = _sweeps_for(4e7, all_spins)
+    swapping = {"pt_interval": 1} if len(ladder) > 1 else {}
+    run = functools.partial(lattices.sample, n_sweeps, warmup_ratio=0.0, sequential=n_disorder > 1, **swapping)
+    return Entry(run, math.prod(all_spins) * n_sweeps / 1e9, target)
 
 
 def textbook_entry(side, n_chains) -> Entry:
@@ -87,14 +91,14 @@ def _sweeps_for(n_updates, shape) -> int:
 
 
 def main() -> None:
-    for side, n_chains, n_sweeps in [(32, 2048, 5000), (256, 256, 600)]:
+    for side, n_chains, n_sweeps in [(32, 2048, 8000), (48, 1024, 6000), (256, 256, 1200)]:
         shape = (side, side)
-        peers = {
-            "mcising": mcising_entry(shape, T_C, 40),
-            "peapods": peapods_entry(shape, T_C),
-            "textbook JAX": textbook_entry(side, 2**21 // side**2),
-        }
-        compare(f"Ising, {n_chains:,} chains of {side}x{side}", UNIT, ours(shape, T_C, n_chains, n_sweeps), peers)
+        for every, how_often in (EVERY, f"every {EVERY} sweeps"), (1, "every sweep"):
+            peers = {"mcising": mcising_entry(shape, T_C, 80, every=every)}
+            if (side, every) == (32, EVERY):
+                peers |= {"peapods": peapods_entry(shape, T_C), "textbook JAX": textbook_entry(side, 2**21 // side**2)}
+            job = f"Ising, {n_chains:,} lattices of {side}x{side}, measured {how_often}"
+            compare(job, UNIT, ours(shape, T_C, n_chains, n_sweeps, measure_every=every), peers, repeats=3)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,12 @@
-"""Independent samples of |M| a second on 128x128 at T_c, by each package's cluster updates, warm-up left out."""
+"""Cluster updates at T_c: independent samples of |M| a second, warm-up left out; and Swendsen-Wang's plain rate."""
 
 import functools
 import time
 
+import bench_ising
 import jax
 import numpy as np
-from bench_ising import T_C, run_mcising
+from bench_ising import T_C, UNIT, run_mcising
 from harness import Entry, compare, seconds
 
 import jaxmc as mc
@@ -53,6 +54,11 @@ def main() -> None:
         "peapods, Swendsen-Wang": peapods_entry("sw", 1000),
     }
     compare("Ising, Wolff on 128x128 at T_c", "independent samples of |M|/s", ours(), peers, repeats=3)
+    for side, n_chains, n_sweeps in [(64, 64, 160), (512, 16, 32)]:
+        shape = (side, side)
+        peer = bench_ising.mcising_entry(shape, T_C, 1, n_updates=2e7, algorithm="swendsen_wang", every=1)
+        clusters = bench_ising.ours(shape, T_C, n_chains, n_sweeps, update="swendsen-wang", measure_every=1)
+        compare(f"Ising, Swendsen-Wang on {side}x{side} at T_c", UNIT, clusters, {"mcising": peer}, repeats=3)
 
 
 if __name__ == "__main__":

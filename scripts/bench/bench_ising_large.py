@@ -1,7 +1,7 @@
-"""One very large Ising lattice: its speed against mcising, and its memory."""
+"""One very large Ising lattice: its speed against mcising and at awkward sides, and its memory."""
 
 from bench_ising import T_C, UNIT, mcising_entry, ours
-from harness import compare, note, peak_gigabytes
+from harness import compare, note, peak_gigabytes, slowdowns
 
 LARGEST = """
 import warnings, jax, jaxmc as mc
@@ -15,6 +15,13 @@ def main() -> None:
     shape = (2048, 2048)
     peers = {"mcising": mcising_entry(shape, T_C, 50)}
     compare("Ising, one lattice of 2048x2048", UNIT, ours(shape, T_C, 1, 1000), peers, repeats=3)
+    uneven = {
+        f"Ising, one lattice of {side}x{side}: time of an update over that at 1024": ours(
+            (side, side), T_C, 1, 2000, target=2
+        )
+        for side in (1000, 1002)
+    }
+    slowdowns(ours((1024, 1024), T_C, 1, 2000), uneven)
     note("Ising, one lattice of 16,384x16,384: peak memory", peak_gigabytes(LARGEST), "GB", at_most=2)
 
 

@@ -41,11 +41,8 @@ def compare(job: str, unit: str, ours: Entry, peers: Mapping[str, Entry], *, rep
     A first run of each is not counted; what it takes beyond the others is reported as compile time.
     Returns our rate.
     """
-    entries = {"jaxmc": ours, **peers}
-    first = {name: _time(entry)[0] for name, entry in entries.items()}
-    rounds = [{name: _time(entry) for name, entry in entries.items()} for _ in range(repeats)]
-    rates = {name: statistics.median(each[name][1] / each[name][0] for each in rounds) for name in entries}
-    compiling = max(first["jaxmc"] - statistics.median(each["jaxmc"][0] for each in rounds), 0)
+    rates, compile_seconds = _take_turns({"jaxmc": ours, **peers}, repeats)
+    compiling = compile_seconds["jaxmc"]
     print(f"{job}: jaxmc {rates['jaxmc']:.3g} {unit}, compiled in {compiling:.1f} s")
     others = []
     for name, entry in peers.items():
@@ -59,6 +56,13 @@ def compare(job: str, unit: str, ours: Entry, peers: Mapping[str, Entry], *, rep
     return rates["jaxmc"]
 
 
+def slowdowns(reference: Entry, others: Mapping[str, Entry], *, repeats: int = 3) -> None:
+    """Record how many times slower than `reference` each of our other jobs is. A job's `target` is the most allowed."""
+    rates, _ = _take_turns({"": reference, **others}, repeats)
+    for what, entry in others.items():
+        note(what, rates[""] / rates[what], "x", at_most=entry.target)
+
+
 def note(what: str, value: float, unit: str, *, at_most: float | None = None) -> None:
     """Record a figure that has no peer, such as memory or the cost at ten times the size."""
     verdict = "" if at_most is None else f" (at most {at_most:g}{'' if value <= at_most else ', MISSED'})"
@@ -66,9 +70,10 @@ def note(what: str, value: float, unit: str, *, at_most: float | None = None) ->
     _record({"what": what, "value": value, "unit": unit, "at_most": at_most})
 
 
-def seconds(run: Callable[[], Any], *, repeats: int = 3) -> float:
-    """The median time of `run`, after one uncounted call."""
-    return statistics.median([_time(Entry(run, 1))[0] for _ in range(repeats + 1)][1:])
+def seconds(run: Callable[[], Any], *, repeats: int = 3, first: Callable[[], Any] | None = None) -> float:
+    """The median time of `run`, after one uncounted call of it, or of a shorter `first` that compiles as much."""
+    jax.block_until_ready((first or run)())
+    return statistics.median(_time(Entry(run, 1))[0] for _ in range(repeats))
 
 
 def peak_gigabytes(program: str) -> float:
@@ -76,6 +81,15 @@ def peak_gigabytes(program: str) -> float:
     report = "print(next(line.split()[1] for line in open('/proc/self/status') if line.startswith('VmHWM')))"
     done = subprocess.run([sys.executable, "-c", f"{program}\n{report}"], check=True, stdout=subprocess.PIPE, text=True)
     return int(done.stdout.split()[-1]) * 1024 / 1e9
+
+
+def _take_turns(entries: Mapping[str, Entry], repeats: int) -> tuple[dict[str, float], dict[str, float]]:
+    """The median rate of each, and what its first run took beyond the others."""
+    first = {name: _time(entry)[0] for name, entry in entries.items()}
+    rounds = [{name: _time(entry) for name, entry in entries.items()} for _ in range(repeats)]
+    rates = {name: statistics.median(each[name][1] / each[name][0] for each in rounds) for name in entries}
+    usual = {name: statistics.median(each[name][0] for each in rounds) for name in entries}
+    return rates, {name: max(first[name] - usual[name], 0) for name in entries}
 
 
 def _time(entry: Entry) -> tuple[float, float]:

@@ -53,7 +53,7 @@ def _run(name: str, seed: int, quick: bool, as_json: bool, plot: Path, out: Path
     from jaxmc.cli import runtime
 
     with runtime.running():
-        with runtime.timed() as timing:
+        with runtime.timed(in_rounds=False) as timing:
             sheet = labs.run(name, seed=seed, quick=quick)
         report = Report(
             config={"lab": name, "seed": seed, "quick": quick, **provenance()},

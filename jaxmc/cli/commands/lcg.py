@@ -69,7 +69,12 @@ def lcg(
 
     checks.count("--count", config["count"], maximum=_MOST_PRINTED)
     checks.count("--test-size", n_tested, minimum=FEWEST_EXAMINED, maximum=_MOST_PRINTED)
-    with runtime.running(), runtime.timed() as timing, parsing.naming_options(_OPTIONS), warnings.catch_warnings():
+    with (
+        runtime.running(),
+        runtime.timed(in_rounds=False) as timing,
+        parsing.naming_options(_OPTIONS),
+        warnings.catch_warnings(),
+    ):
         from jaxmc.rng import PeriodWarning
 
         warnings.simplefilter("ignore", PeriodWarning)  # It is said once, below, in the command's own terms.

@@ -1,6 +1,9 @@
 """The one loop that runs a long job on the host: it resumes, shows progress, saves, and stops on a signal."""
 
+import time
 from typing import Any, Protocol, TypeVar
+
+import jax
 
 from jaxmc.engine.runtime.checkpoint import Saved, Snapshot
 from jaxmc.engine.runtime.identity import Identity
@@ -8,6 +11,7 @@ from jaxmc.engine.runtime.options import Options
 from jaxmc.engine.runtime.watch import Watch
 
 Carry = TypeVar("Carry")
+ROUND_EVENT = "/jaxmc/round"
 
 
 class Resumable(Protocol[Carry]):
@@ -57,7 +61,9 @@ def run_resumably(work: Resumable[Carry], options: Options) -> Carry:
             carry = work.restore(watch.saved)
             watch.saved = None  # It keeps the file mapped, and some systems cannot replace such a file.
         while not work.is_finished(carry):
+            began = time.time()
             carry = work.advance(carry)
+            jax.monitoring.record_event_time_span(ROUND_EVENT, began, time.time())
             done, total = work.progress(carry)
             watch.tick(done, total, snapshot)
         watch.save(snapshot)

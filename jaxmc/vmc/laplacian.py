@@ -1,5 +1,6 @@
-"""The gradient and the weighted Laplacian of a real function of one configuration, in two ways."""
+"""The gradient and the weighted Laplacian of a real function of one configuration, in three ways."""
 
+import contextlib
 from collections.abc import Callable
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.precision import full_precision
+from jaxmc.vmc.few_body import NotFewBody, few_body
 
 Function = Callable[[jax.Array], jax.Array]
 FEW_COORDINATES = 6
@@ -18,6 +20,8 @@ def gradient_and_laplacian(function: Function, x: jax.Array, weights: jax.Array)
     """The gradient, and the sum of each coordinate's second derivative times its weight."""
     if x.size <= FEW_COORDINATES:
         return plain(function, x, weights)
+    with contextlib.suppress(NotFewBody):
+        return few_body(function, x, weights)
     try:
         return forward(function, x, weights)
     except Exception:  # folx lacks rules for some operations, and raises whatever it trips on.

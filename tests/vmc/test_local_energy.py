@@ -9,6 +9,9 @@ import jaxmc as mc
 from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc.vmc import laplacian
 from jaxmc.vmc.arguments import read_problem
+from jaxmc.vmc.few_body import NotFewBody, few_body
+from jaxmc.vmc.pinning import stage_pinned
+from tests.helpers import jit_once
 from tests.vmc.problems import WELL
 
 RNG = np.random.default_rng(0)
@@ -58,13 +61,74 @@ def test_many_particles_with_their_own_masses_match_finite_differences(log_psi):
         return x.sum() - np.sum((sum(ratios) - 2) / h**2 / (2 * np.repeat(MASSES, 3)))
 
     exact = [by_differences(x) for x in np.moveaxis(walkers.astype(float), -1, 0)]
-    for found in jax.jit(each_walker(both_ways))(walkers):
+    for found in jit_once(each_walker(both_ways))(walkers):
         np.testing.assert_allclose(found, exact, rtol=1e-3, atol=1e-3)
+
+
+def masked_matrix(x):
+    """The root has no derivative on the diagonal, which is dropped only after the distances have been moved."""
+    distances = jnp.sqrt(jnp.sum((x[:, None] - x[None]) ** 2, -1)).T
+    return jnp.sum(jnp.where(np.eye(4, dtype=bool), 0, jnp.exp(-distances)))
+
+
+def angles(x):
+    bonds = jnp.roll(x, 1, 0) - x
+    return jnp.sum(jnp.cos(jnp.sum(bonds[1:] * bonds[:-1], -1)) * jnp.abs(x[1:, 0]))
+
+
+def about_the_centre(x):
+    radii = jnp.linalg.norm(x - x.mean(0), axis=-1)
+    return jnp.log(jnp.sum(jnp.exp(-radii[:, None] * MASSES[None]) * x[2, 1] ** 2))
+
+
+def with_constants(x):
+    chain = jnp.concatenate([jnp.ones(1), jnp.pad(x[:, 0] * x[::-1, 1], 1, constant_values=2.0), x[0]])
+    filled = x.at[np.array([1, 1, 9])].get(mode="fill", fill_value=3.0)
+    return jnp.sum(jnp.tanh(jnp.diff(chain))) + jnp.sum(filled**3)
+
+
+FEW_BODY = [
+    *(lambda x: jastrow(jnp, x), lambda x: first_particle(jnp, x), lambda x: x[1, 1], lambda x: jnp.ones(())),
+    *(angles, about_the_centre, with_constants),
+]
+
+
+def assert_like_the_hessian(function, same_function):
+    weights = RNG.uniform(0.5, 2, (4, 3)).astype(np.float32)
+
+    def both_ways(x):
+        curvatures = jnp.diag(jax.hessian(same_function)(x).reshape(12, 12))
+        return few_body(stage_pinned(function, x), x, weights), (
+            jax.grad(same_function)(x),
+            curvatures @ weights.ravel(),
+        )
+
+    for found, wanted in zip(
+        *jit_once(each_walker(both_ways))(RNG.normal(size=(4, 3, 8)).astype(np.float32)), strict=True
+    ):
+        np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("function", FEW_BODY)
+def test_few_body_terms_match_the_hessian(function):
+    assert_like_the_hessian(function, function)
+
+
+def test_few_body_terms_that_are_masked_may_be_nan():
+    first, second = np.triu_indices(4, 1)
+    assert_like_the_hessian(masked_matrix, lambda x: 2 * jnp.exp(-jnp.linalg.norm(x[first] - x[second], axis=-1)).sum())
+
+
+@pytest.mark.parametrize("function", [lambda x: x @ x, lambda x: x[jnp.argmax(x)], lambda x: jnp.exp(1j * x[0]).real])
+def test_other_terms_are_left_to_folx(function):
+    with pytest.raises(NotFewBody):
+        jax.eval_shape(lambda x: few_body(function, x, x), np.ones(7, np.float32))
 
 
 def test_the_plain_laplacian_takes_over_where_the_forward_one_fails(monkeypatch):
     monkeypatch.setattr(laplacian, "forward", lambda *arguments: 1 / 0)
-    found = jax.jit(lambda x: laplacian.gradient_and_laplacian(lambda x: jnp.sum(x**3), x, x * 0 + 1))(np.ones(7))
+    found = jax.jit(lambda x: laplacian.gradient_and_laplacian(lambda x: x @ x**2, x, x * 0 + 1))(np.ones(7))
     assert float(found[1]) == 42
 
 
@@ -85,7 +149,7 @@ def test_walkers_last_equals_vmap():
         )
 
     arguments = RNG.normal(size=(4, 3, 5)).astype(np.float32), np.array([0, 3, 1, 1, 2], np.int32)
-    found, wanted = jax.jit(lambda *a: (each_walker(function)(*a), jax.vmap(function, -1, -1)(*a)))(*arguments)
+    found, wanted = jit_once(lambda *a: (each_walker(function)(*a), jax.vmap(function, -1, -1)(*a)))(*arguments)
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-4)
 

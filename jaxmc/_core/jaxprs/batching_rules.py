@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._core.jaxprs.walk import can_write_out, types_of
+from jaxmc._core.jaxprs.primitives import ELEMENTWISE
+from jaxmc._core.jaxprs.walk import apply_equation, can_write_out, types_of
+from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import is_traced
 
 _LONGEST_WRITTEN_SUM = 256
 _LONGEST_REPEATED_SUM = 3
 _LONGEST_WRITTEN_DOT = 16
+_MOST_REPEATS = 15  # Beyond it XLA stores the terms by itself.
 
 
 class Value(NamedTuple):
@@ -34,6 +36,17 @@ def for_every_walker(value: Value, n_walkers: int) -> jax.Array:
 def computed_once(values: jax.Array) -> jax.Array:
     """The same values. XLA repeats cheap arithmetic for every element that uses it, but never a division."""
     return values / lax.stop_gradient(jnp.where(jnp.isnan(values), values, 1))
+
+
+def _elementwise(equation: Any, values: list[Value], n_walkers: int) -> jax.Array:
+    """It needs no `vmap`, which takes several times as long to trace."""
+    shape = *equation.outvars[0].aval.shape, n_walkers
+
+    def whole(value: Value) -> jax.Array:
+        array = for_every_walker(value, n_walkers)
+        return lax.broadcast_in_dim(array, shape, range(len(shape) - array.ndim, len(shape)))
+
+    return apply_equation(equation, *map(whole, values))[0]
 
 
 def _broadcast(equation: Any, values: list[Value], n_walkers: int) -> jax.Array:
@@ -56,17 +69,25 @@ def _transpose(equation: Any, values: list[Value], n_walkers: int) -> jax.Array:
 def _sum(equation: Any, values: list[Value], n_walkers: int) -> jax.Array | None:
     if not can_write_out(equation.outvars[0].aval.dtype):
         return None
-    return _add_up(values[0].array, equation.params["axes"])
+    terms = values[0].array
+    axes = tuple(equation.params["axes"])
+    return _add_up(_stored_for_sum(terms, math.prod(terms.shape[axis] for axis in axes)), axes)
 
 
-def _add_up(total: jax.Array, axes: Sequence[int]) -> jax.Array:
+def _stored_for_sum(terms: jax.Array, n_terms: int) -> jax.Array:
+    """On a CPU XLA would write out their formula again for each term, and then be unable to vectorise it."""
+    is_at_risk = _LONGEST_REPEATED_SUM < n_terms <= _MOST_REPEATS and not for_accelerator()
+    return lax.optimization_barrier(terms) if is_at_risk else terms
+
+
+@functools.partial(jax.jit, static_argnums=1)  # Sums of one shape then share a trace.
+def _add_up(total: jax.Array, axes: tuple[int, ...]) -> jax.Array:
     """Short sums are written out: XLA fuses those with what they add up, and runs its own reduction far slower."""
     n_terms = 1
     for axis in sorted(axes, reverse=True):
         length = total.shape[axis]
         if 0 < length <= _LONGEST_WRITTEN_SUM and n_terms * length <= 2 * _LONGEST_WRITTEN_SUM:
-            terms = [lax.index_in_dim(total, i, axis, keepdims=False) for i in range(length)]
-            total = functools.reduce(lax.add, terms)
+            total = functools.reduce(lax.add, jnp.unstack(total, axis=axis))
             n_terms *= length
         else:
             total = lax.reduce_sum(total, (axis,))
@@ -91,7 +112,7 @@ def _dot(equation: Any, values: list[Value], n_walkers: int) -> jax.Array | None
         axes = (*range(len(own_batch)), *range(first_free, first_free + len(free)), *last_axes)
         factors.append(lax.broadcast_in_dim(ordered, (*output.shape, *lengths, n_walkers), axes))
         first_free += len(free)
-    return _add_up(lax.mul(*factors), range(output.ndim, output.ndim + len(lengths)))
+    return _add_up(lax.mul(*factors), tuple(range(output.ndim, output.ndim + len(lengths))))
 
 
 def _concatenate(equation: Any, values: list[Value], n_walkers: int) -> jax.Array:
@@ -123,7 +144,7 @@ def _scatter_add(equation: Any, values: list[Value], n_walkers: int) -> jax.Arra
     places = np.unravel_index(np.maximum(terms, 0), source.shape)
     rows = for_every_walker(updates, n_walkers).at[places].get(mode="promise_in_bounds")
     is_term = (terms >= 0)[..., None]
-    total = _add_up(jnp.where(is_term, rows, jnp.zeros_like(rows)), [target.ndim])
+    total = _add_up(jnp.where(is_term, rows, jnp.zeros_like(rows)), (target.ndim,))
     return lax.add(for_every_walker(operand, n_walkers), total)
 
 
@@ -139,14 +160,23 @@ def _find_terms(equation: Any, indices: Any) -> np.ndarray:
     with jax.ensure_compile_time_eval():
         labels = np.arange(1, target.size + 1, dtype=np.float32).reshape(target.shape)
         (found,) = jax.linear_transpose(scatter, np.zeros(source.shape, np.float32))(labels)
-    destinations = np.asarray(found).ravel()
-    lists = [np.flatnonzero(destinations == label) for label in labels.ravel()]
-    width = max([1, *map(len, lists)])
-    padded = [np.pad(each, (0, width - len(each)), constant_values=-1) for each in lists]
-    return np.array(padded, np.int32).reshape(*target.shape, width)
+    destinations = np.asarray(found).ravel().astype(int) - 1
+    terms = list_terms(destinations, target.size)
+    return terms.reshape(*target.shape, -1)
+
+
+def list_terms(destinations: np.ndarray, n_sums: int) -> np.ndarray:
+    """A row for each sum, with the places in `destinations` that name it, padded with -1. Negative ones name none."""
+    places = np.argsort(destinations, kind="stable")[np.count_nonzero(destinations < 0) :]
+    sums = destinations[places]
+    columns = np.arange(len(sums)) - np.searchsorted(sums, sums)
+    terms = np.full((n_sums, columns.max(initial=0) + 1), -1, np.int32)
+    terms[sums, columns] = places
+    return terms
 
 
 RULES = {
+    **dict.fromkeys(ELEMENTWISE, _elementwise),
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "transpose": _transpose,

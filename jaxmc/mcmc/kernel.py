@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
+from jaxmc._core.jaxprs.batching_rules import computed_once
+from jaxmc._core.loops import for_accelerator
 from jaxmc._core.precision import full_precision
 from jaxmc._core.tree import PyTree, select
 from jaxmc.mcmc.scales import Scaled, with_scales, without_scales
@@ -146,6 +148,11 @@ def check_tuning(step_size: Any, target_acceptance: float | None) -> None:
     check_target(target_acceptance)
 
 
+def once_on_cpu(values: jax.Array) -> jax.Array:
+    """The same values. A CPU would compute them again for each array of the next state."""
+    return values if for_accelerator() else computed_once(values)
+
+
 def accept_or_reject(word: jax.Array, state: Any, proposed: Any, log_correction: Any = None) -> tuple[Any, Info]:
     """The Metropolis test between two states with a `log_density`; `log_correction` is the log Hastings ratio."""
     log_ratio = proposed.log_density - state.log_density
@@ -157,6 +164,7 @@ def accept_or_reject(word: jax.Array, state: Any, proposed: Any, log_correction:
     outside = ~jnp.isfinite(state.log_density)
     passed = jnp.log(to_uniform(word, log_ratio.dtype)) < log_ratio
     accepted = (passed | outside) & jnp.isfinite(proposed.log_density)
+    accepted = once_on_cpu(accepted.astype(np.float32)) > 0
     return select(accepted, proposed, state), Info(accepted, undefined | outside)
 
 

@@ -7,7 +7,16 @@ import jax.numpy as jnp
 
 from jaxmc._core.tree import PyTree, as_inexact
 from jaxmc.mcmc import scales
-from jaxmc.mcmc.kernel import Info, Kernel, LogDensity, accept_or_reject, check_target, evaluate, from_words
+from jaxmc.mcmc.kernel import (
+    Info,
+    Kernel,
+    LogDensity,
+    accept_or_reject,
+    check_target,
+    evaluate,
+    from_words,
+    once_on_cpu,
+)
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import word_shape
 
@@ -56,7 +65,8 @@ def mala(log_density: LogDensity, step_size: Any = 0.5, *, target_acceptance: fl
 
     def transition(words: PyTree, state: LangevinState) -> tuple[LangevinState, Info]:
         kick_words, accept_word = words
-        kicks = jax.tree.map(lambda x, word: to_normal(word, x.dtype), state.position, kick_words)
+        # Repeated in each term of the sum below, their polynomial would be too long for XLA to vectorise.
+        kicks = jax.tree.map(lambda x, word: once_on_cpu(to_normal(word, x.dtype)), state.position, kick_words)
         steps = jax.tree.map(jnp.add, drift(state), kicks)
         position = jax.tree.map(lambda x, size, step: x + size * step, state.position, sizes_of(state), steps)
         proposed = state_at(position, state.step_size)

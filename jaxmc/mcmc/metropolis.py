@@ -18,6 +18,7 @@ from jaxmc.mcmc.kernel import (
     check_target,
     evaluate,
     from_words,
+    once_on_cpu,
     over_a_sweep,
 )
 from jaxmc.rng.floats import to_symmetric
@@ -65,7 +66,7 @@ def random_walk(
     def move_all(words: PyTree, state: State) -> tuple[State, Info]:
         step_words, accept_word = words
         position = jax.tree.map(shift, state.position, scales.like(state.position, state.step_size), step_words)
-        proposed = State(position, evaluate(log_density, position), state.step_size)
+        proposed = State(position, once_on_cpu(evaluate(log_density, position)), state.step_size)
         return accept_or_reject(accept_word, state, proposed)
 
     def move_each(words: jax.Array, state: State) -> tuple[State, Info]:

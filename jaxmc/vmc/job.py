@@ -16,8 +16,11 @@ from jaxmc.mcmc import mala, random_walk
 from jaxmc.mcmc.kernel import NoiseKernel
 from jaxmc.rng.stream import Stream, word_shape
 from jaxmc.vmc.problem import Local, Problem
+from jaxmc.vmc.words import draw_words, read_words
 
 PROPOSALS = ("uniform", "normal", "langevin")
+# With more, blocks would be too small for the matrix products of a network.
+_MOST_SCRATCH_BYTES = 3 * 2**10
 
 
 class Terms:
@@ -88,6 +91,10 @@ class WalkJob(Job):
         return "vmc"
 
     @property
+    def scratch_bytes(self) -> int:
+        return min(2 * int(self.problem.count_operations(1)), _MOST_SCRATCH_BYTES)
+
+    @property
     def step_nanoseconds(self) -> float:
         return self.nanoseconds
 
@@ -115,8 +122,7 @@ class WalkJob(Job):
         return each_walker(lambda x: self._kernel(point).init(x)._replace(step_size=None))(start)
 
     def noise(self, point: Point, stream: Stream, units: jax.Array) -> PyTree:
-        state = jax.eval_shape(self._kernel(point).init, word_shape(*self.shape))
-        return stream.fill(units, self._kernel(point).noise(state))
+        return draw_words(stream, units, self._words)
 
     def step(
         self, point: Point, noise: PyTree, units: jax.Array, state: PyTree, step_size: jax.Array
@@ -125,7 +131,7 @@ class WalkJob(Job):
             state, info = self._kernel(point).transition(words, state._replace(step_size=step_size))
             return state._replace(step_size=None), Move(info.accepted.astype(np.float32), info.invalid)
 
-        return each_walker(move)(noise, state)
+        return each_walker(move)(read_words(noise, self._words), state)
 
     def observe(self, point: Point, state: PyTree) -> PyTree:
         problem = self.problem.at(point.params)
@@ -149,6 +155,11 @@ class WalkJob(Job):
 
     def must_be_precise(self, estimates: PyTree) -> PyTree:
         return estimates["energy"]
+
+    @property
+    def _words(self) -> PyTree:
+        """Those of one step: one for each coordinate, and one for the test."""
+        return word_shape(*self.shape), word_shape()
 
     def _kernel(self, point: Point) -> NoiseKernel:
         log_density = self.problem.at(point.params).log_density

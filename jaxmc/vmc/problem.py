@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._core.tree import PyTree, align, default_float, static, struct
+from jaxmc._core.tree import PyTree, align, default_float, namespace, static, struct
 from jaxmc.vmc.laplacian import gradient_and_laplacian
 from jaxmc.vmc.pinning import Pinned
 
@@ -58,9 +58,10 @@ class Problem:
         outside = jnp.where(jnp.isnan(potential), potential, -jnp.inf)
         return jnp.where(jnp.isfinite(potential), 2 * self.log_amplitude(x), outside)
 
-    def inverse_mass(self, x: jax.Array) -> jax.Array:
-        inverse = jnp.where((self.mass > 0) & (self.mass <= largest_mass()), 1 / self.mass, jnp.nan)
-        return jnp.broadcast_to(align(inverse, x), x.shape)
+    def inverse_mass(self, x: Any) -> jax.Array:
+        xp = namespace(self.mass)
+        inverse = xp.where((self.mass > 0) & (self.mass <= largest_mass()), 1 / self.mass, xp.nan)
+        return xp.broadcast_to(align(inverse, x), x.shape)
 
     def squared_gradient(self, x: jax.Array) -> jax.Array:
         """|grad log psi|^2 / 2m, whose mean is the kinetic energy even if psi has kinks."""
@@ -82,8 +83,10 @@ class Problem:
         imaginary = -divergence - 2 * jnp.sum(weights * gradient * current)
         return Local(energy + jnp.sum(weights * current**2), imaginary, gradient)
 
+    def count_operations(self, trial_calls: float) -> float:
+        """Roughly, those of the potential and of so many calls of the trial function."""
+        return self.potential.staged.operations + self.trial.staged.operations * trial_calls
+
     def step_nanoseconds(self, x: Any, measure_every: int) -> float:
         """A rough cost of one step, with its share of a local energy."""
-        trial_calls = 1 + 2 * min(x.size, 8) / measure_every
-        operations = self.potential.staged.operations + self.trial.staged.operations * trial_calls
-        return 2 * x.size + operations / 10
+        return 2 * x.size + self.count_operations(1 + 2 * min(x.size, 8) / measure_every) / 10

@@ -7,7 +7,9 @@ from scipy.optimize import minimize_scalar
 from scipy.special import iv
 
 import jaxmc as mc
-from tests.helpers import assert_within, ignoring_flags, keys
+from jaxmc.rng.stream import open_stream, word_shape
+from jaxmc.vmc.words import draw_words, read_words
+from tests.helpers import assert_within, ignoring_flags, jit_once, keys
 from tests.vmc.problems import KEY, ONES, well
 
 
@@ -55,6 +57,17 @@ def test_widths_that_differ_by_ten_thousand(proposal):
     for each in first, second:
         assert_within(each.energy, 0.4 + 1 / 1.6, most_error=0.002)
         assert float(each.acceptance) == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize("shape", [(), (2, 3)])
+def test_a_step_reads_the_words_that_its_stream_names(shape):
+    shapes = word_shape(*shape), word_shape()
+    units = np.arange(4096, dtype=np.uint32)  # As floats, dozens of their words are NaN or subnormal.
+    stream = open_stream(KEY)
+    drawn = jit_once(lambda: draw_words(stream, units, shapes))()
+    found, wanted = jit_once(lambda drawn: (read_words(drawn, shapes), stream.fill(units, shapes)))(drawn)
+    for one, other in zip(found, wanted, strict=True):
+        np.testing.assert_array_equal(one, other)
 
 
 def test_steps_of_the_wrong_shape_are_refused():

@@ -13,17 +13,19 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._core import checks
 from jaxmc._core.derivatives import refuse_derivatives
-from jaxmc._core.tree import PyTree, is_traced, shapes_of, under_jit
+from jaxmc._core.once import is_staged
+from jaxmc._core.tree import PyTree, shapes_of
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.rng.stream import Stream, open_stream
 from jaxmc.stats.estimate import Estimate, warn_if_flagged
 from jaxmc.vmc.advice import ADVICE
 from jaxmc.vmc.arguments import read_problem
+from jaxmc.vmc.conclusion import Walked
 from jaxmc.vmc.gradients import EnergyGradient
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.problem import LogPsi, Problem
 from jaxmc.vmc.settings import Settings, WalkOptions, read_settings
-from jaxmc.vmc.walk import Walked, doubt_trial, walk_centred
+from jaxmc.vmc.walk import doubt_trial, walk_centred
 from jaxmc.vmc.walkers import Ensembles, read_walkers
 from jaxmc.vmc.walls import reaches_comparison
 
@@ -139,7 +141,7 @@ def _energy_jvp(settings: Settings, primals: PyTree, tangents: PyTree) -> tuple[
     if any(chosen):
         terms = EnergyGradient(jnp.inf, chosen, _explicit_part(problem, is_moved, sampling.walkers))
     # An eager `jax.grad` would stage even calls on known values afresh, and so compile every program again.
-    is_known = not (under_jit() or is_traced(problem, sampling))
+    is_known = not is_staged(problem, sampling)
     with jax.core.eval_context() if is_known else contextlib.nullcontext():
         walked = sampling.walk(problem, settings, terms)
     slopes = walked.derived or []

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmc._core.jaxprs.batching import each_walker
-from jaxmc._core.tree import PyTree, same_shapes, shapes_of, struct
+from jaxmc._core.once import call_once
+from jaxmc._core.tree import PyTree, is_traced, same_shapes, shapes_of, struct
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.record import Summary
 from jaxmc.rng.stream import open_stream
@@ -68,7 +70,9 @@ def reweight(
         wanted = shapes_of(problem.params)
         raise ValueError(f"targets holds sets like {one_target}; give them the structure of params, {wanted}")
     walked = walk_centred(open_stream(key), problem, walkers, settings, Reweighting(targets))
-    energies = _finish(walked.derived, walked.rounding, walked.is_off_centre, problem.at(targets), walked.sites)
+    energies = call_once(_finish, walked.derived, walked.rounding, walked.is_off_centre)
+    defects = find_defects(problem.at(targets), _for_each_target(walked.sites, len(energies.value)))
+    energies = with_flags(energies, defects.flag_bits(energies.error))
     warn_if_flagged(energies, "energy", {**ADVICE, Flag.HEAVY_TAIL: _COLLAPSED})
     return energies
 
@@ -81,14 +85,14 @@ class _Curve(NamedTuple):
     kept: jax.Array
 
 
-@jax.jit
-def _finish(
-    curve: _Curve, rounding: jax.Array, is_off_centre: jax.Array, at_targets: Problem, sites: Sites
-) -> Estimate:
+def _finish(curve: _Curve, rounding: jax.Array, is_off_centre: jax.Array) -> Estimate:
     energy = excuse_rounding(curve.energy, curve.deviation, rounding)
-    defects = jax.lax.map(lambda params: find_defects(at_targets.at(params), sites), at_targets.params)
-    coarse = flag_if(is_off_centre, Flag.LOW_PRECISION)
-    return with_flags(energy, collapse_flag(curve.kept) | coarse | defects.flag_bits(energy.error))
+    return with_flags(energy, collapse_flag(curve.kept) | flag_if(is_off_centre, Flag.LOW_PRECISION))
+
+
+def _for_each_target(sites: Sites, n_targets: int) -> Sites:
+    xp: Any = jnp if is_traced(sites) else np
+    return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (n_targets, *leaf.shape)), sites)
 
 
 @struct

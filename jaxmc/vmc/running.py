@@ -5,6 +5,7 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 
+from jaxmc._core.once import call_once
 from jaxmc._core.tree import PyTree, namespace
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.points import point_streams
@@ -102,7 +103,7 @@ def measure(
     terms = EnergyGradient(jnp.inf, params_only(problem)) if structure.num_leaves else None
     walked = walk_centred(streams, problem, walkers, settings, terms, observe=observe, thin=thin)
     walked = doubt_trial(problem, walked)
-    gradient = structure.unflatten(_doubt_few_samples(walked.derived or [], walked.energy, walked.is_exact))
+    gradient = structure.unflatten(call_once(_doubt_few_samples, walked.derived or [], walked.energy, walked.is_exact))
     warn_if_flagged({"energy": walked.energy, "gradient": gradient, "estimates": walked.observed}, advice=ADVICE)
 
     def at_each_point(steps: Any) -> Any:
@@ -124,6 +125,5 @@ def measure(
     )
 
 
-@jax.jit
 def _doubt_few_samples(slopes: list[Estimate], energy: Estimate, is_exact: jax.Array) -> list[Estimate]:
     return with_flags(slopes, flag_if((energy.ess < _FEWEST_FOR_GRADIENT) & ~is_exact, Flag.FEW_SAMPLES))

@@ -1,7 +1,8 @@
 """Makes starting positions usable, and looks at a few of them for typical values."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxmc._core.jaxprs.batching import each_walker
+from jaxmc._core.once import is_staged
 from jaxmc._core.tree import PyTree, align, take
 from jaxmc.engine.runtime.placement import Placement
 from jaxmc.rng.floats import to_symmetric
@@ -19,6 +21,14 @@ N_SURVEYED = 256
 _BATCH_COORDINATES = 2**14
 _SHAKES = 8
 _SHAKE_ADDRESS = 2**32 - 2  # As a high word, neither a step number nor the driver's start.
+
+
+class Start(NamedTuple):
+    """Walkers, the local energies of the first few, and whether all have one."""
+
+    positions: jax.Array
+    energies: jax.Array
+    is_sound: jax.Array
 
 
 class _Attempts(NamedTuple):
@@ -34,22 +44,44 @@ def survey(positions: jax.Array) -> jax.Array:
     return jnp.moveaxis(positions[:N_SURVEYED], 0, -1)
 
 
-def mend(problem: Problem, stream: Stream, positions: jax.Array, placement: Placement) -> tuple[jax.Array, jax.Array]:
+def with_sound_walkers(prepare: Callable[..., tuple[PyTree, jax.Array]], *arguments: Any) -> PyTree:
+    """The first result of ``prepare(*arguments, may_mend)``, whose second says if every `Start` was sound.
+
+    Most starts need no mending, so outside `jit` it is compiled only for those that do.
+    """
+    if not is_staged(arguments):
+        prepared, is_sound = prepare(*arguments, False)
+        if is_sound:
+            return prepared
+    return prepare(*arguments, True)[0]
+
+
+def read_start(problem: Problem, stream: Stream, positions: jax.Array, placement: Placement, may_mend: bool) -> Start:
+    """`placement` is that of the walkers, and does not change the result."""
+    if may_mend:
+        return Start(*_mend(problem, stream, positions, placement), jnp.bool_(True))
+    energies = _energies_at(problem, positions, placement)
+    return Start(placement.keep(positions), energies[:N_SURVEYED], jnp.isfinite(energies).all())
+
+
+def _in_parts(values: jax.Array, placement: Placement) -> jax.Array:
+    """With a first axis of devices, along which nothing then has to move."""
+    return placement.keep(values).reshape(placement.count_parts(len(values)), -1, *values.shape[1:])
+
+
+def _energies_at(problem: Problem, positions: jax.Array, placement: Placement) -> jax.Array:
+    if placement.count_parts(len(positions)) == 1:
+        return _sound_energies(problem, positions)
+    return jax.vmap(functools.partial(_sound_energies, problem))(_in_parts(positions, placement)).ravel()
+
+
+def _mend(problem: Problem, stream: Stream, positions: jax.Array, placement: Placement) -> tuple[jax.Array, jax.Array]:
     """Positions at which the local energy exists, and its values at the first few.
 
     A walker on a node, on a nucleus or in a wall takes the place of a sound one. If none is sound, all are shaken,
-    harder and harder. `placement` is that of the walkers, and does not change the result.
+    harder and harder.
     """
     n_walkers = len(positions)
-    n_parts = placement.count_parts(n_walkers)
-
-    def in_parts(values: jax.Array) -> jax.Array:
-        """With a first axis of devices, along which nothing then has to move."""
-        return placement.keep(values).reshape(n_parts, -1, *values.shape[1:])
-
-    def energies_at(walkers: jax.Array) -> jax.Array:
-        energies_of = functools.partial(_sound_energies, problem)
-        return energies_of(walkers) if n_parts == 1 else jax.vmap(energies_of)(in_parts(walkers)).ravel()
 
     def shaken(attempt: jax.Array) -> jax.Array:
         noise = stream.branch(attempt, _SHAKE_ADDRESS)
@@ -64,14 +96,16 @@ def mend(problem: Problem, stream: Stream, positions: jax.Array, placement: Plac
 
     def try_once(last: _Attempts) -> _Attempts:
         tried = lax.cond(last.n_made > 0, shaken, lambda _: positions, last.n_made)
-        return _Attempts(last.n_made + 1, placement.keep(tried), energies_at(tried))
+        return _Attempts(last.n_made + 1, placement.keep(tried), _energies_at(problem, tried, placement))
 
     none_yet = _Attempts(jnp.int32(0), positions, jnp.full(n_walkers, jnp.nan, positions.dtype))
     _, tried, energies = lax.while_loop(must_try, try_once, none_yet)
     sound = jnp.isfinite(energies)
 
     def borrow() -> tuple[jax.Array, jax.Array]:
-        lent, lent_energies = _borrow(in_parts(sound), (in_parts(tried), in_parts(energies)))
+        lent, lent_energies = _borrow(
+            *jax.tree.map(lambda leaf: _in_parts(leaf, placement), (sound, (tried, energies)))
+        )
         return placement.keep(lent.reshape(tried.shape)), lent_energies.ravel()[:N_SURVEYED]
 
     return lax.cond(sound.all(), lambda: (tried, energies[:N_SURVEYED]), borrow)

@@ -51,7 +51,7 @@ def one_ensemble(positions: jax.Array) -> Ensembles:
 
 
 def read_walkers(positions: Any, n_points: int | None = None) -> Ensembles:
-    """One ensemble, or one for each of `n_points`. Values are not checked, since `mend` replaces bad ones."""
+    """One ensemble, or one for each of `n_points`. Values are not checked, since `read_start` replaces bad ones."""
     if isinstance(positions, Ensembles):
         points = positions.positions.shape[: positions.point_axes]
         if points not in ((), (n_points,)):

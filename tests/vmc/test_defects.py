@@ -73,21 +73,32 @@ IMPROPER = {
 CASES = PROPER | IMPROPER
 
 
-@jit_once
 def flags_of_case(index):
     """One program holds every case. The walkers need only lie where psi is not small."""
 
     def chosen(part):
-        return lambda x: jax.lax.switch(index, [case[part] for case in CASES.values()], x)
+        # An index that depends on x is an input of the program, and not a part of it.
+        return lambda x: jax.lax.switch(
+            (index + 0.0 * (x[0] > 0)).astype(int), [case[part] for case in CASES.values()], x
+        )
 
     walkers = np.clip(NORMAL.reshape(-1, 2), -1.9, 1.9)
     problem = read_problem(mc.vmc.Hamiltonian(chosen(0)), lambda _, x: chosen(1)(x), None, jnp.zeros(2))
     return find_defects(problem, choose_sites(walkers, walkers, jnp.ones(()), None)).flag_bits(1e-4)
 
 
+flags_under_jit = jit_once(flags_of_case)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_a_defect_is_seen_however_it_is_written(name):
-    assert flags_of_case(list(CASES).index(name)) == (mc.stats.Flag.IMPROPER_TRIAL if name in IMPROPER else 0)
+    assert flags_under_jit(list(CASES).index(name)) == (mc.stats.Flag.IMPROPER_TRIAL if name in IMPROPER else 0)
+
+
+@pytest.mark.release
+def test_the_same_defects_are_seen_on_the_host():
+    flagged = [name for index, name in enumerate(CASES) if flags_of_case(np.float32(index))]
+    assert flagged == list(IMPROPER)
 
 
 def kinked(function, params, *arguments, stiffness=1.0, **options):

@@ -5,7 +5,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc.vmc.arguments import read_sets
-from tests.helpers import assert_beyond, assert_within, ignoring_flags, keys
+from tests.helpers import assert_beyond, assert_within, ignoring_flags, jit_once, keys
 from tests.vmc.problems import KEY, ONES, WELL, well
 
 
@@ -28,7 +28,7 @@ def test_grad_reaches_the_potential_and_the_mass_under_jit_and_vmap():
 
     # E = k^2 / (2 mass) + 3 slope / (2 k). The last two points are not valid.
     numbers = {"k": np.r_[np.full(32, 1.2), -1, 1], "slope": np.full(34, 2.0), "mass": np.r_[np.full(32, 0.4), 1, -1]}
-    (values, ok), gradient = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(energy, 1, True)))(keys(34), numbers))
+    (values, ok), gradient = jax.device_get(jit_once(jax.vmap(jax.value_and_grad(energy, 1, True)))(keys(34), numbers))
     assert_within(over_keys(values[:32]), 1.8 + 2.5)
     for name, exact in {"k": 3 - 3 / 1.44, "slope": 1.25, "mass": -4.5}.items():
         assert_within(over_keys(gradient[name][:32]), exact)

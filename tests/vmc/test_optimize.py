@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import jaxmc as mc
 from jaxmc.stats import DoubtfulResultWarning
-from tests.helpers import assert_within, ignoring_flags
+from tests.helpers import assert_within, ignoring_flags, jit_once
 from tests.vmc.problems import BEST_K, K_NOISE, KEY, ONES, WELL, well, well_energy
 
 
@@ -79,7 +79,7 @@ def test_outliers_and_nan_spoil_the_reported_energy_but_not_the_steps():
     assert np.isnan(best.energy.value)
 
 
-@jax.jit
+@jit_once
 def reconfigure(gradient, scores, max_change):
     optimizer = mc.vmc.stochastic_reconfiguration(0.1, damping=0.01, max_change=max_change)
     return optimizer.update(gradient, optimizer.init(gradient), log_derivatives=scores)[0]

@@ -12,7 +12,7 @@ import pytest
 import jaxmc as mc
 from jaxmc.engine import CheckpointError
 from jaxmc.stats import DoubtfulResultWarning
-from tests.helpers import ignoring_flags
+from tests.helpers import ignoring_flags, jit_once
 from tests.vmc.problems import BEST_K, K_NOISE, KEY, well
 
 
@@ -21,7 +21,7 @@ def test_under_jit_it_takes_the_same_steps():
         return well(mc.vmc.optimize, key=key, n_warmup=0, n_final_steps=32)
 
     with ignoring_flags():
-        eager, traced = jax.device_get((search(KEY), jax.jit(search)(KEY)))
+        eager, traced = jax.device_get((search(KEY), jit_once(search)(KEY)))
     assert float(traced.params["k"]) == pytest.approx(float(eager.params["k"]), abs=2 * K_NOISE)
     assert traced.trace.params["k"][1] == pytest.approx(eager.trace.params["k"][1], rel=1e-4)
     assert np.isnan(traced.trace.variance[int(traced.n_iterations)])

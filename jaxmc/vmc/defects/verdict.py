@@ -1,12 +1,14 @@
 """Flags the results of a trial function whose defects matter at their precision."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._core.tree import PyTree, align
+from jaxmc._core.once import is_staged
+from jaxmc._core.tree import align, is_traced, namespace
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.vmc.defects.breaks import find_breaks
 from jaxmc.vmc.defects.tails import cannot_be_normalised
@@ -44,11 +46,11 @@ class Defects(NamedTuple):
 
     missed: jax.Array
     singular: jax.Array
-    escapes: jax.Array
+    escapes: Any
 
     def flag_bits(self, error: jax.Array) -> jax.Array:
         """For an energy with this error, and for its gradient."""
-        tolerated = _TOLERATED_ERRORS * error
+        tolerated = _TOLERATED_ERRORS * (error if is_traced(error) else np.asarray(error))
         is_improper = (self.missed > tolerated) | self.escapes
         return flag_if(is_improper, Flag.IMPROPER_TRIAL) | flag_if(self.singular > tolerated, Flag.HEAVY_TAIL)
 
@@ -63,21 +65,24 @@ def choose_sites(start: jax.Array, end: jax.Array, step_size: jax.Array, scales:
     return Sites(few(start), few(end), step_size, jnp.ones(end.shape[1:], end.dtype) if scales is None else scales)
 
 
-@jax.jit
 def find_defects(problem: Problem, sites: Sites) -> Defects:
-    """If `sites` has an axis of points, so do the problem's parameters."""
+    """If `sites` has an axis of points, so do the problem's parameters. Outside `jit` it gives NumPy arrays."""
+    if is_staged(problem, sites):
+        with jax.numpy_rank_promotion("allow"):  # As in NumPy.
+            return jax.jit(_find)(problem, sites)
+    with np.errstate(all="ignore"):
+        return _find(dataclasses.replace(problem, mass=jax.device_get(problem.mass)), jax.device_get(sites))
 
-    def at_point(params: PyTree, sites: Sites) -> Defects:
-        here = problem.at(params)
-        step = align(sites.step_size, sites.scales) * sites.scales
-        breaks = find_breaks(here, sites.end, step)
-        is_laplacian = problem.kinetic == "laplacian"
-        return Defects(
-            missed=breaks.jumps + breaks.kinks if is_laplacian and not problem.contact else breaks.jumps,
-            singular=jnp.zeros_like(breaks.zeros) if is_laplacian else breaks.zeros,
-            escapes=cannot_be_normalised(here, sites.start, sites.end, step),
-        )
 
-    if sites.step_size.ndim == 0:
-        return at_point(problem.params, sites)
-    return jax.lax.map(lambda point: at_point(*point), (problem.params, sites))
+def _find(problem: Problem, sites: Sites) -> Defects:
+    points = sites.step_size.shape
+    shape = sites.scales.shape[len(points) :]
+    step = (align(sites.step_size, sites.scales) * sites.scales).reshape(*points, -1)
+    start, end = (walkers.reshape(*points, -1, _N_LINES) for walkers in (sites.start, sites.end))
+    breaks = find_breaks(problem, shape, end, step)
+    is_laplacian = problem.kinetic == "laplacian"
+    return Defects(
+        missed=breaks.jumps + breaks.kinks if is_laplacian and not problem.contact else breaks.jumps,
+        singular=namespace(step).zeros_like(breaks.zeros) if is_laplacian else breaks.zeros,
+        escapes=cannot_be_normalised(problem, shape, start, end, step),
+    )

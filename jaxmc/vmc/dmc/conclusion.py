@@ -1,5 +1,6 @@
 """Turns what the populations measured into a result, with its flags."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -30,11 +31,10 @@ _LAST_COMB_ADDRESS = 2**32 - 3  # As a high word, no step number, nor the driver
 _DIFFUSION_LENGTHS = 8
 
 
-@jax.jit
 def conclude(
     job: DiffusionJob, streams: Stream, time_steps: jax.Array, summary: Summary, populations: Population, n_steps: Any
-) -> Diffusion:
-    """The result, but for its lengths."""
+) -> tuple[Diffusion, Sites]:
+    """The result, but for its lengths and for the defects of the guide; and where to look for those."""
     rounding = kinetic_rounding(job.problem, populations.position[0, 0])
     deviation = deviations(summary, summary.tallies["energy"])
     energies, bias = _correct(summary, job.typical, deviation, rounding)
@@ -44,13 +44,8 @@ def conclude(
 
     positions = jax.vmap(_last_walkers)(streams, populations)
     shortest = jnp.argmin(time_steps)
-    defects = find_defects(job.problem, _sites(job.problem, positions[shortest], time_steps[shortest]))
-    # A guide need not be normalisable: its product with the ground state is what the walkers sample.
-    improper = defects._replace(escapes=jnp.zeros((), bool)).flag_bits(energy.error)
-    energies = with_flags(energies, improper)
-    energy = with_flags(energy, improper | curvature_flag(pace, energy, energies))
-    return Diffusion(
-        energy=energy,
+    result = Diffusion(
+        energy=with_flags(energy, curvature_flag(pace, energy, energies)),
         slope=slope,
         time_steps=time_steps,
         energies=energies,
@@ -62,6 +57,14 @@ def conclude(
         n_steps=None,
         _readout=Readout(summary.influences, Extrapolation(job.typical, time_steps)),
     )
+    return result, _sites(job.problem, positions[shortest], time_steps[shortest])
+
+
+def doubt_guide(problem: Problem, result: Diffusion, sites: Sites) -> Diffusion:
+    # A guide need not be normalisable: its product with the ground state is what the walkers sample.
+    improper = find_defects(problem, sites)._replace(escapes=np.False_).flag_bits(result.energy.error)
+    energy, energies = with_flags((result.energy, result.energies), improper)
+    return dataclasses.replace(result, energy=energy, energies=energies)
 
 
 def _correct(

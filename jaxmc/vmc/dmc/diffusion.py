@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
-from jaxmc._core.tree import PyTree, take
+from jaxmc._core.once import call_once
+from jaxmc._core.tree import PyTree, count_elements, take
 from jaxmc.engine.chains.driver import run_chains
 from jaxmc.engine.chains.points import point_streams
 from jaxmc.engine.runtime.options import ChainOptions, read_options
@@ -19,12 +20,12 @@ from jaxmc.stats.estimate import warn_if_flagged
 from jaxmc.stats.flags import Flag
 from jaxmc.vmc.advice import ADVICE
 from jaxmc.vmc.arguments import read_problem
-from jaxmc.vmc.dmc.conclusion import conclude
+from jaxmc.vmc.dmc.conclusion import conclude, doubt_guide
 from jaxmc.vmc.dmc.population import DiffusionJob
 from jaxmc.vmc.dmc.result import Diffusion
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.problem import LogPsi, Problem
-from jaxmc.vmc.start import mend, quantile, rounded
+from jaxmc.vmc.start import quantile, read_start, rounded, with_sound_walkers
 from jaxmc.vmc.walkers import Ensembles, read_walkers
 
 _FEWEST_WALKERS = 16
@@ -89,15 +90,21 @@ def dmc(
     stream = open_stream(key)
     walkers, placement = walkers.spread(checked.devices, len(time_steps), problem, stream, time_steps)
     problem = placement.release(problem)
-    streams, start, typical = _prepare(problem, stream, time_steps, walkers, n_populations, placement)
+    streams, start, typical = with_sound_walkers(
+        _prepare, problem, stream, time_steps, walkers, n_populations, placement
+    )
     streams, typical = placement.release((streams, typical))
     job = DiffusionJob(problem, typical, np.int32(min(n_warmup, 2**30)), walkers.configuration.shape, population_size)
     points = {"time_step": time_steps}
     chains = run_chains(
         job, streams, points, start, n_chains=n_populations, n_steps=n_steps, n_warmup=n_warmup, options=checked
     )
-    result = conclude(job, streams, time_steps, chains.summary, chains.state, jnp.asarray(chains.n_steps, float))
-    result = Placement.of((start, chains.state)).release(result, but=(result.positions, result.state))
+    n_operations = count_elements(chains.state) + population_size * problem.count_operations(2)
+    arguments = job, streams, time_steps, chains.summary, chains.state, jnp.asarray(chains.n_steps, float)
+    result, sites = call_once(conclude, *arguments, n_operations=n_operations)
+    large = result.positions, result.state
+    result, sites = Placement.of((start, chains.state)).release((result, sites), but=large)
+    result = doubt_guide(problem, result, sites)
     warn_if_flagged(result.energy, "energy", _ADVICE)
     return dataclasses.replace(result, n_warmup=chains.n_warmup, n_steps=chains.n_steps)
 
@@ -124,7 +131,7 @@ def _deal(n_walkers: int, n_populations: int) -> int:
     return size
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
 def _prepare(
     problem: Problem,
     stream: Stream,
@@ -132,12 +139,14 @@ def _prepare(
     walkers: Ensembles,
     n_populations: int,
     placement: Placement,
-) -> tuple[Stream, jax.Array, jax.Array]:
-    """The streams, the start as (time steps or 1, populations, ..., walkers), and a typical energy."""
-    if walkers.point_axes:
-        mended, energies = jax.lax.map(lambda positions: mend(problem, stream, positions, placement), walkers.positions)
-    else:
-        mended, energies = take(mend(problem, stream, walkers.positions, placement), None)
-    populations = mended.reshape(len(mended), n_populations, -1, *walkers.configuration.shape)
-    typical = rounded(quantile(energies[0], 0.5))
-    return point_streams(stream, time_steps), jnp.moveaxis(populations, 2, -1), typical
+    may_mend: bool,
+) -> tuple[tuple[Stream, jax.Array, jax.Array], jax.Array]:
+    """The streams, the start as (time steps or 1, populations, ..., walkers), and a typical energy.
+
+    See `with_sound_walkers`.
+    """
+    read = functools.partial(read_start, problem, stream, placement=placement, may_mend=may_mend)
+    start = jax.lax.map(read, walkers.positions) if walkers.point_axes else take(read(walkers.positions), None)
+    populations = start.positions.reshape(len(start.positions), n_populations, -1, *walkers.configuration.shape)
+    typical = rounded(quantile(start.energies[0], 0.5))
+    return (point_streams(stream, time_steps), jnp.moveaxis(populations, 2, -1), typical), start.is_sound.all()

@@ -10,14 +10,15 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.jaxprs.batching import each_walker
+from jaxmc._core.once import call_once
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, default_float, select, shapes_of, struct, take
 from jaxmc.engine.chains.tuning import Steps
 from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag
+from jaxmc.vmc.conclusion import Walked
 from jaxmc.vmc.problem import Problem
-from jaxmc.vmc.start import survey
-from jaxmc.vmc.walk import Walked
+from jaxmc.vmc.start import N_SURVEYED, survey
 
 _METRIC_WALKERS = 4096
 _SHORTER_STEPS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 0)
@@ -122,8 +123,13 @@ def stage_update(optimizer: Any, problem: Problem, descent: Descent) -> Staged:
     return stage(update, params, shapes_of(descent.optimizer_state), params, scores)
 
 
-@jax.jit
 def advance(descent: Descent, walked: Walked, problem: Problem, update: Staged, target_acceptance: Any) -> Descent:
+    n_densities = min(len(descent.positions), _METRIC_WALKERS) + 2 * N_SURVEYED * len(_SHORTER_STEPS)
+    n_operations = n_densities * problem.count_operations(2) + update.operations
+    return call_once(_advance, descent, walked, problem, update, target_acceptance, n_operations=n_operations)
+
+
+def _advance(descent: Descent, walked: Walked, problem: Problem, update: Staged, target_acceptance: Any) -> Descent:
     params, optimizer_state = _step(descent, walked, problem.at(descent.params), update)
     recent = descent.recent.at[descent.n_done % len(descent.recent)].set(_gradient_and_error(walked))
     step_size = walked.steps.size
@@ -172,7 +178,6 @@ def _flat(tree: PyTree) -> jax.Array:
     return ravel_pytree(tree)[0]
 
 
-@jax.jit
 def best_params(descent: Descent) -> PyTree:
     """After convergence, the mean over the iterations that showed it, which averages their noise away."""
     n_average = len(descent.recent)

@@ -7,7 +7,8 @@ from typing import Any, Literal, Unpack
 import jax
 
 from jaxmc._core import checks
-from jaxmc._core.tree import PyTree, is_traced, struct, under_jit
+from jaxmc._core.once import call_once, is_staged
+from jaxmc._core.tree import PyTree, is_traced, struct
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.runtime.loop import run_resumably
 from jaxmc.rng.stream import open_stream
@@ -121,7 +122,7 @@ def optimize(
     terms = goal.terms(math.sqrt(n_samples), params_only(problem))
     search = Search(stream, problem, descents.stage_update(optimizer, problem, first), terms, settings)
 
-    if under_jit() or is_traced(search.stream, problem, search.update, first, settings.target_acceptance):
+    if is_staged(search.stream, problem, search.update, first, settings.target_acceptance):
         last = search.run_traced(first)
     else:
         last = run_resumably(ResumableSearch(search, first, objective), settings.driver)
@@ -138,7 +139,7 @@ def _check_problem(optimizer: Any, problem: Problem, walkers: Ensembles) -> None
 
 
 def _conclude(search: Search, descent: Descent, n_steps: int) -> Optimum:
-    params = descents.best_params(descent)
+    params = call_once(descents.best_params, descent)
     final = search.measure_afresh(params, descent, n_steps)
     unconverged = flag_if(~descent.converged, Flag.TOLERANCE_NOT_REACHED)
     only_that_flag = dataclasses.replace(final.energy, flag_bits=unconverged)

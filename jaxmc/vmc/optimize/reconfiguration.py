@@ -41,7 +41,7 @@ def stochastic_reconfiguration(
         max_change: A step is shortened until it changes log psi by at most this standard deviation.
 
     >>> optimizer = mc.vmc.stochastic_reconfiguration(0.1, damping=1e-9)
-    >>> step, _ = optimizer.update(1.0, optimizer.init(0.0), log_derivatives=jnp.array([-2.0, 2.0]))
+    >>> step, _ = jax.jit(optimizer.update)(1.0, optimizer.init(0.0), log_derivatives=jnp.array([-2.0, 2.0]))
     >>> round(float(step), 3)
     -0.025
     """

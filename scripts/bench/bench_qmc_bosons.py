@@ -1,11 +1,12 @@
 """Ten interacting bosons in a trap: the time to a given error of the energy, against NetKet."""
 
 import os
+import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import Entry, compare
+from harness import Entry, compare, note
 
 import jaxmc as mc
 
@@ -88,8 +89,18 @@ def main():
         return Entry(run, precision, target)
 
     peers = {f"NetKet, {name}": entry(name, netket_run(name), 5) for name in ("Gaussian", "Langevin")}
+    durations = []
+    run = ours()
+
+    def timed():
+        began = time.perf_counter()
+        energy = jax.block_until_ready(run())
+        durations.append(time.perf_counter() - began)
+        return energy
+
     job = "VMC, ten bosons, runs to an error of 0.001"
-    compare(job, "runs/s", entry("jaxmc", ours()), peers, repeats=2)
+    compare(job, "runs/s", entry("jaxmc", timed), peers, repeats=2)
+    note("VMC, ten bosons, tracing and compiling", durations[0] - min(durations), "s", at_most=10)
     print("    energies:", found)
     for name, energy in found.items():
         gap = abs(float(energy.value) - float(found["jaxmc"].value))

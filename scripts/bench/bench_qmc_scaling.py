@@ -1,4 +1,6 @@
-"""How the cost of many particles grows, and the forward Laplacian against the plain one."""
+"""How the cost of many particles grows, and the ways to a Laplacian against one another."""
+
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ from harness import Entry, compare, note, seconds
 
 from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc.vmc import laplacian
+from jaxmc.vmc.few_body import few_body
 
 N_WALKERS = 1024
 
@@ -18,14 +21,17 @@ def laplacians(way, n_particles):
 
 
 def main():
-    for n in 2, 10:
-        forward, plain = (laplacians(way, n) for way in (laplacian.forward, laplacian.plain))
-        used, peers = (forward, {"plain Laplacian": plain}) if n > 2 else (plain, {"folx": forward})
-        compare(f"Laplacian of {n} bosons", "M/s", used, peers)
-    for n in 2, 5, 10, 20:
+    ways = {"few-body Laplacian": few_body, "folx": laplacian.forward, "plain Laplacian": laplacian.plain}
+    for n, used in (2, "plain Laplacian"), (10, "few-body Laplacian"):
+        entries = {name: laplacians(way, n) for name, way in ways.items()}
+        compare(f"Laplacian of {n} bosons", "M/s", entries.pop(used), entries)
+    costs = []
+    for n in 2, 3, 4, 5, 7, 10, 20:
         n_steps = 8000 // n
-        time = seconds(ours(n, N_WALKERS, n_steps, 200), repeats=1)
-        note(f"VMC, {n} bosons, one Langevin step of one chain", time / N_WALKERS / (n_steps + 200) * 1e9, "ns")
+        costs.append(seconds(ours(n, N_WALKERS, n_steps, 200), repeats=3) / N_WALKERS / (n_steps + 200) * 1e9)
+        note(f"VMC, {n} bosons, one Langevin step of one chain", costs[-1], "ns")
+    steepest = max(fewer / more for fewer, more in itertools.pairwise(costs))
+    note("VMC, the cost of some bosons over that of the next number, at worst", steepest, "x", at_most=1)
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ def numba_loop(positions, n_steps):
         return means.mean(), means.std() / np.sqrt(len(means))
 
     starts = positions.astype(np.float64)
-    return Entry(lambda: energies(starts, K, STEP_SIZE, n_steps), len(starts) * n_steps / 1e6, target=5)
+    return Entry(lambda: energies(starts, K, STEP_SIZE, n_steps), len(starts) * n_steps / 1e6, target=10)
 
 
 def blackjax_vmap(positions, n_steps):
@@ -70,6 +70,15 @@ def blackjax_vmap(positions, n_steps):
     return Entry(lambda: energies(jax.random.key(0), positions), len(positions) * n_steps / 1e6, target=10)
 
 
+def gradient(positions, n_steps, wrap):
+    def energy(k, positions):
+        options = {"n_steps": n_steps, "n_warmup": 0, "step_size": STEP_SIZE}
+        return mc.vmc.energy(jax.random.key(0), WELL.hamiltonian, WELL.log_psi, {"k": k}, positions, **options).value
+
+    slope = wrap(jax.grad(energy))
+    return Entry(lambda: slope(K, positions), len(positions) * n_steps / 1e6, target=1 / 1.5)
+
+
 def equilibrium(n_chains):
     return np.random.default_rng(0).gamma(3, 1 / (2 * K), n_chains).astype(np.float32)
 
@@ -80,6 +89,8 @@ def main():
     peers = {"Numba, parallel": numba_loop(positions, 50), "BlackJAX, vmap": blackjax_vmap(positions, 10)}
     rate = compare("VMC, linear well, 2^20 chains", unit, ours(mc.vmc.energy, positions, 400), peers, repeats=3)
     compare("VMC with the gradient, 2^20 chains", unit, ours(mc.vmc.run, positions, 400), {}, repeats=1)
+    direct = {"a direct call": gradient(positions, 200, lambda function: function)}
+    compare("grad(vmc.energy) inside jit, 2^20 chains", unit, gradient(positions, 200, jax.jit), direct, repeats=3)
     large = ours(mc.vmc.energy, equilibrium(10**7), 200)
     note(
         "VMC, time per step at 10^7 chains over 2^20",

@@ -89,4 +89,4 @@ class Problem:
 
     def step_nanoseconds(self, x: Any, measure_every: int) -> float:
         """A rough cost of one step, with its share of a local energy."""
-        return 2 * x.size + self.count_operations(1 + 2 * min(x.size, 8) / measure_every) / 10
+        return x.size + self.count_operations(1 + 2 * min(x.size, 8) / measure_every) / 10

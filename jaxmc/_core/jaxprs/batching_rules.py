@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.fusion import unfused
 from jaxmc._core.jaxprs.primitives import ELEMENTWISE
 from jaxmc._core.jaxprs.walk import apply_equation, can_write_out, types_of
 from jaxmc._core.loops import for_accelerator
@@ -71,13 +72,15 @@ def _sum(equation: Any, values: list[Value], n_walkers: int) -> jax.Array | None
         return None
     terms = values[0].array
     axes = tuple(equation.params["axes"])
-    return _add_up(_stored_for_sum(terms, math.prod(terms.shape[axis] for axis in axes)), axes)
+    n_terms = math.prod(terms.shape[axis] for axis in axes)
+    is_repeated = _LONGEST_REPEATED_SUM < n_terms <= _MOST_REPEATS and not for_accelerator()
+    return _add_up_stored(terms, axes) if is_repeated else _add_up(terms, axes)
 
 
-def _stored_for_sum(terms: jax.Array, n_terms: int) -> jax.Array:
-    """On a CPU XLA would write out their formula again for each term, and then be unable to vectorise it."""
-    is_at_risk = _LONGEST_REPEATED_SUM < n_terms <= _MOST_REPEATS and not for_accelerator()
-    return lax.optimization_barrier(terms) if is_at_risk else terms
+@functools.partial(jax.jit, static_argnums=1)
+def _add_up_stored(terms: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    """A CPU would repeat the formula of the terms for each one, which is soon too long for it to vectorise."""
+    return unfused(functools.partial(_add_up, axes=axes), terms)
 
 
 @functools.partial(jax.jit, static_argnums=1)  # Sums of one shape then share a trace.

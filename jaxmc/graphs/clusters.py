@@ -1,7 +1,6 @@
 """Finds clusters by passes over the whole lattice, which vectorise where a stack of sites would not."""
 
 import functools
-import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -12,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.fusion import unfused
 from jaxmc._core.loops import repeat_while
-from jaxmc.graphs.geometry import Geometry, look_up
+from jaxmc.graphs.geometry import Geometry, look_up, row
 from jaxmc.graphs.tables import Tables
 
-_SHORTENINGS = 3
-_FIRST_LOWERING_SWEEPS = 2
-_LOWERING_SWEEPS = 1
+_SHORTENINGS = 2
 # A search ends within about ten passes, so a longer chunk would waste more than the host's waits cost.
 _PASSES_IN_CHUNK = 2
 
@@ -40,35 +38,61 @@ def grow_cluster(geometry: Geometry, seeds: jax.Array, open_bonds: jax.Array) ->
 
 
 def label_clusters(tables: Tables, open_bonds: jax.Array) -> jax.Array:
-    """For each element of woven spins, the lowest in its cluster, counted over the whole array.
+    """For each place, counted over all chains, the lowest in its cluster.
 
-    `open_bonds` has the shape (colours, degree, groups, slots), and must be the same from both ends of a bond.
+    `open_bonds` has shape (colours, degree, chains, slots), and must be the same from both ends of a bond.
+
+    Labels point to lower sites, and so form trees, which merge until no open bond joins two. While they do, sites are
+    numbered by colour first. No label points to the last colour, whose sites only pass on those of their neighbours.
     """
-    n_colours, _, n_groups, length = open_bonds.shape
-    elements = jnp.arange(n_groups * n_colours * length, dtype=np.uint32).reshape(n_groups, n_colours, length)
+    n_colours, degree, n_chains, n_slots = open_bonds.shape
+    n_in_colour = n_chains * n_slots
+    n_in_trees = (n_colours - 1) * n_in_colour
+    numbers = jnp.arange(n_colours * n_in_colour, dtype=np.uint32)
 
-    def lower(colour: jax.Array, own: jax.Array, view: Any, open_bonds: jax.Array) -> jax.Array:
-        touched = map(jnp.where, open_bonds, tables.neighbours(view, colour), itertools.repeat(own))
-        return functools.reduce(jnp.minimum, touched, own)
+    def link(open_bonds: jax.Array, adjacent: jax.Array) -> jax.Array:
+        colours, slots = jnp.divmod(adjacent.astype(np.uint32)[:, :, None], np.uint32(n_slots))
+        own = numbers.reshape(n_colours, 1, n_chains, n_slots)
+        return jnp.where(open_bonds, colours * n_in_colour + own[:1, :, :, :1] + slots, own)
+
+    linked = unfused(link, open_bonds, tables.adjacent).reshape(n_colours * degree, n_in_colour)
+
+    def lower_colour(count: jax.Array, labels: jax.Array) -> jax.Array:
+        colour = (count + np.uint32(n_colours - 1)) % np.uint32(n_colours)
+
+        def lowest_nearby() -> jax.Array:
+            own = lax.dynamic_slice_in_dim(labels, colour * n_in_colour, n_in_colour)
+            nearby = (look_up(labels, row(linked, colour * degree + direction)) for direction in range(degree))
+            return functools.reduce(jnp.minimum, nearby, own)
+
+        return lax.dynamic_update_slice_in_dim(labels, unfused(lowest_nearby), colour * n_in_colour, 0)
+
+    def lower(labels: jax.Array) -> _Labelling:
+        return _Labelling(labels[:n_in_trees], lax.fori_loop(np.uint32(0), np.uint32(n_colours), lower_colour, labels))
 
     def merge(search: _Labelling) -> _Labelling:
         # Each tree hangs its root on the lowest label that it touches; then the paths to the roots are shortened.
-        roots = search.labels.ravel()
-        lowest = search.lowest_nearby.ravel()
-        hung = lowest.at[roots].min(lowest, mode="promise_in_bounds")
-        labels = lax.fori_loop(0, _SHORTENINGS, lambda _, labels: look_up(labels, labels), hung).reshape(elements.shape)
-        return _Labelling(labels, tables.repeat(lower, labels, open_bonds, _LOWERING_SWEEPS))
+        lowered = search.lowered[:n_in_trees]
+        trees = lowered.at[search.trees].min(lowered, mode="promise_in_bounds")
+        for _ in range(_SHORTENINGS):
+            trees = unfused(lambda trees: look_up(trees, look_up(trees, trees)), trees)
+        return lower(search.lowered.at[:n_in_trees].set(trees))
 
     def has_gaps(search: _Labelling) -> jax.Array:
-        return (search.labels != search.lowest_nearby).any()
+        return (search.trees != search.lowered[:n_in_trees]).any()
 
-    first = _Labelling(elements, tables.repeat(lower, elements, open_bonds, _FIRST_LOWERING_SWEEPS))
-    return repeat_while(has_gaps, merge, first, chunk=_PASSES_IN_CHUNK).labels
+    labels = repeat_while(has_gaps, merge, lower(numbers), chunk=_PASSES_IN_CHUNK).lowered
+    colours, in_colour = jnp.divmod(labels, np.uint32(n_in_colour))
+    chains, slots = jnp.divmod(in_colour, np.uint32(n_slots))
+    places = (chains * n_colours + colours) * n_slots + slots
+    return places.reshape(n_colours, n_chains, n_slots).swapaxes(0, 1).ravel()
 
 
 class _Labelling(NamedTuple):
-    labels: jax.Array
-    lowest_nearby: jax.Array
+    """The labels of all colours but the last; and every label, once lowered to those of its neighbours."""
+
+    trees: jax.Array
+    lowered: jax.Array
 
 
 class _Search(NamedTuple):

@@ -19,37 +19,35 @@ from jaxmc.ising.updates.probabilities import bond_probability, to_threshold
 from jaxmc.rng.stream import Stream
 
 _MERGE_LAUNCHES = 15
-_VECTOR = 16
 
 
 @struct
 class _Clusters(Plain):
     geometry: Tables
 
-    def open_bonds(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
-        """The satisfied bonds that join a cluster, woven, of shape (colours, degree, groups, slots)."""
-        geometry = self.geometry
-        weave = geometry.weave
-        (couplings,) = self.couplings
-        couplings = couplings.reshape(*couplings.shape[:-1], geometry.n_slots, -1)
-        thresholds = to_threshold(bond_probability(abs(couplings) / point.temperature))
+    def least_block(self, is_glass: bool) -> int:
+        return 1
 
-        def try_bonds(spins: jax.Array, chains: jax.Array, are_negative: jax.Array, thresholds: Any) -> jax.Array:
-            neighbours = look_up(spins.reshape(len(spins), -1, weave.width), geometry.adjacent, axis=1)
-            are_satisfied = (spins[:, :, None] == neighbours) ^ are_negative
-            words, _ = stream.pair(chains, geometry.bonds[None, ..., None])
+    def open_bonds(self, point: Point, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
+        """The satisfied bonds that join a cluster, of shape (colours, degree, chains, slots)."""
+        (couplings,) = self.couplings
+        thresholds = to_threshold(bond_probability(abs(couplings) / point.temperature))
+        neighbours = unfused(look_up, spins.reshape(len(spins), -1), self.geometry.adjacent)
+
+        def try_bonds() -> jax.Array:
+            are_satisfied = (spins[:, :, None] == neighbours) ^ (couplings < 0)
+            words, _ = stream.pair(units[:, None, None, None], self.geometry.bonds[None])
             return are_satisfied & (words < thresholds)
 
-        chains = units.reshape(-1, 1, 1, 1, weave.width)
-        are_open = unfused(try_bonds, weave.by_slot(spins), chains, couplings < 0, thresholds)
-        return jnp.moveaxis(are_open.reshape(*are_open.shape[:3], -1), 0, 2)
+        return jnp.moveaxis(unfused(try_bonds), 0, 2)
+
+    def _width(self, n_units: int) -> int:
+        """Each lattice has clusters of its own, so weaving would only spread them over more memory."""
+        return 1
 
 
 @struct
 class SwendsenWang(_Clusters):
-    def least_block(self, is_glass: bool) -> int:
-        return min(super().least_block(is_glass), _VECTOR)
-
     @property
     def slot_nanoseconds(self) -> float:
         return 10 * self.mean_degree
@@ -59,17 +57,16 @@ class SwendsenWang(_Clusters):
         return _MERGE_LAUNCHES * math.log2(len(self.geometry.places))
 
     def step(self, point: Point, chances: Any, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
-        weave = self.geometry.weave
         n_places = self.geometry.sites.size
-        labels = label_clusters(self.geometry, self.open_bonds(point, stream, units, spins)).ravel()
+        labels = label_clusters(self.geometry, self.open_bonds(point, stream, units, spins))
 
         def in_field() -> jax.Array:
             return look_up(2 * self._field_terms(point, spins, labels) / point.temperature, labels)
 
         costs = self.by_field(point, in_field, lambda: jnp.zeros(len(labels), point.field.dtype))
         # All the sites of a cluster draw the word of its lowest.
-        lowest_places = (labels // np.uint32(weave.width) % np.uint32(n_places)).reshape(len(spins), -1)
-        _, words = stream.pair(weave.units(units, n_places), lowest_places)
+        lowest_places = (labels % np.uint32(n_places)).reshape(len(spins), -1)
+        _, words = stream.pair(units[:, None], lowest_places)
         return jnp.where(self.flips(words.ravel(), costs).reshape(spins.shape), -spins, spins)
 
     def _field_terms(self, point: Point, spins: jax.Array, labels: jax.Array) -> jax.Array:
@@ -78,15 +75,12 @@ class SwendsenWang(_Clusters):
             moments = jax.ops.segment_sum(spins.ravel().astype(np.int32), labels, len(labels))
             return point.field * moments.astype(point.field.dtype)
         fields = self.interactions[0].fields(point)
-        terms = fields[None, ..., None] * self.geometry.weave.by_slot(spins).astype(fields.dtype)
+        terms = fields[None] * spins.astype(fields.dtype)
         return sum_by_label(terms.ravel(), labels, len(labels), most_terms=len(self.geometry.places))
 
 
 @struct
 class Wolff(_Clusters):
-    def least_block(self, is_glass: bool) -> int:
-        return 1
-
     @property
     def slot_nanoseconds(self) -> float:
         return 20 * self.mean_degree
@@ -104,6 +98,3 @@ class Wolff(_Clusters):
         costs = 2 * fields[None] * spins.astype(fields.dtype) / point.temperature
         cost = jnp.where(cluster, costs, 0).sum((1, 2), keepdims=True)
         return jnp.where(cluster & self.flips(word, cost), -spins, spins)
-
-    def _width(self, n_units: int) -> int:
-        return 1

@@ -20,6 +20,7 @@ from jaxmc.ising.correlations import correlation_function, longest_waves
 from jaxmc.ising.interactions import Point
 from jaxmc.ising.ladders import Ladders, for_each_copy, lattice_sums, overlaps, staggering, swap_rungs
 from jaxmc.ising.packed import bits
+from jaxmc.ising.packed.chains import Packed
 from jaxmc.ising.packed.slabs import Slabs
 from jaxmc.ising.starts import ColdStart
 from jaxmc.ising.updates.updater import LatticeSums, Updater
@@ -86,7 +87,7 @@ class IsingJob(Job):
     @property
     def may_be_unrolled(self) -> bool:
         """Between two sweeps of a checkerboard, its colours then need not be joined."""
-        return isinstance(self.updater.geometry, Checkerboard) and not isinstance(self.updater, Slabs)
+        return isinstance(self.updater.geometry, Checkerboard) and type(self.updater) is Packed
 
     @property
     def spans_devices(self) -> bool:

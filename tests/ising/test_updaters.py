@@ -55,7 +55,7 @@ def test_every_update_is_right_with_frustration_and_fields(update):
         (DILUTED, "metropolis"),
         pytest.param(DILUTED, "wolff", marks=pytest.mark.release),
         pytest.param(Lattice((3, 3), boundary="open"), "heat-bath", marks=pytest.mark.release),
-        pytest.param(Lattice(7, boundary="open", second_coupling=-0.6), "metropolis", marks=pytest.mark.release),
+        pytest.param(Lattice(7, boundary="open", second_coupling=-1.6), "metropolis", marks=pytest.mark.release),
     ],
 )
 def test_packed_chains_are_right_for_both_couplings_with_and_without_a_field(lattice, update):

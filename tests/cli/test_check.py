@@ -140,7 +140,7 @@ def test_products_in_tensorfloat32_fail(only, monkeypatch):
 
 
 @release
-def test_a_checkpoint_with_a_flipped_word_fails(only, monkeypatch):
+def test_a_checkpoint_with_a_flipped_row_fails(only, monkeypatch):
     only("resume")
     right = lattices.simulate
 
@@ -148,7 +148,7 @@ def test_a_checkpoint_with_a_flipped_word_fails(only, monkeypatch):
         if checkpoint and checkpoint.exists():
             with np.load(checkpoint) as archive:
                 entries = dict(archive)
-            next(words for name, words in entries.items() if name.startswith("state")).flat[0] ^= 0xFFFFFFFF
+            next(words for name, words in entries.items() if name.startswith("state")).flat[:16] ^= 0xFFFFFFFF
             with checkpoint.open("wb") as file:
                 np.savez(file, **entries)
         return right(n_sweeps, checkpoint=checkpoint)

@@ -1,23 +1,56 @@
 """The periodic box: nearest-image distances, and a crystal to start from."""
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+# The float32 numbers in a CPU's widest vector. A loop over a multiple of them has no slow remainder.
+VECTOR = 16
+# What `to_ticks` gives: an array for each dimension.
+Ticks = jax.Array | Sequence[jax.Array]
 
-def distances_to(point: jax.Array, particles: jax.Array, box: jax.Array) -> jax.Array:
-    """From `point` to the nearest image of each particle. `particles` has shape (dimensions, particles)."""
+
+def round_up(count: int, multiple: int) -> int:
+    return count + -count % multiple
+
+
+def add_rows(rows: Iterable[jax.Array]) -> jax.Array:
+    """One to the next, which a CPU does in vectors. XLA's own sum adds one number at a time."""
+    return functools.reduce(jnp.add, rows)
+
+
+def wrap(particles: jax.Array, box: jax.Array) -> jax.Array:
+    """The images inside the box. `particles` has shape (dimensions, particles)."""
+    return particles - box[:, None] * jnp.floor(particles / box[:, None])
+
+
+def to_ticks(particles: jax.Array, box: jax.Array) -> jax.Array:
+    """Coordinates as unsigned integers that overflow at the side of the box, so a difference is to the nearest image.
+
+    They are odd, which leaves 0 to mark an empty slot.
+    """
+    n_bits = jnp.finfo(box.dtype).bits
+    return (wrap(particles, box) * (2.0**n_bits / box)[:, None]).astype(f"uint{n_bits}") | 1
+
+
+def is_taken(slots: Ticks) -> jax.Array:
+    return slots[0] != 0
+
+
+def squares_to(point: Ticks, others: Ticks, box: jax.Array) -> jax.Array:
+    """The squared distances from `point` to `others`."""
+    n_bits = jnp.finfo(box.dtype).bits
     squares = []
-    for axis, side in enumerate(box):
-        offset = particles[axis] - point[axis]
-        nearest = offset - side * jnp.round(offset / side)
-        squares.append(nearest**2)
-    return jnp.sqrt(sum(squares))
+    for axis, tick in enumerate(box * 2.0**-n_bits):
+        offset = jax.lax.bitcast_convert_type(others[axis] - point[axis], f"int{n_bits}")
+        squares.append((offset.astype(box.dtype) * tick) ** 2)
+    return add_rows(squares)
 
 
 def ball_volume(radius: jax.Array, n_dimensions: int) -> jax.Array:

@@ -11,7 +11,7 @@ from jaxmc.fluid.potentials import Potential
 _N_POINTS = 8192
 _N_BISECTIONS = 24
 # The shell outside a jump in which pairs are counted, as a fraction of its radius.
-_SHELL = 0.02
+SHELL = 0.02
 
 
 class Jump(NamedTuple):
@@ -30,10 +30,10 @@ class Jump(NamedTuple):
 
     def virial(self, r: jax.Array, temperature: jax.Array) -> jax.Array:
         """What a pair at distance r adds to the virial, through the density of pairs just outside the jump."""
-        depth = (r / self.radius - 1) / _SHELL
+        depth = (r - self.radius) * (1 / (SHELL * self.radius))
         # These weights extrapolate a parabola through the shell back to its inner edge.
-        weight = jnp.where((depth >= 0) & (depth < 1), 9 - 36 * depth + 30 * depth**2, 0)
-        return temperature * self.share * weight / _SHELL
+        weight = jnp.where((depth >= 0) & (depth < 1), 9 + depth * (30 * depth - 36), 0)
+        return temperature * self.share / SHELL * weight
 
 
 def find_jump(potential: Potential, reach: jax.Array, temperature: jax.Array) -> Jump:

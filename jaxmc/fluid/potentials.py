@@ -1,5 +1,6 @@
 """Pair potentials: functions of one distance."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,23 @@ import jax.numpy as jnp
 from jaxmc._core import checks
 
 Potential = Callable[[jax.Array], jax.Array]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Supplied:
+    """A potential, and what makes it faster to simulate.
+
+    Attributes:
+        cutoff: The distance from which it is 0, or None.
+        of_square: The same as a function of the squared distance, if that saves the root.
+    """
+
+    of_distance: Potential
+    cutoff: Any = None
+    of_square: Potential | None = None
+
+    def __call__(self, r: jax.Array) -> jax.Array:
+        return self.of_distance(r)
 
 
 def lennard_jones(epsilon: Any = 1.0, sigma: Any = 1.0, *, cutoff: Any = None) -> Potential:
@@ -22,14 +40,15 @@ def lennard_jones(epsilon: Any = 1.0, sigma: Any = 1.0, *, cutoff: Any = None) -
     if cutoff is not None:
         checks.positive("cutoff", cutoff)
 
-    def full(r: jax.Array) -> jax.Array:
-        sixth = (sigma / r) ** 6
+    def full(square: jax.Array) -> jax.Array:
+        sixth = (sigma**2 / square) ** 3
         return 4 * epsilon * sixth * (sixth - 1)
 
-    def shifted(r: jax.Array) -> jax.Array:
-        return jnp.where(r < cutoff, full(r) - full(cutoff), 0)
+    def shifted(square: jax.Array) -> jax.Array:
+        return jnp.where(square < cutoff**2, full(square) - full(cutoff**2), 0)
 
-    return full if cutoff is None else shifted
+    of_square = full if cutoff is None else shifted
+    return Supplied(lambda r: of_square(r * r), cutoff, of_square)
 
 
 def hard_spheres(diameter: Any = 1.0) -> Potential:
@@ -39,4 +58,4 @@ def hard_spheres(diameter: Any = 1.0) -> Potential:
     [inf, 0.0]
     """
     checks.positive("diameter", diameter)
-    return lambda r: jnp.where(r < diameter, jnp.inf, 0.0)
+    return Supplied(lambda r: jnp.where(r < diameter, jnp.inf, 0.0), diameter)

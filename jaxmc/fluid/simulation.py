@@ -16,11 +16,13 @@ from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.runtime.checkpoint import saved_settings
 from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
 from jaxmc.engine.runtime.placement import Placement
-from jaxmc.fluid.jumps import Jump, find_jump
-from jaxmc.fluid.potentials import Potential
+from jaxmc.fluid.cells import Cells, choose_cells
+from jaxmc.fluid.jumps import SHELL, Jump, find_jump
+from jaxmc.fluid.observables import Observables, bin_edges
+from jaxmc.fluid.potentials import Potential, Supplied
 from jaxmc.fluid.result import Result
 from jaxmc.fluid.starts import read_start, which_melt
-from jaxmc.fluid.sweep import bin_edges, measure, sweep_kernel
+from jaxmc.fluid.sweep import sweep_kernel
 from jaxmc.fluid.tails import Tails, cut_off, find_tails
 from jaxmc.mcmc.result import Run
 from jaxmc.mcmc.running import Lengths, run_quietly
@@ -69,7 +71,8 @@ def simulate(
         n_bins: Bins of g(r), from 0 to half the shortest side.
         start: "crystal", "liquid", or positions of shape (particles, dimensions), with or without a leading chain
             axis. By default half of the chains start in each phase.
-        cutoff: Pairs beyond this distance do not interact. The potential is not shifted.
+        cutoff: Pairs beyond this distance do not interact. The potential is not shifted. In a large box it
+            makes the cost of a move independent of `n_particles`, as a supplied potential's own cutoff does.
         tail: Add to the energy and the pressure what those pairs would give in a uniform fluid.
         **options: See `jaxmc.engine.ChainOptions`. A tolerance applies to the energy.
 
@@ -88,21 +91,26 @@ def simulate(
     n_bytes = count_bytes(jax.ShapeDtypeStruct(shape, sides.dtype))
     require_memory("n_chains", n_chains, 4 * n_bytes, lengths.options.devices)
     pair, jump, tails = _read_potential(potential, cutoff, tail, sides, temperature, n_particles)
-    jump = _unless_unmeasured(jump, lengths.options)
+    saved = None if lengths.options.checkpoint is None else saved_settings(lengths.options.checkpoint)
+    jump = _unless_unmeasured(jump, saved)
     placement = Placement.for_start(lengths.options.devices, n_bytes, 0, (key, pair, sides, temperature, start))
-    particles, binding = read_start(start, pair, sides, shape, placement)
+    particles, first, binding = read_start(start, pair, sides, shape, placement)
 
     first_step = (sides.prod() / n_particles) ** (1 / len(sides)) / 4
-    observe = functools.partial(measure, pair, sides, temperature, n_bins, jump, tails)
+    of_square = _of_square(potential, pair, cutoff)
+    cells = _find_cells(potential, cutoff, box, first, saved)
+    has_jump = is_traced(jump) or jump.share != 0
+    observe = Observables(of_square, sides, temperature, jump if has_jump else None, tails, n_bins, cells).measure
     fields = {
         "name": "fluid",
         "watched": ("energy",),
         "zero_is_exact": True,  # Hard spheres have no energy, and g(r) is 0 inside a core.
-        "described": _describe(start, jump, lengths.options),
+        "described": _describe(start, jump, cells, lengths.options),
     }
 
     def run_at(heat: jax.Array, key: jax.Array, particles: jax.Array, lengths: Lengths) -> Run:
-        return run_quietly(key, sweep_kernel(pair, sides, heat, first_step), particles, observe, lengths, **fields)
+        kernel = sweep_kernel(of_square, sides, heat, first_step, cells)
+        return run_quietly(key, kernel, particles, observe, lengths, **fields)
 
     def melt(crystals: jax.Array) -> jax.Array:
         # The same program as the run itself, at a temperature that no crystal of this binding survives.
@@ -161,18 +169,36 @@ def _read_potential(
     return pair, _find_jump(whole, reach, temperature), find_tails(whole, cutoff, box, n_particles)
 
 
-def _unless_unmeasured(jump: Jump, options: Options) -> Jump:
+def _of_square(potential: Potential, pair: Potential, cutoff: Any) -> Potential:
+    """`pair` as a function of the squared distance."""
+    whole = potential.of_square if isinstance(potential, Supplied) else None
+    if whole is None:
+        return _stage_potential(lambda square: pair(jnp.sqrt(square)))
+    return _stage_potential(whole if cutoff is None else lambda square: jnp.where(square < cutoff**2, whole(square), 0))
+
+
+def _find_cells(potential: Potential, cutoff: Any, box: Any, first: jax.Array, saved: Any) -> Cells | None:
+    """Their number shapes the program, so it cannot come from a traced box or cutoff."""
+    own_cutoff = potential.cutoff if isinstance(potential, Supplied) else None
+    known = [float(each) for each in (cutoff, own_cutoff) if each is not None and not is_traced(each)]
+    # A run that began with every pair in its g(r) goes on so.
+    if not known or is_traced(box) or (saved is not None and not saved.get("cells")):
+        return None
+    return choose_cells(np.asarray(box, float), min(known) * (1 + SHELL), first)
+
+
+def _unless_unmeasured(jump: Jump, saved: Any) -> Jump:
     """A checkpoint of version 1 holds a virial without the jump, so its run goes on with no pressure."""
-    saved = None if options.checkpoint is None else saved_settings(options.checkpoint)
     if saved is None or saved.get("jump") or jump.share == 0:
         return jump
     return Jump(jump.radius, 0 * jump.share, jnp.asarray(False))
 
 
-def _describe(start: Any, jump: Jump, options: Options) -> tuple[tuple[str, Any], ...]:
+def _describe(start: Any, jump: Jump, cells: Cells | None, options: Options) -> tuple[tuple[str, Any], ...]:
     if options.checkpoint is None or is_traced(jump):
         return ()
-    return ("phase", start if isinstance(start, str) else None), ("jump", bool(jump.share != 0) or None)
+    phase = start if isinstance(start, str) else None
+    return ("phase", phase), ("jump", bool(jump.share != 0) or None), ("cells", cells is not None or None)
 
 
 @jax.jit

@@ -1,91 +1,110 @@
-"""Single-particle Metropolis moves and the fluid's observables. Both cost O(N) a particle, in O(N) memory."""
+"""Single-particle Metropolis moves, over all pairs or through cells."""
+
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxmc._core.jaxprs.batching_rules import computed_once
 from jaxmc._core.tree import default_float
-from jaxmc.fluid.box import ball_volume, distances_to
-from jaxmc.fluid.jumps import Jump
+from jaxmc.fluid.box import VECTOR, Ticks, add_rows, is_taken, round_up, squares_to, to_ticks, wrap
+from jaxmc.fluid.cells import Cells, redo_if
 from jaxmc.fluid.potentials import Potential
-from jaxmc.fluid.tails import Tails
-from jaxmc.mcmc.kernel import Info, Kernel, State, accept_or_reject, from_words, over_a_sweep
-from jaxmc.rng.floats import to_symmetric
+from jaxmc.mcmc.kernel import Info, Kernel, State, from_words, over_a_sweep
+from jaxmc.rng.floats import to_symmetric, to_uniform
 from jaxmc.rng.stream import word_shape
 
+_MOST_ROWS = 32
 
-def sweep_kernel(potential: Potential, box: jax.Array, temperature: jax.Array, step_size: jax.Array) -> Kernel:
+
+def sweep_kernel(
+    of_square: Potential, box: jax.Array, temperature: jax.Array, step_size: jax.Array, cells: Cells | None
+) -> Kernel:
     """A step tries to move each particle in turn. Positions have shape (dimensions, particles)."""
 
     def init(particles: jax.Array) -> State:
         return State(particles, jnp.zeros((), particles.dtype), step_size.astype(default_float()))
 
-    def transition(words: jax.Array, state: State) -> tuple[State, Info]:
-        reach = jnp.minimum(state.step_size.astype(box.dtype), box / 2)
-        numbers = jnp.arange(len(words))
-
-        def move(particles: jax.Array, item: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, Info]:
-            number, own_words = item
-
-            def placed_at(point: jax.Array) -> State:
-                pairs = jax.vmap(potential)(distances_to(point, particles, box))
-                return State(point, -jnp.where(numbers == number, 0, pairs).sum() / temperature, None)
-
-            old = particles[:, number]
-            shifted = old + reach * to_symmetric(own_words[:-1], box.dtype)
-            new = shifted - box * jnp.floor(shifted / box)
-            chosen, info = accept_or_reject(own_words[-1], placed_at(old), placed_at(new))
-            return jax.lax.dynamic_update_index_in_dim(particles, chosen.position, number, 1), info
-
-        particles, info = jax.lax.scan(move, state.position, (numbers, words))
-        return state._replace(position=particles), over_a_sweep(info)
-
     def noise(state: State) -> jax.ShapeDtypeStruct:
         return word_shape(state.position.shape[1], len(box) + 1)
 
+    transition = functools.partial(_sweep, of_square, box, temperature, cells)
     return from_words(init, noise, transition, 0.5, largest_step=box.max() / 2)
 
 
-def bin_edges(box: jax.Array, n_bins: int) -> jax.Array:
-    """Up to half the shortest side, beyond which a shell no longer fits in the box."""
-    return jnp.linspace(0, box.min() / 2, n_bins + 1, dtype=box.dtype)
+@functools.partial(jax.jit, static_argnums=3)
+def _sweep(
+    of_square: Potential, box: jax.Array, temperature: jax.Array, cells: Cells | None, words: jax.Array, state: State
+) -> tuple[State, Info]:
+    # A particle stays put until its turn, so every proposal can be made at once.
+    reach = jnp.minimum(state.step_size.astype(box.dtype), box / 2)
+    shifted = state.position + reach[:, None] * to_symmetric(words.T[:-1], box.dtype)
+    proposed = computed_once(wrap(shifted, box))
+    limits = computed_once(-temperature * jnp.log(to_uniform(words[:, -1], box.dtype)))
+    proposals = Proposals(of_square, box, to_ticks(proposed, box), limits)
+
+    old = to_ticks(state.position, box)
+    if cells is None:
+        changes = proposals.over_all_pairs(old)
+    else:
+        changes, has_overflowed = proposals.through(cells, old)
+        changes = redo_if(has_overflowed, changes, proposals.over_all_pairs, old)
+    accepted = changes < limits
+    # A change is -inf or NaN if the potential is, or if the particle overlapped another. Ticks would hide a NaN.
+    invalid = ~jnp.isfinite(jnp.sum(jnp.minimum(changes, 0) + add_rows(proposed)))
+    moved = state._replace(position=jnp.where(accepted, proposed, state.position))
+    return moved, over_a_sweep(Info(accepted, invalid))
 
 
-def measure(
-    potential: Potential,
-    box: jax.Array,
-    temperature: jax.Array,
-    n_bins: int,
-    jump: Jump,
-    tails: Tails,
-    particles: jax.Array,
-) -> dict[str, jax.Array]:
-    n_dimensions, n_particles = particles.shape
-    edges = bin_edges(box, n_bins)
-    volume = box.prod()
-    # Each particle pairs with the half that follow it. With an even number, opposite ones meet twice.
-    half = n_particles // 2
-    twice = jnp.concatenate([particles, particles], axis=1)
+class Proposals(NamedTuple):
+    """Each particle goes to its `new` place, in ticks, if that changes the energy by less than its limit."""
 
-    def add_particle(number: jax.Array, totals: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        energy, virial, counts = totals
-        partners = jax.lax.dynamic_slice_in_dim(twice, number + 1, half, 1)
-        r = distances_to(particles[:, number], partners, box)
-        is_opposite = 2 * jnp.arange(1, half + 1) == n_particles
-        weight = jnp.where(is_opposite, 0.5, 1.0).astype(r.dtype)
-        pair_energy, slope = jax.vmap(lambda r: jax.jvp(potential, (r,), (jnp.ones_like(r),)))(r)
-        energy += (weight * pair_energy).sum()
-        virial += (weight * (jump.virial(r, temperature) - r * slope)).sum()
-        # Whole numbers have the same sum in any order, and a GPU's order is not fixed.
-        counts = counts.at[(r / edges[1]).astype(np.int32)].add((2 * weight).astype(np.uint32), mode="drop")
-        return energy, virial, counts
+    of_square: Potential
+    box: jax.Array
+    new: jax.Array
+    limits: jax.Array
 
-    zero = jnp.zeros((), box.dtype)
-    energy, virial, counts = jax.lax.fori_loop(0, n_particles, add_particle, (zero, zero, jnp.zeros(n_bins, np.uint32)))
-    n_pairs = n_particles * (n_particles - 1) / 2
-    ideal_counts = n_pairs * jnp.diff(ball_volume(edges, n_dimensions)) / volume
-    return {
-        "energy": energy / n_particles + tails.energy,
-        "pressure": (n_particles * temperature + virial / n_dimensions) / volume + tails.pressure,
-        "pair_correlation": counts.astype(box.dtype) / 2 / ideal_counts,
-    }
+    def over_all_pairs(self, old: jax.Array) -> jax.Array:
+        """The change that each move would make, after those before it that were accepted."""
+        n_particles = old.shape[1]
+        width = min(round_up(-(-n_particles // _MOST_ROWS), VECTOR), n_particles)
+        slots = jnp.arange(round_up(n_particles, width), dtype=np.int32)
+
+        def move(ticks: jax.Array, item: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+            own, here, there, limit = item
+            is_partner = (slots != own) & (slots < n_particles)
+            terms = jnp.where(is_partner, self._energies(there, ticks) - self._energies(here, ticks), 0)
+            change = add_rows(terms.reshape(-1, width)).sum()
+            return jnp.where((slots == own) & (change < limit), jnp.stack(there)[:, None], ticks), change
+
+        padded = jnp.pad(old, ((0, 0), (0, len(slots) - n_particles)))
+        return lax.scan(move, padded, (slots[:n_particles], tuple(old), tuple(self.new), self.limits))[1]
+
+    def through(self, cells: Cells, old: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The same changes, and whether the cells overflowed, which makes them worthless."""
+        table = cells.sort(old)
+        neighbours = cells.neighbours(both_ways=True)
+
+        def move(held: jax.Array, item: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+            own, here, there, limit, old_cell, new_cell = item
+
+            def terms(point: Ticks, cell: jax.Array) -> jax.Array:
+                others, slots = cells.read(held, neighbours.at[cell].get(mode="promise_in_bounds"))
+                return jnp.where(is_taken(others) & (slots != own), self._energies(point, others), 0)
+
+            change = add_rows(terms(there, new_cell) - terms(here, old_cell)).sum()
+            free = cells.find_free(held, new_cell)
+            changed = jnp.where(change < limit, jnp.stack([own, free]), cells.n_slots)
+            point = jnp.stack(there)
+            held = cells.put(held, changed, jnp.stack([jnp.zeros_like(point), point]))
+            return held, jnp.where(free < cells.n_slots, change, jnp.nan)
+
+        items = table.slots, tuple(old), tuple(self.new), self.limits, cells.locate(old), cells.locate(self.new)
+        _, changes = lax.scan(move, table.ticks, items)
+        return changes, table.has_overflowed | jnp.isnan(changes).any()
+
+    def _energies(self, point: Ticks, others: Ticks) -> jax.Array:
+        return jnp.vectorize(self.of_square)(squares_to(point, others, self.box))

@@ -116,6 +116,7 @@ def test_the_starting_crystal_is_close_packed_where_it_can_be(n, box, gap):
         ({"n_particles": 1}, "n_particles is 1"),
         ({"n_particles": 7, "box": [6.0]}, "infinite or NaN energy"),
         ({"start": np.zeros((3, 2))}, "start has shape"),
+        ({"start": [[0], [2], [np.nan], [6]]}, "infinite or NaN energy"),
         ({"start": "liqiud"}, "did you mean 'liquid'"),
         ({"cutoff": 5}, "cutoff is 5; use at most half the box, 4.5"),
         ({"tail": True}, "no cutoff"),

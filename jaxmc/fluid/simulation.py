@@ -11,11 +11,12 @@ import numpy as np
 from jaxmc._core import checks
 from jaxmc._core.memory import require_memory
 from jaxmc._core.staging import stage
-from jaxmc._core.tree import count_bytes, default_float, is_traced
+from jaxmc._core.tree import count_bytes, default_float, is_traced, under_jit
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.runtime.checkpoint import saved_settings
 from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
 from jaxmc.engine.runtime.placement import Placement
+from jaxmc.engine.runtime.workers import Workers
 from jaxmc.fluid.cells import Cells, choose_cells
 from jaxmc.fluid.jumps import SHELL, Jump, find_jump
 from jaxmc.fluid.observables import Observables, bin_edges
@@ -36,7 +37,6 @@ _ADVICE = {
     Flag.CHAINS_DISAGREE: "the chains keep to their own phases; run longer, or choose one with start='liquid' or "
     "start='crystal'"
 }
-_find_jump = jax.jit(find_jump)
 
 
 def simulate(
@@ -167,6 +167,11 @@ def _read_potential(
     # The tail stands for the whole potential, which has no jump at the cutoff.
     reach = jnp.asarray(cutoff, box.dtype)
     return pair, _find_jump(whole, reach, temperature), find_tails(whole, cutoff, box, n_particles)
+
+
+def _find_jump(*arguments: Any) -> Jump:
+    workers = Workers.find(None, traced=under_jit() or is_traced(arguments))
+    return workers.once(find_jump, *arguments, is_quick=True)
 
 
 def _of_square(potential: Potential, pair: Potential, cutoff: Any) -> Potential:

@@ -72,16 +72,16 @@ class Proposals(NamedTuple):
         n_particles = old.shape[1]
         width = min(round_up(-(-n_particles // _MOST_ROWS), VECTOR), n_particles)
         slots = jnp.arange(round_up(n_particles, width), dtype=np.int32)
+        first, new = (jnp.pad(each, ((0, 0), (0, len(slots) - n_particles))) for each in (old, self.new))
 
         def move(ticks: jax.Array, item: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
             own, here, there, limit = item
             is_partner = (slots != own) & (slots < n_particles)
             terms = jnp.where(is_partner, self._energies(there, ticks) - self._energies(here, ticks), 0)
             change = add_rows(terms.reshape(-1, width)).sum()
-            return jnp.where((slots == own) & (change < limit), jnp.stack(there)[:, None], ticks), change
+            return jnp.where((slots == own) & (change < limit), new, ticks), change
 
-        padded = jnp.pad(old, ((0, 0), (0, len(slots) - n_particles)))
-        return lax.scan(move, padded, (slots[:n_particles], tuple(old), tuple(self.new), self.limits))[1]
+        return lax.scan(move, first, (slots[:n_particles], tuple(old), tuple(self.new), self.limits))[1]
 
     def through(self, cells: Cells, old: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The same changes, and whether the cells overflowed, which makes them worthless."""

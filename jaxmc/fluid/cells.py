@@ -56,6 +56,11 @@ class Cells:
     def n_slots(self) -> int:
         return (self.n_cells + self.n_spill_rows) * self.capacity
 
+    @property
+    def n_partners(self) -> int:
+        """The slots that a particle meets."""
+        return (math.prod(min(count, 3) for count in self.counts) + self.n_spill_rows) * self.capacity
+
     def neighbours(self, *, both_ways: bool) -> jax.Array:
         """For each cell: its own row, those of the spill, and those around it, or one of each opposite two."""
         steps = np.array(list(itertools.product(*((-1, 0, 1) if count > 1 else (0,) for count in self.counts))))
@@ -117,8 +122,7 @@ def choose_cells(box: np.ndarray, reach: float, start: jax.Array) -> Cells | Non
         crowd = max(crowd, (held**2).sum() / n_particles - 1)
     # Three deviations of an ideal gas leave the spill about one particle in a hundred cells.
     cells = Cells(counts, round_up(math.ceil(crowd + 3 * crowd**0.5), VECTOR))
-    n_rows = math.prod(min(count, 3) for count in counts) + cells.n_spill_rows
-    return cells if n_rows * cells.capacity + _OVERHEAD < n_particles else None
+    return cells if cells.n_partners + _OVERHEAD < n_particles else None
 
 
 def redo_if(has_overflowed: jax.Array, found: T, redo: Callable[[jax.Array], T], ticks: jax.Array) -> T:

@@ -42,7 +42,7 @@ def lennard_jones(epsilon: Any = 1.0, sigma: Any = 1.0, *, cutoff: Any = None) -
 
     def full(square: jax.Array) -> jax.Array:
         sixth = (sigma**2 / square) ** 3
-        return 4 * epsilon * sixth * (sixth - 1)
+        return sixth * (4 * epsilon * sixth - 4 * epsilon)
 
     def shifted(square: jax.Array) -> jax.Array:
         return jnp.where(square < cutoff**2, full(square) - full(cutoff**2), 0)

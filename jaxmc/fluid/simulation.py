@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmc._core import checks
 from jaxmc._core.memory import require_memory
-from jaxmc._core.staging import stage
+from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import count_bytes, default_float, is_traced, under_jit
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.runtime.checkpoint import saved_settings
@@ -106,6 +106,7 @@ def simulate(
         "watched": ("energy",),
         "zero_is_exact": True,  # Hard spheres have no energy, and g(r) is 0 inside a core.
         "described": _describe(start, jump, cells, lengths.options),
+        "nanoseconds": _guess_nanoseconds(of_square, n_particles, cells),
     }
 
     def run_at(heat: jax.Array, key: jax.Array, particles: jax.Array, lengths: Lengths) -> Run:
@@ -145,7 +146,7 @@ def _read_box(box: Any) -> jax.Array:
     return sides
 
 
-def _stage_potential(potential: Potential) -> Potential:
+def _stage_potential(potential: Potential) -> Staged:
     checks.function("potential", potential, "mc.fluid.lennard_jones()")
 
     def checked(r: jax.Array) -> jax.Array:
@@ -174,7 +175,7 @@ def _find_jump(*arguments: Any) -> Jump:
     return workers.once(find_jump, *arguments, is_quick=True)
 
 
-def _of_square(potential: Potential, pair: Potential, cutoff: Any) -> Potential:
+def _of_square(potential: Potential, pair: Potential, cutoff: Any) -> Staged:
     """`pair` as a function of the squared distance."""
     whole = potential.of_square if isinstance(potential, Supplied) else None
     if whole is None:
@@ -190,6 +191,12 @@ def _find_cells(potential: Potential, cutoff: Any, box: Any, first: jax.Array, s
     if not known or is_traced(box) or (saved is not None and not saved.get("cells")):
         return None
     return choose_cells(np.asarray(box, float), min(known) * (1 + SHELL), first)
+
+
+def _guess_nanoseconds(of_square: Staged, n_particles: int, cells: Cells | None) -> float:
+    """For a sweep and its measurement. Counting their operations would include the cells' last resort."""
+    n_partners = max(n_particles, 100) if cells is None else cells.n_partners
+    return n_particles * n_partners * (1 + of_square.operations / 20)
 
 
 def _unless_unmeasured(jump: Jump, saved: Any) -> Jump:

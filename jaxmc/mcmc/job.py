@@ -1,5 +1,6 @@
 """Puts a kernel for one chain on the driver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,7 @@ class KernelJob(Job):
         watched: The observables that hold up an automatic warm-up or a tolerance; all of them if None.
         zero_is_exact: Whether an observable that stays at 0 is known to be 0.
         described: What else a checkpoint must share with the job, as pairs of a name and a value.
+        nanoseconds: Its `step_nanoseconds`.
     """
 
     start: Staged
@@ -48,16 +50,21 @@ class KernelJob(Job):
     watched: tuple[str, ...] | None = static(default=None)
     zero_is_exact: bool = static(default=False)
     described: tuple[tuple[str, Any], ...] = static(default=())
+    nanoseconds: float | None = static(default=None)
 
     @property
     def label(self) -> str:
         return self.name
 
     @property
+    def step_nanoseconds(self) -> float | None:
+        return self.nanoseconds
+
+    @property
     def has_step_size(self) -> bool:
         return self.start.output[1] is not None
 
-    @property
+    @functools.cached_property  # Every round asks, and counting takes as long as tracing.
     def observes_cheaply(self) -> bool:
         return 4 * self.observables.operations <= self.transition.operations
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
+from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc._core.jaxprs.kinds import kinds_like_output
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, default_float, same_shapes, shapes_of, static, struct
@@ -38,6 +39,7 @@ class KernelJob(Job):
         zero_is_exact: Whether an observable that stays at 0 is known to be 0.
         described: What else a checkpoint must share with the job, as pairs of a name and a value.
         nanoseconds: Its `step_nanoseconds`.
+        chains_last: Whether every array of a step must keep the chains last. `vmap` would move them at a gather.
     """
 
     start: Staged
@@ -51,6 +53,7 @@ class KernelJob(Job):
     zero_is_exact: bool = static(default=False)
     described: tuple[tuple[str, Any], ...] = static(default=())
     nanoseconds: float | None = static(default=None)
+    chains_last: bool = static(default=False)
 
     @property
     def label(self) -> str:
@@ -96,6 +99,8 @@ class KernelJob(Job):
     def step(
         self, point: PyTree, noise: PyTree, units: jax.Array, state: PyTree, step_size: PyTree
     ) -> tuple[PyTree, Move]:
+        if self.chains_last:
+            return each_walker(lambda noise, state: self.transition(point, noise, state, step_size))(noise, state)
         if scales.is_one_number(step_size):
             return jax.vmap(self.transition, (None, -1, -1, None), -1)(point, noise, state, step_size)
         # An array that the chains shared would make vmap move their axis to the front, at twice the cost.
@@ -103,6 +108,8 @@ class KernelJob(Job):
         return jax.vmap(self.transition, (None, -1, -1, -1), -1)(point, noise, state, for_each)
 
     def observe(self, point: PyTree, state: PyTree) -> PyTree:
+        if self.chains_last:
+            return each_walker(functools.partial(self.observables, point))(state)
         return jax.vmap(self.observables, (None, -1), -1)(point, state)
 
     def sample(self, point: PyTree, state: PyTree) -> PyTree:

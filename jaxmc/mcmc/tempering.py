@@ -5,10 +5,11 @@ from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmc._core import checks
 from jaxmc._core.tree import PyTree, as_inexact, struct, take
-from jaxmc.engine.chains.job import position_of
+from jaxmc.engine.chains.job import Move, position_of
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.result import ChainResult, Readout
 from jaxmc.engine.runtime.options import ChainOptions, read_options
@@ -106,7 +107,7 @@ def temper(
         given = given.position.positions
     kernel = _ladder_kernel(make_kernel, log_density, ladder, continues, step_size)
     lengths = Lengths(n_steps, n_warmup, measure_every, None, read_options(options))
-    run = run_quietly(key, kernel, given, observe_ladder, lengths, name="temper", watched=("observed",))
+    run = run_quietly(key, kernel, given, observe_ladder, lengths, name="temper", watched=("observed",), chains_last=True)
     warn_if_flagged(run.estimates["observed"])
     return TemperedRun(
         estimates=run.estimates["observed"],
@@ -170,22 +171,29 @@ def _ladder_kernel(
         return _Ladder(rungs, state.step_size if step_size is None else step_size)
 
     def transition(words: PyTree, ladder: _Ladder) -> tuple[_Ladder, Any]:
-        def move(words: PyTree, temperature: jax.Array, position: PyTree) -> tuple[PyTree, Any]:
+        def move(words: PyTree, temperature: jax.Array, position: PyTree) -> tuple[PyTree, jax.Array, Move]:
+            def heated(x: PyTree) -> jax.Array:
+                return evaluate(log_density, x) / temperature
+
             # What a state caches belongs to the temperature it was at, so it is made afresh after a swap.
-            kernel = make_kernel(lambda x: evaluate(log_density, x) / temperature)
+            kernel = make_kernel(heated)
             state = kernel.init(position)
             if ladder.step_size is not None:
                 widening = jnp.sqrt(temperature / temperatures[0])
                 state = state._replace(step_size=jax.tree.map(lambda step: step * widening, ladder.step_size))
             state, info = step_from_words(kernel, words, state)
-            return position_of(state), read_info(info)
+            position = position_of(state)
+            is_cached = density_of(kernel) is heated
+            energy = -temperature * state.log_density if is_cached else -evaluate(log_density, position)
+            return position, energy, read_info(info)
 
         move_words, swap_words = words
-        moved, info = jax.vmap(move)(move_words, temperatures, ladder.position.positions)
-        energies = -jax.vmap(lambda x: evaluate(log_density, x))(moved)
+        moved, energies, info = jax.vmap(move)(move_words, temperatures, ladder.position.positions)
         swaps = choose_swaps(swap_words, 1 / temperatures, energies)
         positions = jax.tree.map(lambda x: apply_swaps(swaps, x), moved)
-        return ladder._replace(position=_Rungs(positions, swaps)), info
+        # Unlike `any`, a sum is written out and vectorises.
+        invalid = None if info.invalid is None else info.invalid.sum(dtype=np.float32) > 0
+        return ladder._replace(position=_Rungs(positions, swaps)), Move(info.accepted, invalid)
 
     def noise(ladder: _Ladder) -> PyTree:
         one_rung = words_for(plain, plain.init(take(ladder.position.positions, 0)))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc._core.jaxprs.batching_rules import computed_once
 from jaxmc._core.tree import align
 from jaxmc.rng.floats import to_uniform
 
@@ -23,7 +24,7 @@ def choose_swaps(words: jax.Array, betas: jax.Array, energies: jax.Array) -> jax
         return in_turn & (thresholds < gaps * (energies[:-1] - energies[1:]))
 
     even = try_pairs(energies, 0)
-    return even | try_pairs(apply_swaps(even, energies), 1)
+    return even | try_pairs(computed_once(_exchange(even, energies, 0, _choose)), 1)
 
 
 def _choose(swaps: jax.Array, swapped: jax.Array, kept: jax.Array) -> jax.Array:
@@ -35,11 +36,13 @@ def apply_swaps(swaps: jax.Array, values: jax.Array, choose: Callable[..., jax.A
 
     ``choose(swaps, swapped, kept)`` selects; one that works bit by bit lets `swaps` be masks of packed lanes.
     """
+    return _exchange(swaps, _exchange(swaps, values, 0, choose), 1, choose)
+
+
+def _exchange(swaps: jax.Array, values: jax.Array, parity: int, choose: Callable[..., jax.Array]) -> jax.Array:
     rungs = np.arange(len(values))
-    for parity in (0, 1):
-        # A rung at an end, with no partner in this pass, swaps with itself.
-        direction = np.where(rungs % 2 == parity, 1, -1)
-        partner = np.clip(rungs + direction, 0, len(values) - 1)
-        pair = np.minimum(rungs, partner).clip(max=len(swaps) - 1)
-        values = choose(swaps[pair], values[partner], values)
-    return values
+    # A rung at an end, with no partner in this pass, swaps with itself.
+    direction = np.where(rungs % 2 == parity, 1, -1)
+    partner = np.clip(rungs + direction, 0, len(values) - 1)
+    pair = np.minimum(rungs, partner).clip(max=len(swaps) - 1)
+    return choose(swaps[pair], values[partner], values)

@@ -108,7 +108,9 @@ def temper(
         given = given.position.positions
     kernel = _ladder_kernel(make_kernel, log_density, ladder, continues, step_size)
     lengths = Lengths(n_steps, n_warmup, measure_every, None, read_options(options))
-    run = run_quietly(key, kernel, given, observe_ladder, lengths, name="temper", watched=("observed",), chains_last=True)
+    run = run_quietly(
+        key, kernel, given, observe_ladder, lengths, name="temper", watched=("observed",), chains_last=True
+    )
     warn_if_flagged(run.estimates["observed"])
     return TemperedRun(
         estimates=run.estimates["observed"],

@@ -25,13 +25,6 @@ _LARGE_MEAN = 10
 _FAR_OUT = 1e-3
 
 
-class _Tried(NamedTuple):
-    """What a trial leaves: the count if the mean is large, and the uniform to invert if it is small."""
-
-    value: jax.Array
-    uniform: jax.Array
-
-
 class _Search(NamedTuple):
     """At `k`: P(X = k), P(X >= k), and how many earlier tails were above the uniform."""
 
@@ -102,6 +95,7 @@ def _invert(u: jax.Array, wanted: jax.Array, log_none: jax.Array, ratio: Callabl
 
     Counting by upper tails sets small probabilities against small u, where floats are dense.
     """
+    u = jnp.where(wanted, u, 1)
     first_tail = jnp.where(wanted, -jnp.expm1(log_none), 0)
 
     def next_k(search: _Search) -> _Search:
@@ -125,55 +119,72 @@ def _hat(draws: Draws, a: jax.Array, b: jax.Array, centre: jax.Array) -> tuple[j
     u = draws.signed(0) / 2
     gap = 0.5 - abs(u)
     offset = jnp.floor((2 * a / gap + b) * u + centre)
-    height = draws.uniform(1) / (a / gap**2 + b)
+    height = draws.uniform(1) * gap**2 / (a + b * gap**2)
     return offset, height
 
 
-def _outcome(draws: Draws, mean: jax.Array, offset: jax.Array, under: jax.Array) -> tuple[_Tried, jax.Array]:
-    """A small mean accepts at once, and keeps only the first number."""
-    base = jnp.floor(mean)
-    accepted = (offset >= -base) & under
-    count = base.astype(default_int()) + jnp.where(accepted, offset, 0).astype(default_int())
-    return _Tried(count, draws.fine(0)), accepted | (mean < _LARGE_MEAN)
+def _trial(draws: Draws, mean: jax.Array, try_offset: Callable[[], jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """A small mean accepts at once the uniform to invert. A large one tries an offset, which is -inf if rejected.
+
+    XLA makes one kernel of a branch with one result, where it would otherwise repeat the hash in half a dozen.
+    """
+
+    def either() -> jax.Array:
+        return jnp.where(mean < _LARGE_MEAN, draws.fine(0), try_offset())
+
+    tried = jax.lax.cond(jnp.any(mean >= _LARGE_MEAN), either, lambda: draws.fine(0))
+    accepted = tried >= -jnp.floor(mean)
+    return jnp.where(accepted, tried, 0), accepted
 
 
-def _poisson_trial(draws: Draws, rate: jax.Array) -> tuple[_Tried, jax.Array]:
-    base = jnp.floor(rate)
-    b = 0.931 + 2.53 * jnp.sqrt(rate)
-    a = -0.059 + 0.02483 * b
-    offset, height = _hat(draws, a, b, rate - base + 0.43)
-    hat_area = 1.1239 + 1.1328 / (b - 3.4)
-    under = jnp.log(height * hat_area) <= poisson_log_mass(offset - (rate - base), rate)
-    return _outcome(draws, rate, offset, under)
+def _from_offset(offset: jax.Array, mean: jax.Array) -> jax.Array:
+    return jnp.floor(mean).astype(default_int()) + offset.astype(default_int())
 
 
-def _poisson(tried: _Tried, rate: jax.Array) -> jax.Array:
+def _poisson_trial(draws: Draws, rate: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def try_offset() -> jax.Array:
+        fraction = rate - jnp.floor(rate)
+        b = 0.931 + 2.53 * jnp.sqrt(rate)
+        a = -0.059 + 0.02483 * b
+        offset, height = _hat(draws, a, b, fraction + 0.43)
+        hat_area = 1.1239 + 1.1328 / (b - 3.4)
+        under = jnp.log(height * hat_area) <= poisson_log_mass(offset - fraction, rate)
+        return jnp.where(under, offset, -jnp.inf)
+
+    return _trial(draws, rate, try_offset)
+
+
+def _poisson(tried: jax.Array, rate: jax.Array) -> jax.Array:
     small = (rate > 0) & (rate < _LARGE_MEAN)
-    return jnp.where(rate < _LARGE_MEAN, _invert(tried.uniform, small, -rate, lambda k: rate / k), tried.value)
+    inverted = _invert(tried, small, -rate, lambda k: rate / k)
+    return jnp.where(rate < _LARGE_MEAN, inverted, _from_offset(tried, rate))
 
 
-def _binomial_trial(draws: Draws, n_trials: jax.Array, p: jax.Array) -> tuple[_Tried, jax.Array]:
+def _binomial_trial(draws: Draws, n_trials: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
     n = n_trials.astype(draws.dtype)
     rarer = jnp.minimum(p, 1 - p)
     mean = n * rarer
     base = jnp.floor(mean)
-    deviation = jnp.sqrt(mean * (1 - rarer))
-    b = 1.15 + 2.53 * deviation
-    a = -0.0873 + 0.0248 * b + 0.01 * rarer
-    offset, height = _hat(draws, a, b, mean - base + 0.5)
 
     def log_mass(offset: jax.Array) -> jax.Array:
         # Two Poisson counts with a fixed sum are binomial.
         excess = offset - (mean - base)
         return poisson_log_mass(excess, mean) + poisson_log_mass(-excess, n - mean)
 
-    mode = jnp.floor(mean - base + rarer)
-    log_height = jnp.log(height * (2.83 + 5.1 / b) * deviation)
-    under = log_height <= log_mass(offset) - log_mass(mode)
-    return _outcome(draws, mean, offset, under & (offset <= n - base))
+    def try_offset() -> jax.Array:
+        deviation = jnp.sqrt(mean * (1 - rarer))
+        b = 1.15 + 2.53 * deviation
+        a = -0.0873 + 0.0248 * b + 0.01 * rarer
+        offset, height = _hat(draws, a, b, mean - base + 0.5)
+        mode = jnp.floor(mean - base + rarer)
+        log_height = jnp.log(height * (2.83 + 5.1 / b) * deviation)
+        under = log_height <= log_mass(offset) - log_mass(mode)
+        return jnp.where(under & (offset <= n - base), offset, -jnp.inf)
+
+    return _trial(draws, mean, try_offset)
 
 
-def _binomial(tried: _Tried, n_trials: jax.Array, p: jax.Array) -> jax.Array:
+def _binomial(tried: jax.Array, n_trials: jax.Array, p: jax.Array) -> jax.Array:
     n = n_trials.astype(p.dtype)
     rarer = jnp.minimum(p, 1 - p)
     small = (n * rarer < _LARGE_MEAN) & (n >= 0) & (rarer >= 0)
@@ -182,8 +193,8 @@ def _binomial(tried: _Tried, n_trials: jax.Array, p: jax.Array) -> jax.Array:
     def ratio(k: jax.Array) -> jax.Array:
         return jnp.maximum(n - k + 1, 0) * odds / k
 
-    inverted = _invert(tried.uniform, small, n * jnp.log1p(-rarer), ratio)
-    count = jnp.where(small, inverted, tried.value)
+    inverted = _invert(tried, small, n * jnp.log1p(-rarer), ratio)
+    count = jnp.where(small, inverted, _from_offset(tried, n * rarer))
     return jnp.where(p > 0.5, n_trials.astype(count.dtype) - count, count)
 
 

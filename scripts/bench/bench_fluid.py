@@ -102,8 +102,9 @@ def simulate(n_particles, **options):
     return mc.fluid.simulate(KEY, potential, box, TEMPERATURE, n_particles=n_particles, **options)
 
 
-def race(measure_every, n_particles=256, n_warmup=500, n_sweeps=1000):
-    """jaxmc also tunes its step and melts half of its starts, which is not counted as work."""
+def race(measure_every, n_particles=256, n_sweeps=1000):
+    """jaxmc runs at its defaults: 100 sweeps melt half of its starts, and 500 warm up. Numba takes as many."""
+    n_warmup = 600
     last = {}
 
     def ours():
@@ -133,7 +134,7 @@ def note_growth():
         return 1e9 * taken / (32 * n_particles * 1.5 * n_sweeps)
 
     warnings.simplefilter("ignore", mc.stats.DoubtfulResultWarning)
-    growth = nanoseconds(5000, 30) / nanoseconds(500, 300)
+    growth = nanoseconds(5000, 20) / nanoseconds(500, 200)
     note("Lennard-Jones with a cutoff, time per move at 5,000 particles over that at 500", growth, "x", at_most=3)
 
 

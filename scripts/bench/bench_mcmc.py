@@ -1,4 +1,5 @@
-"""A user's own kernel with declared noise against the same with keys, and a scan against other ways to run one."""
+"""A user's own kernel with declared noise against the same with keys, a scan against other ways to run one, and
+tempering against plain chains."""
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,20 @@ def at_stiffness(k):
     return mc.mcmc.random_walk(lambda x: -k * x**2 / 2)
 
 
+def gaussian(x):
+    return -x @ x / 2
+
+
+def tempering(n_rungs=16, n_ladders=4096) -> None:
+    """The density is as cheap as can be, so the swaps weigh the most."""
+    temperatures = jnp.geomspace(1, 100, n_rungs)
+    starts = jnp.zeros((n_ladders * n_rungs, 2))
+    work = len(starts) * 1500 / 1e6
+    ours = Entry(lambda: mc.mcmc.temper(KEY, mc.mcmc.random_walk, gaussian, temperatures, starts[:n_ladders]), work)
+    plain = Entry(lambda: mc.mcmc.run(KEY, mc.mcmc.random_walk(gaussian), starts), work, target=1 / 3)
+    compare("mcmc.temper, 4,096 ladders of 16", UNIT, ours, {"mcmc.run of as many chains": plain}, repeats=3)
+
+
 def main() -> None:
     declared = mc.mcmc.from_noise(
         lambda x: x, lambda noise, x: barker(noise.normal, noise.uniform, x), uniform=(), normal=()
@@ -48,6 +63,7 @@ def main() -> None:
     }
     scan = Entry(lambda: mc.mcmc.scan(KEY, at_stiffness, stiffness, start), work)
     compare("mcmc.scan, 64 parameters of 1,024 chains", UNIT, scan, peers)
+    tempering()
 
 
 if __name__ == "__main__":

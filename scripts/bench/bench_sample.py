@@ -14,6 +14,7 @@ import jaxmc as mc
 N = 2**25
 N_CATEGORIES = 10**5
 N_OUTPUTS = 10**8
+N_UNDER_JIT = 2**18
 KEY = jax.random.key(0)
 
 
@@ -53,15 +54,36 @@ def inside_jit():
     ours, theirs = (jax.jit(jax.vmap(sampler)) for sampler in (mc.sample.normal, jax.random.normal))
     peers = {"jax.random": entry(lambda: theirs(keys), n)}
     compare("one normal a key, under vmap", "M/s", entry(lambda: ours(keys), n), peers)
-    for name, parameter in ("gamma", 2.5), ("poisson", 100.0):
-        ours, theirs = (
-            jax.jit(functools.partial(getattr(module, name), shape=(n // 4,))) for module in (mc.sample, jax.random)
-        )
-        peers = {
-            "jax.random": entry(functools.partial(theirs, KEY, parameter), n // 4),
-            "NumPy": entry(functools.partial(getattr(np.random.default_rng(0), name), parameter, size=n // 4), n // 4),
-        }
-        compare(f"{name} values, under jit", "M/s", entry(functools.partial(ours, KEY, parameter), n // 4), peers)
+    race_under_jit("gamma values, under jit", "gamma", 2.5, peers=("jax.random", "NumPy"), target=None)
+    race_under_jit("poisson values, under jit", "poisson", 100.0, peers=("jax.random", "NumPy"))
+    fractions = np.random.default_rng(0).random(N_UNDER_JIT)
+    rates = {
+        "of 0.1": 0.1,
+        "of 3": 3.0,
+        "of 12": 12.0,
+        "each, to 10": 10 * fractions,
+        "each, to 1,000": 1000 * fractions,
+    }
+    for which, rate in rates.items():
+        race_under_jit(f"poisson values, a rate {which}", "poisson", rate)
+    race_under_jit("binomial values, 10 trials", "binomial", 10, 0.3, target=None)
+    race_under_jit("binomial values, 1,000 trials", "binomial", 1000, 0.3, target=None)
+
+
+@functools.cache
+def under_jit(module, name):
+    return jax.jit(functools.partial(getattr(module, name), shape=(N_UNDER_JIT,)))
+
+
+def race_under_jit(job, name, *parameters, peers=("NumPy",), target=1):
+    n = N_UNDER_JIT
+    placed = jax.device_put(parameters)
+    entries = {
+        "jax.random": entry(lambda: under_jit(jax.random, name)(KEY, *placed), n),
+        "NumPy": entry(functools.partial(getattr(np.random.default_rng(0), name), *parameters, size=n), n, target),
+    }
+    ours = entry(lambda: under_jit(mc.sample, name)(KEY, *placed), n)
+    compare(job, "M/s", ours, {peer: entries[peer] for peer in peers})
 
 
 def alias():

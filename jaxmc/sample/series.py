@@ -36,7 +36,8 @@ def _stirling_remainder(k: jax.Array) -> jax.Array:
     """log k! less Stirling's formula, by Stieltjes's continued fraction; from k = 3 its error is below 1e-8."""
     inverse = 1 / k
     # Each level is kept as a ratio, which saves its division.
-    above, below = 0.0, jnp.ones_like(k)
+    above = jnp.zeros_like(k)
+    below = jnp.ones_like(k)
     for numerator in (22999 / 22737, 195 / 371, 53 / 210, 1 / 30):
         above, below = numerator * inverse**2 * below, below + above
     fraction = inverse / 12 * below / (below + above)

@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxmc._core import checks
 from jaxmc._core.memory import require_memory
+from jaxmc._core.once import call_once
 from jaxmc._core.staging import Staged, stage
-from jaxmc._core.tree import count_bytes, default_float, is_traced, under_jit
+from jaxmc._core.tree import count_bytes, default_float, is_traced
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.runtime.checkpoint import saved_settings
 from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
 from jaxmc.engine.runtime.placement import Placement
-from jaxmc.engine.runtime.workers import Workers
 from jaxmc.fluid.cells import Cells, choose_cells
 from jaxmc.fluid.jumps import SHELL, Jump, find_jump
 from jaxmc.fluid.observables import Observables, bin_edges
@@ -164,15 +164,10 @@ def _read_potential(
         raise ValueError("tail is True, but there is no cutoff; give one, such as cutoff=3.0")
     pair = whole if cutoff is None else _stage_potential(cut_off(whole, cutoff, box))
     if not tail:
-        return pair, _find_jump(pair, jnp.linalg.norm(box) / 2, temperature), Tails()
+        return pair, call_once(find_jump, pair, jnp.linalg.norm(box) / 2, temperature), Tails()
     # The tail stands for the whole potential, which has no jump at the cutoff.
     reach = jnp.asarray(cutoff, box.dtype)
-    return pair, _find_jump(whole, reach, temperature), find_tails(whole, cutoff, box, n_particles)
-
-
-def _find_jump(*arguments: Any) -> Jump:
-    workers = Workers.find(None, traced=under_jit() or is_traced(arguments))
-    return workers.once(find_jump, *arguments, is_quick=True)
+    return pair, call_once(find_jump, whole, reach, temperature), find_tails(whole, cutoff, box, n_particles)
 
 
 def _of_square(potential: Potential, pair: Potential, cutoff: Any) -> Staged:

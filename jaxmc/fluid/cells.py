@@ -106,7 +106,7 @@ class Cells:
             table.at[rows, axis].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for axis in range(len(self.counts))
         ]
-        return ticks, rows[..., None] * self.capacity + jnp.arange(self.capacity, dtype=np.int32)
+        return ticks, rows[..., None] * self.capacity + jax.lax.broadcasted_iota(np.int32, ticks[0].shape, rows.ndim)
 
 
 def choose_cells(box: np.ndarray, reach: float, start: jax.Array) -> Cells | None:

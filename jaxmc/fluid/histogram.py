@@ -34,7 +34,7 @@ class Histogram(NamedTuple):
         shifted = (numbers + 1).astype(np.uint8)
         rows = [row for part in jnp.split(shifted, shifted.shape[1] // BYTES, 1) for row in part]
         bins = np.arange(len(self.minima), dtype=np.uint8)[:, None]
-        return Histogram(self._all_counts(), add_rows(jnp.minimum(row, bins) for row in rows))
+        return Histogram(self._all_counts(), add_rows(jnp.minimum(row[None], bins) for row in rows))
 
     def total(self) -> jax.Array:
         return self._all_counts().sum(1, dtype=np.uint32)
@@ -42,7 +42,7 @@ class Histogram(NamedTuple):
     def _all_counts(self) -> jax.Array:
         if self.minima is None:
             return self.counts
-        return self.counts + (2 * self.minima[1:-1] - self.minima[:-2] - self.minima[2:])
+        return self.counts + (2 * self.minima[1:-1] - self.minima[:-2] - self.minima[2:]).astype(self.counts.dtype)
 
 
 def open_histogram(n_bins: int, n_tiles: int, tile_shape: tuple[int, ...]) -> Histogram:

@@ -72,7 +72,7 @@ def _pairs_of(centres: np.ndarray, ticks: jax.Array, box: jax.Array, grain: int)
     """Each of those particles with the half of all particles that follow it, round a ring."""
     n_particles = ticks.shape[1]
     half = n_particles // 2
-    height = min(len(centres), _MOST_HEIGHT)
+    height = min(-(-len(centres) // 4), _MOST_HEIGHT)  # A small box would be dwarfed by its tiles.
     n_across = -(-half // _MOST_WIDTH)
     width = half if 2 * half < grain else round_up(-(-half // n_across), grain)
     ring = jnp.pad(ticks, ((0, 0), (0, n_across * width)), "wrap")
@@ -88,7 +88,7 @@ def _pairs_of(centres: np.ndarray, ticks: jax.Array, box: jax.Array, grain: int)
 
     def squares(points: jax.Array, firsts: jax.Array, n_left: jax.Array) -> tuple[jax.Array, jax.Array]:
         others = [jax.vmap(_cut, (None, 0, None))(along, firsts, width) for along in ring]
-        return squares_to(points[..., None], others, box), jnp.arange(width, dtype=np.int32) < n_left[:, None]
+        return squares_to(points[..., None], others, box), jnp.arange(width, dtype=np.int32)[None] < n_left[:, None]
 
     return Tiles(rows.shape[1] // height * n_across, (height, width), fetch, squares)
 
@@ -96,7 +96,7 @@ def _pairs_of(centres: np.ndarray, ticks: jax.Array, box: jax.Array, grain: int)
 def near_pairs(ticks: jax.Array, box: jax.Array, cells: Cells, table: Table) -> Tiles:
     """Those in one cell or in neighbouring ones, and those with a particle of the spill."""
     neighbours = cells.neighbours(both_ways=False)
-    is_around = np.arange(neighbours.shape[1])[:, None] > cells.n_spill_rows
+    is_around = np.arange(neighbours.shape[1])[None, :, None] > cells.n_spill_rows
     padding = 0, -ticks.shape[1] % _NEAR_HEIGHT
     ticks = jnp.pad(ticks, ((0, 0), padding))
     homes = cells.locate(ticks)

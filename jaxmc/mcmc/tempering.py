@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
-from jaxmc._core.jaxprs.batching_rules import computed_once
 from jaxmc._core.tree import PyTree, as_inexact, struct, take
 from jaxmc.engine.chains.job import Move, position_of
 from jaxmc.engine.chains.plan import Warmup
@@ -154,11 +153,6 @@ def _require_rungs(state: _Ladder, n_rungs: int) -> None:
         raise ValueError(f"positions is the state of {n_given} temperatures; give it as many, not {n_rungs}")
 
 
-def _stored(leaf: jax.Array) -> jax.Array:
-    """The same values. The swaps read each four times, and XLA would repeat the move for every reading."""
-    return computed_once(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-
-
 def _ladder_kernel(
     make_kernel: Callable[..., Kernel],
     log_density: LogDensity,
@@ -198,7 +192,7 @@ def _ladder_kernel(
         move_words, swap_words = words
         moved, energies, info = jax.vmap(move)(move_words, temperatures, ladder.position.positions)
         swaps = choose_swaps(swap_words, 1 / temperatures, energies)
-        positions = jax.tree.map(lambda x: apply_swaps(swaps, _stored(x)), moved)
+        positions = jax.tree.map(lambda x: apply_swaps(swaps, x), moved)
         # Unlike `any`, a sum is written out and vectorises.
         invalid = None if info.invalid is None else info.invalid.sum(dtype=np.float32) > 0
         return ladder._replace(position=_Rungs(positions, swaps)), Move(info.accepted, invalid)

@@ -36,5 +36,8 @@ CALLS = {
     ),
     "temper": lambda key: mc.mcmc.temper(key, mc.mcmc.random_walk, gaussian, [1, 2, 4], jnp.zeros((3, 2)), **SHORT),
     "fluid": lambda key: mc.fluid.simulate(key, mc.fluid.lennard_jones(), [4, 4], 1.0, n_particles=4, n_sweeps=4),
+    "fluid in cells": lambda key: mc.fluid.simulate(
+        key, mc.fluid.lennard_jones(), [40, 40], 1.0, n_particles=900, n_sweeps=4, start="crystal", cutoff=2.5
+    ),
     "diagnostics": diagnostics,
 }

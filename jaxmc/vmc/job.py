@@ -103,6 +103,10 @@ class WalkJob(Job):
         return False  # They also vary by rounding.
 
     @property
+    def estimated_fields(self) -> tuple[str, ...]:
+        return ("typical",)
+
+    @property
     def density(self) -> _Density:
         return _Density(self.problem)
 

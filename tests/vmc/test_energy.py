@@ -1,4 +1,5 @@
 import dataclasses
+import json
 
 import jax
 import jax.numpy as jnp
@@ -191,3 +192,23 @@ def test_bad_input_is_refused(changes, error, message):
 def test_too_many_chains_are_refused_before_they_are_made():
     with pytest.raises(ValueError, match=r"n_chains is 1,000,000,000,000.*GB"):
         WELL.positions(jax.random.key(0), n_chains=10**12)
+
+
+@pytest.mark.release
+def test_a_checkpoint_opens_though_another_release_rounded_its_typical_energy_otherwise(tmp_path):
+    path = tmp_path / "run.ckpt"
+    first = well(mc.vmc.run, checkpoint=path)
+
+    def scale_typical_energy(factor):
+        with np.load(path) as archive:
+            entries = dict(archive)
+        header = json.loads(str(entries["header"]))
+        header["settings"]["typical.energy"] = str(factor * float(header["settings"]["typical.energy"]))
+        with path.open("wb") as file:
+            np.savez(file, **entries | {"header": json.dumps(header)})
+
+    scale_typical_energy(1 + 2.0**-15)
+    assert well(mc.vmc.run, checkpoint=path).energy.value == first.energy.value
+    scale_typical_energy(1.01)
+    with pytest.raises(mc.engine.CheckpointError, match=r"typical\.energy was"):
+        well(mc.vmc.run, checkpoint=path)

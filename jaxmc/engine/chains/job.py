@@ -91,6 +91,11 @@ class Job:
         return True
 
     @property
+    def estimated_fields(self) -> tuple[str, ...]:
+        """Those of a point that come from the start, and not from the user. A checkpoint compares them loosely."""
+        return ()
+
+    @property
     def density(self) -> Any:
         """For a job whose steps shift its positions, a pytree whose ``density(point, position)`` is their log-density.
 

@@ -15,7 +15,7 @@ from jaxmc.engine.chains.rounds import Block, Shared
 from jaxmc.engine.chains.schedule import Carry, Cursor, Schedule
 from jaxmc.engine.chains.transfer import Transfer, first_rows
 from jaxmc.engine.chains.tuning import Steps
-from jaxmc.engine.runtime.checkpoint import Saved, Snapshot, digest
+from jaxmc.engine.runtime.checkpoint import Roughly, Saved, Snapshot, digest
 from jaxmc.engine.runtime.identity import Identity
 from jaxmc.engine.runtime.shards import Padded, Source
 
@@ -43,12 +43,15 @@ class ResumableChains:
         shared = self._shared
         plan = self._schedule.plan
         target = self._schedule.target_acceptance
-        points = jax.tree.leaves_with_path(shared.points)
+        leaves = jax.tree.leaves_with_path(shared.points)
+        points = {path_name(path) or "parameters": _in_short(values) for path, values in leaves}
+        estimated = [name for name in points if name.partition(".")[0] in shared.job.estimated_fields]
         given = self._schedule.given_steps
         are_alike = all((np.asarray(scale) == 1).all() for scale in jax.tree.leaves(given.scales))
         return {
             **shared.job.settings(),
-            **{path_name(path) or "parameters": _in_short(values) for path, values in points},
+            **points,
+            **{name: Roughly(points[name]) for name in estimated},
             "n_chains": shared.layout.n_chains,
             "n_warmup": "auto" if plan.warmup_cap else plan.n_warmup,
             "measure_every": plan.measure_every,

@@ -23,7 +23,7 @@ _LARGEST_SHIFT = 1e30
 # A density that has not changed further over this range of shifts is periodic, or as good as flat.
 _PLATEAU = 2.0**14
 _LEAST_CHANGE = 1e-4
-_WORTH_OPTIMISING = 10**5
+_USUAL_TRIES = 20
 
 
 class _Search(NamedTuple):
@@ -47,7 +47,7 @@ class _Search(NamedTuple):
 def measure_widths(workers: Workers, function: Any, points: PyTree, positions: PyTree) -> Any:
     """Those of ``function(point, position)``, of shape (points, coordinates), from positions (points, ..., chains)."""
     n_operations = count_elements(positions) * sum(each.operations for each in staged_in(function))
-    return workers.once(_at_each_point, function, points, positions, is_quick=n_operations < _WORTH_OPTIMISING)
+    return workers.once(_at_each_point, function, points, positions, n_operations=_USUAL_TRIES * n_operations)
 
 
 def _at_each_point(function: Any, points: PyTree, positions: PyTree) -> jax.Array:

@@ -1,14 +1,16 @@
 """NumPy's archive of arrays, written and read without ever holding a large one whole."""
 
+import os
 import struct
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
 
+DAMAGED = OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile
 _LEAST_MAPPED_BYTES = 2**16
 _CHECKED_AT_ONCE = 2**20
 # A member's own header in a ZIP file, of which only the lengths of its name and of its extra field matter here.
@@ -17,6 +19,15 @@ _LOCAL_HEADER = struct.Struct("<26xHH")
 
 def raw_bytes(piece: np.ndarray) -> memoryview:
     return np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data
+
+
+def peek(path: str | os.PathLike[str], read: Callable[[Any], Any]) -> Any:
+    """``read(archive)``, or None if the file is missing or damaged. Reading it in full says what is wrong."""
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            return read(archive)
+    except DAMAGED:
+        return None
 
 
 def write_archive(file: BinaryIO, shapes: Mapping[str, Any], pieces: Mapping[str, Iterable[np.ndarray]]) -> None:

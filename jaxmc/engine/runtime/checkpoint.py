@@ -5,7 +5,6 @@ import dataclasses
 import hashlib
 import json
 import os
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +14,13 @@ import numpy as np
 import jaxmc
 from jaxmc._core.files import write_atomically
 from jaxmc._core.tree import PyTree, path_name
-from jaxmc.engine.runtime.archive import raw_bytes, read_archive, write_archive
+from jaxmc.engine.runtime.archive import DAMAGED, peek, raw_bytes, read_archive, write_archive
 from jaxmc.engine.runtime.hosts import is_leader
 from jaxmc.engine.runtime.migration import from_version_1
 from jaxmc.engine.runtime.shards import Source, as_source, is_key, with_keys
 
 FORMAT = "jaxmc-checkpoint"
 VERSION = 2
-_DAMAGED = OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile
 _HEADER = "header"
 _START_AGAIN = "give another path, or delete the file to start again"
 
@@ -33,6 +31,17 @@ class CheckpointError(ValueError):
     >>> issubclass(mc.engine.CheckpointError, ValueError)
     True
     """
+
+
+class Roughly(str):
+    """A setting of numbers that the job worked out itself, and that other code or hardware may round differently."""
+
+    def is_near(self, saved: Any) -> bool:
+        try:
+            now, then = (np.array(str(each).split(), float) for each in (self, saved))
+        except ValueError:  # A digest, or no setting at all.
+            return False
+        return now.shape == then.shape and np.allclose(now, then, rtol=1e-3, atol=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,7 +138,7 @@ def read(path: Path, settings: dict[str, Any]) -> Saved:
         version = int(header["version"])
         if version == 1:
             header, entries = from_version_1(header, entries)
-    except _DAMAGED as error:
+    except DAMAGED as error:
         raise CheckpointError(f"checkpoint {path} is truncated, damaged or not a checkpoint; {_START_AGAIN}") from error
     if version > VERSION:
         raise CheckpointError(
@@ -138,8 +147,10 @@ def read(path: Path, settings: dict[str, Any]) -> Saved:
     saved = Saved(path, header, entries)
     wanted = json.loads(json.dumps(settings))
     for name in {**wanted, **header["settings"]}:
-        if wanted.get(name) != header["settings"].get(name):
-            raise saved.mismatch(f"{name} was {header['settings'].get(name)} and is now {wanted.get(name)}")
+        then = header["settings"].get(name)
+        is_near = isinstance(settings.get(name), Roughly) and settings[name].is_near(then)
+        if wanted.get(name) != then and not is_near:
+            raise saved.mismatch(f"{name} was {then} and is now {wanted.get(name)}")
     return saved
 
 
@@ -152,9 +163,5 @@ def _name(path: Any) -> str:
 
 
 def saved_settings(path: str | os.PathLike[str]) -> dict[str, Any] | None:
-    """The settings in a checkpoint, or None if there is none to read. `read` says what is wrong with a damaged one."""
-    try:
-        with np.load(path, allow_pickle=False) as archive:
-            return json.loads(str(archive[_HEADER]))["settings"]
-    except _DAMAGED:
-        return None
+    """The settings in a checkpoint, or None if there is none to read."""
+    return peek(path, lambda archive: json.loads(str(archive[_HEADER]))["settings"])

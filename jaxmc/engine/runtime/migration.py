@@ -4,10 +4,11 @@ The sums of integrals and processes change form here. Chains only lack some entr
 """
 
 import os
-import zipfile
 from typing import Any
 
 import numpy as np
+
+from jaxmc.engine.runtime.archive import peek
 
 Header = dict[str, Any]
 Entries = dict[str, np.ndarray]
@@ -26,13 +27,11 @@ def saved_columns(path: str | os.PathLike[str] | None) -> int:
 
     On an accelerator, version 1 allowed them to be `WIDER_ON_ACCELERATORS`. A job that began so must go on so.
     """
-    if path is None:
-        return 0
-    try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-            return next(archive[name].shape[-1] for name in archive if name.endswith("/n_bad"))
-    except (OSError, ValueError, TypeError, EOFError, RuntimeError, StopIteration, zipfile.BadZipFile):
-        return 0  # Reading it in full says what is wrong.
+
+    def width(archive: Any) -> int:
+        return next((archive[name].shape[-1] for name in archive if name.endswith("/n_bad")), 0)
+
+    return 0 if path is None else peek(path, width) or 0
 
 
 def from_version_1(header: Header, entries: Entries) -> tuple[Header, Entries]:

@@ -15,7 +15,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmc._core.memory import bytes_on_each
-from jaxmc._core.threads import compiler_options, count_cores, in_threads
+from jaxmc._core.once import call_once
+from jaxmc._core.threads import count_cores, in_threads
 from jaxmc._core.tree import PyTree, namespace
 from jaxmc.engine.runtime.programs import AXIS, BlockFunction, Program, jit_program, mesh_of
 
@@ -152,11 +153,11 @@ class Workers:
             arguments = jax.tree.map(_shape_of, shared), np.int32(0), part
             return self._jit(function, n_blocks, in_place).lower(*arguments).compile()
 
-    def once(self, function: Callable[..., PyTree], *arguments: PyTree, is_quick: bool) -> PyTree:
-        """Call a module-level function, unoptimised if it `is_quick`. Unless traced, it returns NumPy arrays."""
+    def once(self, function: Callable[..., PyTree], *arguments: PyTree, n_operations: float = 0) -> PyTree:
+        """`call_once`, apart from the workers' devices. Unless traced, it returns NumPy arrays."""
         if self.traced:
             return jax.jit(function)(*arguments)
-        return _to_host(_compile_alone(function, is_quick)(*jax.tree.map(_free, arguments)))
+        return _to_host(call_once(function, *jax.tree.map(_free, arguments), n_operations=n_operations))
 
     @property
     def by_blocks(self) -> NamedSharding:
@@ -226,9 +227,3 @@ def _to_host(tree: PyTree) -> PyTree:
         return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
     return jax.tree.map(fetch, tree)
-
-
-@functools.cache
-def _compile_alone(function: Callable[..., PyTree], is_quick: bool) -> Callable[..., PyTree]:
-    options = compiler_options(jax.default_backend(), threaded=True, optimised=not is_quick)
-    return jax.jit(function, compiler_options=options)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc._core.staging import Staged
-from jaxmc._core.tree import PyTree, is_traced
+from jaxmc._core.tree import PyTree
 from jaxmc.engine.chains.tuning import Steps
 from jaxmc.engine.runtime.options import refuse_host_options
 from jaxmc.rng.stream import Stream
@@ -68,8 +68,8 @@ class Search:
         settings = self._quiet(n_warmup=0, steps=descent.steps)
         problem = self.problem.at(descent.params)
         walkers = one_ensemble(descent.positions)
-        # No iteration reports a drift, and on the host the rounds that would show one cost more than its steps.
-        walked = walk(stream, problem, walkers, settings, self.terms, watches_drift=is_traced(descent))
+        # No iteration reports a drift, and the rounds that would show one cost more than its steps.
+        walked = walk(stream, problem, walkers, settings, self.terms, watches_drift=False)
         return descents.advance(descent, walked, self.problem, self.update, self.settings.target_acceptance)
 
     def measure_afresh(self, params: PyTree, descent: Descent, n_steps: int) -> Run:

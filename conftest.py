@@ -47,6 +47,10 @@ def pytest_configure(config):
     programs.compiler_options = lambda *a, **k: {"xla_backend_optimization_level": 1} | own_options(*a, **k)
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # Or pytest would scan them all several times as it ends.
+
+
 @pytest.fixture(autouse=True)
 def _optimise_only_what_runs_long(request):
     if _compiles_cheaply(request.config):

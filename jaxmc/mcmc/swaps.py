@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxmc._core.jaxprs.batching_rules import computed_once
 from jaxmc._core.tree import align
@@ -40,9 +39,12 @@ def apply_swaps(swaps: jax.Array, values: jax.Array, choose: Callable[..., jax.A
 
 
 def _exchange(swaps: jax.Array, values: jax.Array, parity: int, choose: Callable[..., jax.Array]) -> jax.Array:
-    rungs = np.arange(len(values))
-    # A rung at an end, with no partner in this pass, swaps with itself.
-    direction = np.where(rungs % 2 == parity, 1, -1)
-    partner = np.clip(rungs + direction, 0, len(values) - 1)
-    pair = np.minimum(rungs, partner).clip(max=len(swaps) - 1)
-    return choose(swaps[pair], values[partner], values)
+    """One pass, in slices: XLA does not vectorise a gather from the result of another."""
+    end = len(values) - (len(values) - parity) % 2
+    if end == parity:
+        return values
+    lower = jax.lax.slice_in_dim(values, parity, end, 2)
+    upper = jax.lax.slice_in_dim(values, parity + 1, end, 2)
+    tried = jax.lax.slice_in_dim(swaps, parity, None, 2)
+    pairs = jnp.stack([choose(tried, upper, lower), choose(tried, lower, upper)], 1)
+    return jnp.concatenate([values[:parity], pairs.reshape(end - parity, *values.shape[1:]), values[end:]])

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from jaxmc._core.tree import static, struct
-from jaxmc.graphs.colouring import colour_sets
+from jaxmc.graphs.colouring import Rows, colour_sets
 from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.tables import Listed, Tables, tables_of, tabulate
 from jaxmc.graphs.weave import Weave
@@ -17,6 +17,7 @@ _SITE_COST = 20
 _LEAST_SAVING = 2000
 _LEAST_PART_SAVED = 0.05
 _MOST_BANDS = 5
+_WOVEN_ROWS = Rows(multiple=1)  # A slot is whole vectors by itself.
 
 
 @struct
@@ -80,5 +81,5 @@ def _colour_band(bonds: np.ndarray, is_member: np.ndarray) -> np.ndarray:
     """Only the bonds within a band constrain its colours."""
     members = np.flatnonzero(is_member)
     within = np.searchsorted(members, bonds[is_member[bonds].all(1)])
-    layout = colour_sets(within, len(members), is_woven=True)
+    layout = colour_sets(within, len(members), _WOVEN_ROWS)
     return np.where(layout >= 0, members[layout], -1)

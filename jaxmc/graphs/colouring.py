@@ -1,11 +1,24 @@
 """Splits a graph into sets of sites that share no bond, so that a whole set can be updated at once."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy
 
-# What one more pass over a set costs, in updates of a site.
-_PASS_COST = 16
-_VECTOR = 16
+
+class Rows(NamedTuple):
+    """What the rows of a layout should be like.
+
+    Attributes:
+        pass_cost: What one more row costs, in updates of a site.
+        multiple: That of their length, since a row that ends in part of a vector would finish one site at a time.
+    """
+
+    pass_cost: int = 16
+    multiple: int = 16
+
+
+PLAIN_ROWS = Rows()
 
 
 def two_colour(bonds: np.ndarray, n_sites: int) -> np.ndarray | None:
@@ -36,15 +49,12 @@ def _label_copies(bonds: np.ndarray, crosses: np.ndarray, n_sites: int) -> np.nd
     return components.reshape(2, n_sites)
 
 
-def colour_sets(bonds: np.ndarray, n_sites: int, *, is_woven: bool = False) -> np.ndarray:
-    """Sites in rows of equal length, padded with -1. No bond joins two sites of a row.
-
-    Rows that are woven fill whole vectors at any length.
-    """
+def colour_sets(bonds: np.ndarray, n_sites: int, rows: Rows = PLAIN_ROWS) -> np.ndarray:
+    """Sites in rows of equal length, padded with -1. No bond joins two sites of a row."""
     sublattice = two_colour(bonds, n_sites)
     colours = _colour_greedily(bonds, n_sites) if sublattice is None else sublattice.astype(int)
     counts = np.bincount(colours)
-    length = _best_row_length(counts, 1 if is_woven else _VECTOR)
+    length = _best_row_length(counts, rows)
 
     def rows_of(colour: int) -> np.ndarray:
         sites = np.flatnonzero(colours == colour)
@@ -53,16 +63,15 @@ def colour_sets(bonds: np.ndarray, n_sites: int, *, is_woven: bool = False) -> n
     return np.concatenate([rows_of(colour) for colour in range(len(counts))])
 
 
-def _best_row_length(counts: np.ndarray, vector: int) -> int:
+def _best_row_length(counts: np.ndarray, rows: Rows) -> int:
     """For colours of these sizes. Large ones are cut into up to three rows, so that small ones need little padding."""
     lengths = np.unique(_divide_up(counts[:, None], np.arange(1, 4)))
-    # A row that ends in part of a vector would finish one site at a time.
-    in_whole_vectors = vector * _divide_up(lengths, vector)
-    lengths = np.where(2 * lengths < vector, lengths, in_whole_vectors)
+    in_whole_vectors = rows.multiple * _divide_up(lengths, rows.multiple)
+    lengths = np.where(2 * lengths < rows.multiple, lengths, in_whole_vectors)
 
     def cost(length: int) -> int:
         n_rows = _divide_up(counts, length).sum()
-        return n_rows * (length + _PASS_COST)
+        return n_rows * (length + rows.pass_cost)
 
     return min(lengths, key=cost)
 

@@ -14,7 +14,7 @@ from jax import lax
 from jaxmc._core.fusion import unfused
 from jaxmc._core.memory import require_memory
 from jaxmc._core.tree import PyTree, static, struct
-from jaxmc.graphs.colouring import colour_sets, two_colour
+from jaxmc.graphs.colouring import PLAIN_ROWS, Rows, colour_sets, two_colour
 from jaxmc.graphs.geometry import Geometry, look_up, row
 from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.lattices import Lattice, has_second_neighbours, shell_bonds
@@ -161,26 +161,26 @@ def _flat(spins: jax.Array) -> jax.Array:
     return spins.reshape(len(spins), -1)
 
 
-def tables_of(system: System) -> Tables:
+def tables_of(system: System, rows: Rows = PLAIN_ROWS) -> Tables:
     """The last few are remembered by their bonds alone, since a system's other numbers may be traced."""
     if isinstance(system, Graph):
-        return _graph_tables(system.bonds.tobytes(), system.n_sites)
-    return _lattice_tables(Lattice(system.shape, system.kind, system.boundary, has_second_neighbours(system)))
+        return _graph_tables(system.bonds.tobytes(), system.n_sites, rows)
+    return _lattice_tables(Lattice(system.shape, system.kind, system.boundary, has_second_neighbours(system)), rows)
 
 
 @functools.lru_cache(maxsize=4)
-def _graph_tables(bond_bytes: bytes, n_sites: int) -> Tables:
+def _graph_tables(bond_bytes: bytes, n_sites: int, rows: Rows) -> Tables:
     bonds = np.frombuffer(bond_bytes, np.int64).reshape(-1, 2)
-    return _make_tables(bonds, n_sites, len(bonds))
+    return _make_tables(bonds, n_sites, len(bonds), rows)
 
 
 @functools.lru_cache(maxsize=4)
-def _lattice_tables(lattice: Lattice) -> Tables:
-    return _make_tables(lattice.bonds, lattice.n_sites, len(shell_bonds(lattice, 0)))
+def _lattice_tables(lattice: Lattice, rows: Rows) -> Tables:
+    return _make_tables(lattice.bonds, lattice.n_sites, len(shell_bonds(lattice, 0)), rows)
 
 
-def _make_tables(bonds: np.ndarray, n_sites: int, n_nearest: int) -> Tables:
-    (tables,) = tabulate(bonds, [colour_sets(bonds, n_sites)], n_nearest)
+def _make_tables(bonds: np.ndarray, n_sites: int, n_nearest: int, rows: Rows) -> Tables:
+    (tables,) = tabulate(bonds, [colour_sets(bonds, n_sites, rows)], n_nearest)
     return tables
 
 

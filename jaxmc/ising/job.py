@@ -69,7 +69,8 @@ class IsingJob(Job):
 
     @property
     def block_units(self) -> int:
-        in_cache = _BLOCK_SLOTS // math.prod(self.updater.geometry.layout)
+        # Woven units fill whole vectors if they are a power of two.
+        in_cache = 2 ** max(round(math.log2(_BLOCK_SLOTS / math.prod(self.updater.geometry.layout))), 0)
         return max(in_cache, self.updater.least_block(self.blueprint.disorder is not None))
 
     @property

@@ -18,7 +18,6 @@ from jaxmc.ising.updates.updater import UPDATES
 from jaxmc.rng.stream import Stream
 from tests.ising.boltzmann import FRUSTRATED, N_CHAINS, assert_boltzmann, energies
 
-pytestmark = pytest.mark.runs_long
 # Degrees from 0 to 4, a negative bond, and one of no strength.
 DILUTED = Graph([(0, 1), (0, 2), (0, 3), (0, 4), (1, 2), (2, 3), (4, 5)], [2, 2, -2, 2, 0, 2, 2], n_sites=7)
 
@@ -39,11 +38,13 @@ def assert_samples(updater, system, temperature, coupling, field, n_steps=60):
     assert_boltzmann(spins, system, temperature, coupling, field)
 
 
+@pytest.mark.runs_long
 @pytest.mark.parametrize("update", UPDATES)
 def test_every_update_is_right_with_frustration_and_fields(update):
     assert_samples(plain_updater(FRUSTRATED, update), FRUSTRATED, 1.6, 1.0, -0.2, 150 if update == "wolff" else 40)
 
 
+@pytest.mark.runs_long
 @pytest.mark.parametrize(
     ("lattice", "update"),
     [
@@ -65,6 +66,7 @@ def test_packed_chains_are_right_for_both_couplings_with_and_without_a_field(lat
         assert_samples(updater, lattice, 0.8 * updater.geometry.degree, coupling, field, 150)
 
 
+@pytest.mark.runs_long
 @pytest.mark.parametrize(
     ("shape", "slab"),
     [

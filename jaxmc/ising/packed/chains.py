@@ -12,7 +12,7 @@ import numpy as np
 from jaxmc._core.fusion import as_one_kernel, unfused
 from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import static, struct
-from jaxmc.graphs.geometry import Geometry, add_colours, row
+from jaxmc.graphs.geometry import Geometry, map_rows, row
 from jaxmc.graphs.tables import Tables
 from jaxmc.ising.disorder import bond_words
 from jaxmc.ising.interactions import Point
@@ -99,22 +99,26 @@ class Packed(Updater):
         dtype = point.coupling.dtype
         has_two_colours = geometry.n_colours == 2
 
-        def count(colour: Any) -> jax.Array:
-            """Rows of spins that point down, and then the broken bonds of each shell."""
+        def rows_of(colour: Any) -> list[jax.Array]:
+            """Words of spins that point down, and then of broken bonds."""
             masks = jax.tree.map(lambda table: row(table, colour), self.laid_out)
             own = geometry.own(spins, colour)
             if has_two_colours:
                 down = [own & masks.is_site, geometry.own(spins, 1) & self.laid_out.is_site[1]]
             else:
                 down = [words & masks.is_site for words in ([own] if masks.half is None else [own, own ^ masks.half])]
-            broken = [words & masks.is_site for words in self.broken_at(colour, spins)]
-            counts = self.count(jnp.stack([*down, *broken], 1))
-            of_down, *of_shells = jnp.split(counts, len(down) + self.wiring.first_directions, 1)
-            return jnp.concatenate([of_down, *(each.sum(1, np.uint32, keepdims=True) for each in of_shells)], 1)
+            return [*down, *(words & masks.is_site for words in self.broken_at(colour, spins))]
 
-        # With two colours, every bond has one end on each.
-        counts = count(np.uint32(0)) if has_two_colours else add_colours(count, geometry.n_colours)
-        *n_down, n_broken = jnp.split(self.by_chain(counts), [1, counts.shape[1] - len(self.wiring.shells)])
+        if has_two_colours:
+            words = jnp.stack(rows_of(np.uint32(0)), 1)[None]  # Every bond has one end on each.
+        else:
+            # Stacked inside the loop, they would not vectorise.
+            words = jnp.stack(map_rows(rows_of, jnp.arange(geometry.n_colours, dtype=np.uint32)), 2)
+        n_down_rows = words.shape[2] - geometry.degree
+        by_row = self.count(words).sum(0, np.uint32)
+        of_down, *of_shells = jnp.split(by_row, n_down_rows + self.wiring.first_directions, 1)
+        counts = jnp.concatenate([of_down, *(each.sum(1, np.uint32, keepdims=True) for each in of_shells)], 1)
+        *n_down, n_broken = jnp.split(self.by_chain(counts), [1, n_down_rows])
         first, second = (each.sum(0, np.int32) for each in n_down)
 
         if has_two_colours:
@@ -134,7 +138,7 @@ class Packed(Updater):
         return _broken(geometry.own(spins, colour), geometry.neighbours(geometry.view(spins, colour), colour), masks)
 
     def count(self, words: jax.Array) -> jax.Array:
-        """The set bits of each chain: (groups, rows, slots) becomes (groups, rows, lanes, width)."""
+        """The set bits of each chain: (..., groups, rows, slots) becomes (..., groups, rows, lanes, width)."""
         return bits.count_lanes(words, self.geometry.weave.width)
 
     def by_chain(self, counts: jax.Array) -> jax.Array:

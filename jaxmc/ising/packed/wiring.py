@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.tree import default_float, is_traced, static, struct
+from jaxmc.graphs.colouring import Rows
 from jaxmc.graphs.geometry import Geometry
 from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.lattices import Lattice, count_neighbours, has_second_neighbours
@@ -23,6 +24,7 @@ from jaxmc.ising.interactions import Point
 from jaxmc.ising.packed import bits
 
 _MOST_NEIGHBOURS = 16
+PACKED_ROWS = Rows(pass_cost=128)  # A packed site is so cheap that a row costs as much as many.
 
 
 class Shell(NamedTuple):
@@ -146,10 +148,10 @@ def wire(system: System) -> tuple[Tables, Wiring] | None:
         if not _suits_words(system):
             return None
         couplings = np.broadcast_to(system.couplings, len(system.bonds))
-        return _wire(tables_of(system), np.where(couplings == 0, -1, 0), couplings, None)
+        return _wire(tables_of(system, PACKED_ROWS), np.where(couplings == 0, -1, 0), couplings, None)
     shell_of_bond = (np.arange(len(system.bonds)) >= len(nearest_bonds(system))).astype(int)
     second = system.second_coupling if has_second_neighbours(system) and shell_of_bond.any() else None
-    return _wire(tables_of(system), shell_of_bond, np.ones(len(shell_of_bond)), second)
+    return _wire(tables_of(system, PACKED_ROWS), shell_of_bond, np.ones(len(shell_of_bond)), second)
 
 
 def _suits_words(graph: Graph) -> bool:

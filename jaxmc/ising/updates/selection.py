@@ -13,7 +13,7 @@ from jaxmc.graphs.tables import Listed, tables_of
 from jaxmc.ising.interactions import Interactions
 from jaxmc.ising.packed.chains import Packed
 from jaxmc.ising.packed.slabs import Slabs, cut_into_equal_slabs, cut_into_slabs
-from jaxmc.ising.packed.wiring import wire, wire_evenly
+from jaxmc.ising.packed.wiring import PACKED_ROWS, wire, wire_evenly
 from jaxmc.ising.packed.wolff import PackedWolff
 from jaxmc.ising.updates.clusters import SwendsenWang, Wolff
 from jaxmc.ising.updates.plain import Plain
@@ -60,7 +60,7 @@ def plain_updater(system: System, update: str, geometry: Listed | None = None) -
 def _for_even_lattice(lattice: Any, update: str, disorder: str | None, n_chains: int, storage: int | None) -> Packed:
     settings = wire_evenly(lattice), update, lattice.n_sites
     if disorder or not is_checkerboard(lattice):
-        return _PACKED[update](tables_of(lattice), *settings)
+        return _PACKED[update](tables_of(lattice, PACKED_ROWS) if storage else tables_of(lattice), *settings)
     slabs = cut_into_slabs(lattice.shape) if storage else cut_into_equal_slabs(lattice.shape)
     # A word of slabs costs twice the random numbers of a word of chains.
     if update in _SWEEPS and 2 * n_chains < slabs.n_slabs:

@@ -60,6 +60,5 @@ CASES = [
         "helium", "VMC with its gradient, helium, 2^18 walkers", functools.partial(walkers, mc.vmc.run, "helium", 2**18)
     ),
     Case("dmc", "DMC, helium, 2^16 walkers", functools.partial(walkers, mc.vmc.dmc, "helium", 2**16)),
-    # A step is a sweep of 256 moves, and a round holds less than a chunk of them.
-    Case("fluid", "Lennard-Jones, 1,024 boxes of 256", fluid, most_waits=2),
+    Case("fluid", "Lennard-Jones, 1,024 boxes of 256", fluid),
 ]

@@ -28,6 +28,7 @@ HEADLINES = (
     "Ising, Swendsen-Wang on 512x512 at T_c",
     "VMC, linear well, 2^20 chains",
     "VMC, ten bosons, runs to an error of 0.001",
+    "Lennard-Jones, 64 boxes of 256, measuring every sweep",
     "Plain integration, 6-D Gaussian",
     "Sobol integration, 6-D Gaussian",
     "VEGAS to an error of 3e-06, 6-D Gaussian",

@@ -48,7 +48,7 @@ class Slabs(Packed):
         return 1
 
     def from_words(self, words: jax.Array) -> jax.Array:
-        return self._over_devices(lambda part, words: words & _in_each_row(part), _BY_ROWS, words)
+        return self._over_devices(lambda part, words: _only_sites(part, words), _BY_ROWS, words)
 
     def encode(self, down: jax.Array) -> jax.Array:
         def encode(part: Packed, by_slab: jax.Array) -> jax.Array:
@@ -78,7 +78,7 @@ class Slabs(Packed):
         return self._over_devices(sums, PartitionSpec(), spins, point)
 
     def count(self, words: jax.Array) -> jax.Array:
-        counts = lax.population_count(words & _in_each_row(self)).sum(-1, dtype=np.uint32)[..., None, None]
+        counts = lax.population_count(_only_sites(self, words)).sum(-1, dtype=np.uint32)[..., None, None]
         return lax.psum(counts, ROWS) if self.geometry.n_parts > 1 else counts
 
     def spell(self, probabilities: jax.Array) -> jax.Array:
@@ -139,6 +139,5 @@ class Slabs(Packed):
         )(part, spins, others)
 
 
-def _in_each_row(slabs: Any) -> jax.Array:
-    """The lanes in use, for words of shape (units, rows, slots)."""
-    return jnp.reshape(slabs.geometry.used_lanes, (1, 1, -1))
+def _only_sites(slabs: Any, words: jax.Array) -> jax.Array:
+    return words & jnp.broadcast_to(slabs.geometry.used_lanes, words.shape)

@@ -1,6 +1,6 @@
 """The variational optimiser. Its first warm-up has the same programs as each of its iterations.
 
-An iteration is 16 rounds, so only a long one fills their chunks.
+Only an iteration of 64 steps or more fills a chunk.
 """
 
 from case import KEY, Case

@@ -63,7 +63,7 @@ def time_step_extrapolation(result: Diffusion, system: System | None = None, *, 
 
 
 def _mark_ground_state(axes: Axes, system: System | None) -> Axes:
-    if system is not None:
+    if system is not None and system.ground_state is not None:
         axes.axhline(system.ground_state, color="0.5", ls="--", lw=1, label="ground state")
     axes.legend(fontsize="small")
     return axes

@@ -4,6 +4,7 @@ from jaxmc.vmc.dmc.diffusion import dmc
 from jaxmc.vmc.dmc.result import Diffusion
 from jaxmc.vmc.expectation import energy, local_energy
 from jaxmc.vmc.hamiltonian import Hamiltonian
+from jaxmc.vmc.molecules.slater_jastrow import SlaterJastrow
 from jaxmc.vmc.optimize.descent import Trace
 from jaxmc.vmc.optimize.optimum import Optimum, optimize
 from jaxmc.vmc.optimize.reconfiguration import stochastic_reconfiguration
@@ -11,19 +12,21 @@ from jaxmc.vmc.result import Run
 from jaxmc.vmc.reweighting import reweight
 from jaxmc.vmc.running import run, scan
 from jaxmc.vmc.settings import WalkOptions
-from jaxmc.vmc.systems import System, system
+from jaxmc.vmc.systems import System, molecule, system
 
 __all__ = [
     "Diffusion",
     "Hamiltonian",
     "Optimum",
     "Run",
+    "SlaterJastrow",
     "System",
     "Trace",
     "WalkOptions",
     "dmc",
     "energy",
     "local_energy",
+    "molecule",
     "optimize",
     "reweight",
     "run",

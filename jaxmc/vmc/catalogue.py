@@ -165,3 +165,12 @@ SYSTEMS = {
         trials={"slater": Trial(_slater, {"a": 0.45}, lambda params: 8 * _oscillator_energy(params))},
     ),
 }
+_ORIGIN = (0, 0, 0)
+# The nuclei and the ground state of each system that has the trial function of `molecule`.
+MOLECULES = {
+    "helium": ([("He", _ORIGIN)], SYSTEMS["helium"].ground_state),
+    "h2": ([("H", (0, 0, -_BOND / 2)), ("H", (0, 0, _BOND / 2))], SYSTEMS["h2"].ground_state),
+    "lithium": ([("Li", _ORIGIN)], -7.478060),
+    "beryllium": ([("Be", _ORIGIN)], -14.667356),
+    "lih": ([("Li", _ORIGIN), ("H", (0, 0, 3.015))], -8.070548),
+}

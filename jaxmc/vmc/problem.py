@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxmc._core.tree import PyTree, align, default_float, namespace, static, struct
 from jaxmc.vmc.laplacian import gradient_and_laplacian
+from jaxmc.vmc.phases import in_real_arithmetic, is_stepwise
 from jaxmc.vmc.pinning import Pinned
 
 LogPsi = Callable[[PyTree, jax.Array], Any]
@@ -75,11 +76,15 @@ class Problem:
         if self.kinetic == "gradient":
             return Local(self.potential(x) + self.squared_gradient(x), None, jax.grad(self.log_amplitude)(x))
         weights = self.inverse_mass(x) / 2
-        gradient, laplacian = gradient_and_laplacian(self.log_amplitude, x, weights)
+        amplitude = in_real_arithmetic(self.log_amplitude) if self.is_complex else self.log_amplitude
+        gradient, laplacian = gradient_and_laplacian(amplitude, x, weights)
         energy = self.potential(x) - (laplacian + jnp.sum(weights * gradient**2))
         if not self.is_complex:
             return Local(energy, None, gradient)
-        current, divergence = gradient_and_laplacian(self.phase, x, weights)
+        phase = in_real_arithmetic(self.phase)
+        if is_stepwise(phase, x):
+            return Local(energy, jnp.zeros_like(energy), gradient)
+        current, divergence = gradient_and_laplacian(phase, x, weights)
         imaginary = -divergence - 2 * jnp.sum(weights * gradient * current)
         return Local(energy + jnp.sum(weights * current**2), imaginary, gradient)
 

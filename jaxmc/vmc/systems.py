@@ -12,21 +12,27 @@ from jaxmc._core import checks
 from jaxmc._core.memory import require_memory
 from jaxmc.engine.runtime.placement import Placement
 from jaxmc.vmc.arguments import PositiveTrial
-from jaxmc.vmc.catalogue import SYSTEMS, WELL, Params
+from jaxmc.vmc.catalogue import MOLECULES, SYSTEMS, WELL, Params
 from jaxmc.vmc.hamiltonian import Hamiltonian
+from jaxmc.vmc.molecules.hartree_fock import hartree_fock
+from jaxmc.vmc.molecules.nuclei import count_electrons, read_nuclei
+from jaxmc.vmc.molecules.slater_jastrow import SlaterJastrow, first_params
 from jaxmc.vmc.problem import LogPsi
+
+SLATER_JASTROW = "slater-jastrow"
+_mean_field = functools.lru_cache(maxsize=32)(hartree_fock)
 
 
 @dataclasses.dataclass(frozen=True)
 class System:
-    """A Hamiltonian with a trial function; see `system`.
+    """A Hamiltonian with a trial function; see `system` and `molecule`.
 
     Attributes:
         hamiltonian: The system.
         log_psi: The trial function.
-        params: Reasonable values of its parameters, by name. All must be positive.
+        params: Reasonable values of its parameters, by name: positive numbers, or for a `SlaterJastrow` any arrays.
         shape: The shape of one configuration.
-        ground_state: The exact lowest energy.
+        ground_state: The exact lowest energy; None from `molecule`.
         exact_energy: The variational energy as a function of `params`, if it has a closed form.
         trial: The name of the trial function.
 
@@ -39,9 +45,10 @@ class System:
     log_psi: LogPsi
     params: Params
     shape: tuple[int, ...]
-    ground_state: float
+    ground_state: float | None
     exact_energy: Callable[[Params], Any] | None
     trial: str
+    _clouds: tuple[Any, Any] | None = dataclasses.field(default=None, repr=False, compare=False)
 
     def positions(self, key: jax.Array, *, n_chains: int) -> jax.Array:
         """Scattered configurations to start from.
@@ -58,6 +65,8 @@ def scatter_walkers(system: System, key: jax.Array, n_chains: int, *, spread: bo
     n_bytes = 4 * math.prod(shape)
     require_memory("n_chains", f"{shape[0]:,}", 8 * n_bytes)
     placement = Placement.for_start(None, n_bytes, 0, key) if spread else Placement()
+    if system._clouds is not None:
+        return _scatter_in_clouds(key, shape, *system._clouds, placement)
     return _scatter(key, shape, system.hamiltonian is WELL, placement)
 
 
@@ -67,8 +76,39 @@ def _scatter(key: jax.Array, shape: tuple[int, ...], positive: bool, placement: 
     return placement.keep(jax.random.uniform(key, shape, minval=lowest, maxval=lowest + 2))
 
 
+@functools.partial(jax.jit, static_argnums=(1, 4))
+def _scatter_in_clouds(
+    key: jax.Array, shape: tuple[int, ...], centres: jax.Array, widths: jax.Array, placement: Placement
+) -> jax.Array:
+    return placement.keep(centres[None] + widths[None] * jax.random.normal(key, shape))
+
+
 def trial_names(name: str) -> list[str]:
-    return list(SYSTEMS[checks.choice("name", name, SYSTEMS)].trials)
+    checks.choice("name", name, SYSTEMS | MOLECULES)
+    closed_forms = SYSTEMS[name].trials if name in SYSTEMS else ()
+    return [*closed_forms, SLATER_JASTROW] if name in MOLECULES else [*closed_forms]
+
+
+def molecule(nuclei: Any, charge: float = 0, spin: int | None = None) -> System:
+    """An atom or a molecule of up to ten electrons, in hartree and bohr, with a `SlaterJastrow` trial function.
+
+    Its parameters start at 0, where the orbitals are those of Hartree-Fock. The cusps are exact at any value.
+
+    Args:
+        nuclei: A list of (symbol or charge, position).
+        charge: That of the whole, which sets the number of electrons.
+        spin: The electrons of spin up less those of spin down. By default the least, or for an atom Hund's rule.
+
+    >>> lih = mc.vmc.molecule([("Li", (0, 0, 0)), ("H", (0, 0, 3.015))])
+    >>> lih.shape, lih.log_psi.spins
+    ((4, 3), (2, 2))
+    """
+    potential = read_nuclei(nuclei)
+    spins = count_electrons(potential, charge, spin)
+    field = _mean_field(potential, spins)
+    psi = SlaterJastrow(spins, field)
+    clouds = field.centres.round(3), field.widths.round(3)  # Their last digits depend on the machine.
+    return System(Hamiltonian(potential), psi, first_params(psi), (sum(spins), 3), None, None, SLATER_JASTROW, clouds)
 
 
 def system(name: str, trial: str | None = None) -> System:
@@ -83,14 +123,23 @@ def system(name: str, trial: str | None = None) -> System:
     "helium"         the atom                                       "exponential" z, "jastrow" z, b
     "h2"             the molecule, with its protons 1.4 apart       "jastrow" z, b
     "fermions"       two of the same spin in a 3-D harmonic trap    "slater" a
+    "lithium"        the atom                                       "slater-jastrow"
+    "beryllium"      the atom                                       "slater-jastrow"
+    "lih"            the molecule, with its nuclei 3.015 apart      "slater-jastrow"
     ===============  =============================================  ===============================================
+
+    "slater-jastrow" is the trial function of `molecule`. Helium and H2 have it too.
 
     >>> well = mc.vmc.system("linear-well")
     >>> well.params, well.exact_energy(well.params)
     ({'k': 1.0}, 2.5)
     """
-    entry = SYSTEMS[checks.choice("name", name, SYSTEMS)]
-    trial = next(iter(entry.trials)) if trial is None else checks.choice("trial", trial, entry.trials)
+    trials = trial_names(name)
+    trial = trials[0] if trial is None else checks.choice("trial", trial, trials)
+    if trial == SLATER_JASTROW:
+        nuclei, ground_state = MOLECULES[name]
+        return dataclasses.replace(molecule(nuclei), ground_state=ground_state)
+    entry = SYSTEMS[name]
     chosen = entry.trials[trial]
     return System(
         hamiltonian=entry.hamiltonian,

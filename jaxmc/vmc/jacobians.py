@@ -22,20 +22,20 @@ class Jacobian(NamedTuple):
     entries: jax.Array
     coordinates: np.ndarray
 
-    def broadcast(self, shape: tuple[int, ...]) -> "Jacobian":
-        whole = *shape, self.coordinates.shape[-1]
-        return Jacobian(jnp.broadcast_to(self.entries, whole), np.broadcast_to(self.coordinates, whole))
-
     def sum(self, axes: Sequence[int]) -> "Jacobian":
         """That of the array's sum over these axes."""
-        kept = [axis for axis in range(self.coordinates.ndim - 1) if axis not in axes]
-        shape = [self.coordinates.shape[axis] for axis in kept]
-
-        def into_slots(array: Any) -> Any:
-            return array.transpose(*kept, *axes, -1).reshape(*shape, -1)
-
-        terms = Jacobian(into_slots(self.entries), into_slots(self.coordinates))
+        first = self.coordinates[_first_along(axes, self.coordinates.ndim)]
+        if (self.coordinates == first).all():
+            return Jacobian(self.entries.sum(tuple(axes)), first.squeeze(tuple(axes)))
+        terms = Jacobian(_into_slots(self.entries, axes), _into_slots(self.coordinates, axes))
         return terms.in_slots(_distinct(terms.coordinates))
+
+    def alike_along(self, axes: Sequence[int]) -> "Jacobian":
+        """With the same slots all along these axes."""
+        if (self.coordinates == self.coordinates[_first_along(axes, self.coordinates.ndim)]).all():
+            return self
+        shared = np.expand_dims(_distinct(_into_slots(self.coordinates, axes)), tuple(axes))
+        return self.in_slots(np.broadcast_to(shared, (*self.coordinates.shape[:-1], shared.shape[-1])))
 
     def in_slots(self, wanted: np.ndarray) -> "Jacobian":
         """With a slot for each coordinate in `wanted`, which must have them all. Repeated ones are added up."""
@@ -47,6 +47,85 @@ class Jacobian(NamedTuple):
         slots = order[np.searchsorted(names, rows + self.coordinates, sorter=order)]
         terms = list_terms(np.where(self.coordinates < 0, -1, slots).ravel(), wanted.size)
         return Jacobian(_pick(self.entries, terms.reshape(*wanted.shape, -1)).sum(-1), wanted)
+
+
+class Base:
+    """A Jacobian whose rows are copies of those of a stored one. Copying them again does no arithmetic.
+
+    Attributes:
+        root: The stored one.
+        rows: For each element of the array, the number of its element in `root`.
+    """
+
+    def __init__(self, root: Jacobian, rows: np.ndarray, overlaps: dict[Any, Any]) -> None:
+        self.root = root
+        self.rows = np.asarray(rows)
+        self._overlaps = overlaps  # Those found so far, shared by all the copies of a root.
+        self._key = id(root), self.rows.shape, self.rows.tobytes()
+
+    @staticmethod
+    def whole(root: Jacobian) -> "Base":
+        shape = root.coordinates.shape[:-1]
+        return Base(root, np.arange(math.prod(shape)).reshape(shape), {})
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Base) and self._key == other._key
+
+    def with_rows(self, rows: np.ndarray) -> "Base":
+        return Base(self.root, rows, self._overlaps)
+
+    def is_alike_along(self, axis: int) -> bool:
+        return bool((self.rows == self.first_along([axis]).rows).all())
+
+    def first_along(self, axes: Sequence[int]) -> "Base":
+        return self.with_rows(self.rows[_first_along(axes, self.rows.ndim)])
+
+    def times(self, slope: Any) -> Jacobian:
+        coordinates = self.root.coordinates.ravel()[self._places]
+        entries = _pick(self.root.entries, self._places)
+        if not isinstance(slope, int) or slope != 1:
+            entries = entries * jnp.broadcast_to(jnp.asarray(slope, entries.dtype), self.rows.shape)[..., None]
+        return Jacobian(entries, coordinates)
+
+    def overlap(self, other: "Base", weights: jax.Array) -> jax.Array | None:
+        """For each element, the weighted product of the two gradients. None if they share no coordinate."""
+        if self == other:
+            return _pick(self._root_squares(weights), self.rows)
+        if (self, other) not in self._overlaps:
+            self._overlaps[self, other] = other._overlaps[other, self] = self._find_overlap(other, weights)
+        return self._overlaps[self, other]
+
+    @property
+    def _places(self) -> np.ndarray:
+        """Those of its entries among the root's."""
+        n_slots = self.root.coordinates.shape[-1]
+        return self.rows[..., None] * n_slots + np.arange(n_slots)
+
+    def _root_squares(self, weights: jax.Array) -> jax.Array:
+        if "squares" not in self._overlaps:
+            self._overlaps["squares"] = _weighted_sum(self.root.entries**2, self.root.coordinates, weights)
+        return self._overlaps["squares"]
+
+    def _find_overlap(self, other: "Base", weights: jax.Array) -> jax.Array | None:
+        mine, theirs = (each.root.coordinates.ravel()[each._places] for each in (self, other))
+        matches = (mine[..., :, None] == theirs[..., None, :]) & (mine[..., None] >= 0)
+        is_shared = matches.any(-1)
+        if not is_shared.any():
+            return None
+        slots = np.argsort(~is_shared, axis=-1, kind="stable")[..., : is_shared.sum(-1).max()]
+        partners = np.take_along_axis(other._places, matches.argmax(-1), -1)
+        own, partner = (np.where(is_shared, places, -1) for places in (self._places, partners))
+        own, partner, coordinates = (np.take_along_axis(each, slots, -1) for each in (own, partner, mine))
+        return _weighted_sum(_pick(self.root.entries, own) * _pick(other.root.entries, partner), coordinates, weights)
+
+
+def add_up(jacobians: Sequence[Jacobian]) -> Jacobian:
+    """That of the sum of arrays of one shape."""
+    first, *others = in_common_slots(jacobians)
+    return Jacobian(sum((each.entries for each in others), first.entries), first.coordinates)
 
 
 def in_common_slots(jacobians: Sequence[Jacobian]) -> list[Jacobian]:
@@ -72,6 +151,19 @@ def of_copies(jacobians: Sequence[Jacobian], sources: np.ndarray) -> Jacobian:
     return Jacobian(_pick(entries, places), coordinates[places])
 
 
+def _first_along(axes: Sequence[int], n_axes: int) -> tuple[slice, ...]:
+    return tuple(slice(1) if axis in axes else slice(None) for axis in range(n_axes))
+
+
+def _into_slots(array: Any, axes: Sequence[int]) -> Any:
+    kept = [axis for axis in range(array.ndim - 1) if axis not in axes]
+    return array.transpose(*kept, *axes, -1).reshape(*(array.shape[axis] for axis in kept), -1)
+
+
+def _weighted_sum(terms: jax.Array, coordinates: np.ndarray, weights: jax.Array) -> jax.Array:
+    return jnp.sum(terms * _pick(weights, np.maximum(coordinates, 0)), -1)
+
+
 def _distinct(coordinates: np.ndarray) -> np.ndarray:
     """Each element's coordinates, once each, in as few slots as will do."""
     in_order = np.sort(coordinates, -1)
@@ -84,8 +176,14 @@ def _distinct(coordinates: np.ndarray) -> np.ndarray:
 
 def _pick(entries: jax.Array, places: np.ndarray) -> jax.Array:
     """By their place in C order, and 0 for -1."""
-    if np.array_equal(places.ravel(), np.arange(entries.size)):
-        return entries.reshape(places.shape)
+    start = int(places.flat[0])
+    if start >= 0 and np.array_equal(places.ravel(), start + np.arange(places.size)):
+        run = entries if places.size == entries.size else entries.ravel()[start : start + places.size]
+        return run.reshape(places.shape)
+    for axis, length in enumerate(places.shape):
+        first = places[_first_along([axis], places.ndim)]
+        if length > 1 and (places == first).all():  # XLA fuses a broadcast, and may store a gather.
+            return jnp.broadcast_to(_pick(entries, first), places.shape)
     numbers = jax.lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
     indices = np.maximum(places, 0).astype(np.int32)[..., None]
     picked = jax.lax.gather(entries.ravel(), indices, numbers, (1,), mode="promise_in_bounds")

@@ -87,9 +87,25 @@ def with_constants(x):
     return jnp.sum(jnp.tanh(jnp.diff(chain))) + jnp.sum(filled**3)
 
 
+def layers(x):
+    each_particle = jnp.tanh(x @ MATRIX[:3])
+    mixed = jnp.sin(MATRIX[:2, :4] @ each_particle)
+    batched = jnp.einsum("pab,pb->ap", MATRIX[:4].reshape(4, 5, 4), each_particle[:, :4] * x[0, 0])
+    return jnp.sum(mixed**2) + jnp.sum(jnp.cos(batched)) + jnp.tanh(x.ravel() @ MATRIX) @ MATRIX[0]
+
+
+def triangles(x):
+    """Its products join more gradients than a jet keeps apart, and some particles are picked twice."""
+    radii = jnp.linalg.norm(x, axis=-1)
+    first, second = np.array([0, 1, 1, 2]), np.array([1, 1, 3, 0])
+    sides = jnp.exp(-jnp.sum((x[first] - 0.5 * x[second]) ** 2, -1))
+    terms = radii[first] * sides / (1 + radii[second]) * jnp.maximum(x[first, 0], x[:, 1]) * radii[::-1]
+    return jnp.sum(jnp.where(x[:, 2] > 0, x[:, 0], -x[:, 1]) * terms) ** 2
+
+
 FEW_BODY = [
     *(lambda x: jastrow(jnp, x), lambda x: first_particle(jnp, x), lambda x: x[1, 1], lambda x: jnp.ones(())),
-    *(angles, about_the_centre, with_constants),
+    *(angles, about_the_centre, with_constants, layers, triangles),
 ]
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.vmc.molecules.nuclei import Nuclei
+from jaxmc.vmc.molecules.nuclei import Nuclei, take
 
 SPHERICAL = -1
 _RATIO = 1.75  # The most between neighbouring exponents.
@@ -23,15 +23,20 @@ class Basis(NamedTuple):
     axes: np.ndarray
 
     def at(self, x: jax.Array) -> jax.Array:
-        """Of shape (electrons, functions)."""
-        radial = jnp.exp(-self.exponents[None].astype(x.dtype) * self.nuclei.distances(x)[:, self.centres])
-        is_p = self.axes[None] != SPHERICAL
+        """Of shape (functions, electrons)."""
+
+        def column(numbers: np.ndarray) -> np.ndarray:
+            return numbers[:, None].astype(x.dtype)
+
+        radial = jnp.exp(column(-self.exponents) * take(self.nuclei.distances(x), self.centres))
+        is_p = self.axes != SPHERICAL
         if not is_p.any():
             return radial
-        axes = np.maximum(self.axes, 0)
+        axes = np.where(is_p, self.axes, self.axes.max())
         origins = np.array(self.nuclei.places)[self.centres, axes]
+        along = x.T[axes[0], None] if np.ptp(axes) == 0 else take(x.T, axes)
         # An s function has the factor 0 x + 1.
-        return radial * (x[:, axes] * is_p.astype(x.dtype) + np.where(is_p, -origins, 1).astype(x.dtype))
+        return radial * (column(is_p) * along + column(np.where(is_p, -origins, 1)))
 
     def on_grid(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values and their Laplacians, of shape (points, functions), in NumPy's double precision."""

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.vmc.molecules.nuclei import Nuclei, pair_distances
+from jaxmc.vmc.molecules.nuclei import Nuclei, pair_distances, take
 
 _ONE_BODY_TERMS = 3
 _TWO_BODY_TERMS = 3
@@ -25,8 +25,8 @@ def jastrow_shapes(nuclei: Nuclei, spins: tuple[int, int]) -> dict[str, tuple[in
     return {
         "ranges": (1 + n_nuclei,),
         "one_body": (_ONE_BODY_TERMS, n_nuclei),
-        "two_body": (_TWO_BODY_TERMS, n_kinds),
-        "three_body": (_THREE_BODY_TERMS, n_kinds, n_nuclei),
+        "two_body": (n_kinds, _TWO_BODY_TERMS),
+        "three_body": (n_kinds, _THREE_BODY_TERMS, n_nuclei),
     }
 
 
@@ -40,13 +40,13 @@ def log_jastrow(nuclei: Nuclei, spins: tuple[int, int], params: dict[str, Any], 
     apart = _squeeze(rates[0] * pair_distances(x))
     pair = 1 - 2 * apart**2
     slopes = np.where(are_alike, 1 / 4, 1 / 2).astype(x.dtype)
-    two_body = slopes / rates[0] * apart + _polynomial(params["two_body"][:, kinds], pair)
+    two_body = slopes / rates[0] * apart + _polynomial(take(params["two_body"], kinds).T, pair)
 
-    near = 1 - 2 * _squeeze(rates[None, 1:] * nuclei.distances(x)) ** 2
+    near = 1 - 2 * _squeeze(rates[1:, None] * nuclei.distances(x)).T ** 2
     one_body = _polynomial(params["one_body"][:, None], near)
-    first, second = np.triu_indices(len(x), 1)
-    three_body = _three_body(params["three_body"][:, kinds], near[first], near[second], pair[:, None])
-    return jnp.sum(one_body) + jnp.sum(two_body + jnp.sum(three_body, axis=1))
+    first, second = (take(near, electrons) for electrons in np.triu_indices(len(x), 1))
+    three_body = _three_body(take(params["three_body"], kinds).swapaxes(0, 1), first, second, pair[:, None])
+    return jnp.sum(one_body) + jnp.sum(three_body + two_body[:, None] / len(nuclei.charges))
 
 
 def _are_alike(spins: tuple[int, int]) -> np.ndarray:
@@ -60,7 +60,7 @@ def _usual_rates(nuclei: Nuclei) -> np.ndarray:
 
 
 def _squeeze(distance: jax.Array) -> jax.Array:
-    return distance / (1 + distance)
+    return 1 - jnp.exp(-distance)
 
 
 def _polynomial(coefficients: jax.Array, variable: jax.Array) -> jax.Array:

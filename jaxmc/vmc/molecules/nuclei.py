@@ -1,5 +1,6 @@
 """Fixed nuclei, the electrons about them, and their Coulomb energy."""
 
+import functools
 import numbers
 from typing import Any
 
@@ -27,7 +28,7 @@ class Nuclei:
     places: tuple[tuple[float, ...], ...] = static()
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        attraction = jnp.sum(np.array([self.charges], x.dtype) / self.distances(x))
+        attraction = jnp.sum(np.array(self.charges, x.dtype)[:, None] / self.distances(x))
         repulsion = jnp.sum(1 / pair_distances(x)) if len(x) > 1 else 0
         return repulsion - attraction + self.repulsion
 
@@ -43,14 +44,31 @@ class Nuclei:
         return np.linalg.norm(places[:, None] - places, axis=-1)
 
     def distances(self, x: jax.Array) -> jax.Array:
-        """Of shape (electrons, nuclei)."""
-        return _length(x[:, None] - np.array([self.places], x.dtype))
+        """Of shape (nuclei, electrons)."""
+        return _length(x[None] - _as_array(self.places, x.dtype))
 
 
 def pair_distances(x: jax.Array) -> jax.Array:
     """In the order of `np.triu_indices`."""
     first, second = np.triu_indices(len(x), 1)
-    return _length(x[first] - x[second])
+    return _length(take(x, first) - take(x, second))
+
+
+def take(array: jax.Array, indices: np.ndarray) -> jax.Array:
+    """``array[indices]``, for which JAX would compile several small programs that check the indices."""
+    if np.array_equal(indices, np.arange(len(array))):
+        return array
+    if len(array) == 1 and indices.ndim == 1:
+        return jnp.broadcast_to(array, (len(indices), *array.shape[1:]))
+    kept_axes = tuple(range(indices.ndim, indices.ndim + array.ndim - 1))
+    numbers = jax.lax.GatherDimensionNumbers(kept_axes, collapsed_slice_dims=(0,), start_index_map=(0,))
+    rows = indices.astype(np.int32)[..., None]
+    return jax.lax.gather(array, rows, numbers, (1, *array.shape[1:]), mode="promise_in_bounds")
+
+
+@functools.lru_cache(maxsize=32)  # Only from the very same array does XLA see that two sets of distances are one.
+def _as_array(places: tuple[tuple[float, ...], ...], dtype: Any) -> np.ndarray:
+    return np.array(places, dtype)[:, None]
 
 
 def _length(vectors: jax.Array) -> jax.Array:

@@ -12,7 +12,7 @@ from jaxmc._core.tree import default_float
 from jaxmc.vmc.molecules.determinants import log_product
 from jaxmc.vmc.molecules.hartree_fock import MeanField
 from jaxmc.vmc.molecules.jastrow import jastrow_shapes, log_jastrow
-from jaxmc.vmc.molecules.nuclei import MOST_ELECTRONS
+from jaxmc.vmc.molecules.nuclei import MOST_ELECTRONS, take
 
 _SPIN_NAMES = ("up", "down")
 
@@ -50,8 +50,8 @@ class SlaterJastrow:
         for name, count, every in zip(_SPIN_NAMES, self.spins, self._field.orbitals.astype(x.dtype), strict=True):
             mixed = every[:count] + jnp.matmul(mixing[name], every[count:]) if name in mixing else every[:count]
             of_each_spin.append(jnp.pad(mixed, [(0, n_up - count), (0, 0)]))
-        coefficients = jnp.stack(of_each_spin)[np.repeat([0, 1], self.spins)]
-        values = jnp.sum(coefficients * self._field.basis.at(x)[:, None], axis=-1)
+        coefficients = take(jnp.stack(of_each_spin), np.repeat([0, 1], self.spins))
+        values = jnp.einsum("eof,fe->eo", coefficients, self._field.basis.at(x))
         return values[:n_up], values[n_up:, :n_down] if n_down else jnp.zeros((0, 0), x.dtype)
 
     def determinant(self, orbitals: Sequence[jax.Array]) -> jax.Array:

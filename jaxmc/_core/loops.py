@@ -17,6 +17,8 @@ from jax import lax
 from jaxmc._core.tree import PyTree, T
 
 STEPS_IN_CHUNK = 64
+# A loop waits once more than it has chunks, which one chunk alone cannot bear.
+FEWEST_CHUNKS = 2
 # Unlike a variable of our own, it is part of the key under which `jit` keeps a trace.
 _hardware = jax.make_user_context(default_value="cpu")
 
@@ -31,6 +33,16 @@ def for_accelerator() -> bool:
     return _hardware.value != "cpu"
 
 
+def turns_in_chunk(steps_each: int) -> int:
+    return -(-STEPS_IN_CHUNK // steps_each)
+
+
+def count_chunked(n_turns: int, steps_each: int) -> int:
+    """How many of the turns are worth taking in whole chunks. The host can launch the others without waiting."""
+    chunk = turns_in_chunk(steps_each)
+    return n_turns - n_turns % chunk if n_turns >= FEWEST_CHUNKS * chunk else 0
+
+
 def repeat(
     n_turns: Any,
     body: Callable[[Any, T], T],
@@ -39,6 +51,7 @@ def repeat(
     prepare: Callable[[jax.Array], PyTree] = lambda count: count,
     steps_each: int = 1,
     unroll: int = 1,
+    has_rest: bool = True,
 ) -> T:
     """`lax.fori_loop` from 0, counting in uint32.
 
@@ -47,6 +60,7 @@ def repeat(
         prepare: Turns the count into what `body` gets. A GPU does this for a whole chunk in one kernel.
         steps_each: The steps that one turn takes.
         unroll: On a GPU, the turns that share one update of the counter, which is a kernel of its own.
+        has_rest: Whether turns may be left after the last whole chunk. A GPU waits at each of those.
     """
     if _hardware.value != "gpu":
         return lax.fori_loop(np.uint32(0), _as_count(n_turns), lambda count, carry: body(prepare(count), carry), carry)
@@ -60,11 +74,11 @@ def repeat(
 
     if isinstance(n_turns, int):
         return take_turns(np.uint32(0), n_turns, carry)
-    n_in_chunk = -(-STEPS_IN_CHUNK // steps_each)
+    n_in_chunk = turns_in_chunk(steps_each)
     chunk = np.uint32(n_in_chunk)
     n_chunks = _as_count(n_turns) // chunk
     carry = lax.fori_loop(np.uint32(0), n_chunks, lambda i, carry: take_turns(i * chunk, n_in_chunk, carry), carry)
-    if n_in_chunk == 1:
+    if n_in_chunk == 1 or not has_rest:
         return carry
     with jax.named_scope("rest"):
         return lax.fori_loop(n_chunks * chunk, _as_count(n_turns), lambda i, carry: turn(prepare(i), carry), carry)

@@ -63,6 +63,11 @@ class Staged:
         """A rough count of the kernels that an accelerator starts, one after another, in one call."""
         return _count_launches(self.code.jaxpr)
 
+    @property
+    def has_open_loop(self) -> bool:
+        """Whether it holds a loop whose length is data."""
+        return _has_open_loop(self.code.jaxpr)
+
 
 @full_precision()
 def stage(function: Callable[..., PyTree], *examples: PyTree) -> Staged:
@@ -116,6 +121,11 @@ def _count_operations(program: Any) -> int:
         inner = sum(map(_count_operations, inner_programs(equation)))
         total += max(own, inner * equation.params.get("length", 1))
     return total
+
+
+def _has_open_loop(program: Any) -> bool:
+    equations = jaxpr_of(program).eqns
+    return any(name_of(each) == "while" or any(map(_has_open_loop, inner_programs(each))) for each in equations)
 
 
 def _count_launches(program: Any) -> float:

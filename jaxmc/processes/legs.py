@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._core.loops import STEPS_IN_CHUNK, for_accelerator, repeat
+from jaxmc._core.loops import FEWEST_CHUNKS, STEPS_IN_CHUNK, for_accelerator, repeat, turns_in_chunk
 from jaxmc._core.tree import PyTree, select, take
 
 Body = Callable[[jax.Array, PyTree], PyTree]
 # The steps that can bear the waits at the ends of a loop, beside one for each chunk.
-LONG_LEG = 2 * STEPS_IN_CHUNK
+LONG_LEG = FEWEST_CHUNKS * STEPS_IN_CHUNK
 
 
 class Leg(NamedTuple):
@@ -68,7 +68,7 @@ def cross_on_accelerator(leg: Leg, n_turns: Any, body: Body, state: PyTree, *, s
 
 def in_whole_chunks(n_turns: jax.Array, body: Body, carry: PyTree, *, steps_each: int = 1) -> PyTree:
     """`repeat` with no single turns at its end, for a body that changes nothing after `n_turns`."""
-    chunk = -(-STEPS_IN_CHUNK // steps_each)
+    chunk = turns_in_chunk(steps_each)
 
     def take_chunk(number: jax.Array, carry: PyTree) -> PyTree:
         return repeat(chunk, lambda turn, carry: body(number * chunk + turn, carry), carry, steps_each=steps_each)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._core.tree import PyTree, constant, flatten, is_traced, namespace, under_jit
+from jaxmc._core.once import is_staged
+from jaxmc._core.tree import PyTree, constant, flatten, is_traced, namespace
 from jaxmc.engine.draws.driver import size_up
 from jaxmc.engine.runtime.checkpoint import saved_settings
 from jaxmc.engine.runtime.options import Options, RunOptions, read_options
@@ -109,7 +110,7 @@ def _saved_refinement(options: Options) -> int | None:
 def _refined(ensemble: Ensemble, refinement: int, options: Options) -> Ensemble:
     process: Any = ensemble.process
     base = process.steps.base
-    if is_traced(ensemble) or under_jit():
+    if is_staged(ensemble):
         steps = Steps(base, fixed_refinement=refinement)
     elif base * refinement < LONG_LEG and not Workers.find(options.devices, traced=False).on_cpu:
         # The factor stays among the data too, by which a checkpoint knows the job on any device.

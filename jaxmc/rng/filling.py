@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc._core.once import is_staged
 from jaxmc._core.threads import compiler_options, count_cores, in_threads
-from jaxmc._core.tree import PyTree, is_traced, under_jit
+from jaxmc._core.tree import PyTree
 
 BLOCK = 2**20
 _ALIGNMENT = 64  # JAX copies an array that starts anywhere else.
@@ -22,7 +23,7 @@ _ALIGNMENT = 64  # JAX copies an array that starts anywhere else.
 
 def is_worth_blocks(n: int, *inputs: PyTree) -> bool:
     """Whether `fill_in_blocks` may run, and would gain."""
-    if n < 2 * BLOCK or is_traced(inputs) or under_jit() or jax.config.values["jax_default_device"] is not None:
+    if n < 2 * BLOCK or is_staged(inputs) or jax.config.values["jax_default_device"] is not None:
         return False
     placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in jax.tree.leaves(inputs))
     return jax.default_backend() == "cpu" and not placed

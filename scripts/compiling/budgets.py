@@ -7,24 +7,28 @@ from case import Case
 from costs import Cost
 from targets import TARGETS
 
-from jaxmc._core.loops import STEPS_IN_CHUNK
-
 
 class Found(NamedTuple):
-    """The costs are None on a TPU, which runs a whole program without its host."""
+    """The costs are None on a TPU, which runs a whole program without its host.
+
+    `in_piece` is that of a measured step in a short round, with its share of the launch, if that was compiled.
+    """
 
     n_bytes: float
     n_at_once: int
     steps_in_round: int
     unmeasured: Cost | None
     measured: Cost | None
+    in_piece: Cost | None = None
 
     @property
     def waits(self) -> float:
-        """In the longest round. One that is shorter than a chunk waits after every step."""
-        costs = [cost for cost in (self.unmeasured, self.measured) if cost]
-        is_chunked = self.steps_in_round >= STEPS_IN_CHUNK or not costs
-        return max((cost.waits for cost in costs), default=0) + (not is_chunked)
+        """In the longest round. The host waits for its end, and before that for the end of its loop over chunks."""
+        costs = [cost for cost in (self.unmeasured, self.measured, self.in_piece) if cost]
+        if not costs:
+            return 0
+        in_loops = max(cost.waits for cost in costs)
+        return in_loops + (2 if in_loops else 1) / self.steps_in_round
 
 
 def broken_budgets(case: Case, name: str, found: Found) -> Iterator[str]:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 KEY = jax.random.key(0)
+MOST_WAITS = 1 / 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Case:
     description: str
     run: Callable[..., Any]
     is_headline: bool = False
-    most_waits: float = 1 / 32
+    most_waits: float = MOST_WAITS
     most_kernels: float = math.inf
     most_measured_kernels: float = math.inf
     least_at_once: int = 1

@@ -53,11 +53,6 @@ class Instruction(NamedTuple):
         found = re.search(r'op_name="[^"]*steps_(\d+)\)*/while"', self.line)
         return int(found[1]) if found and self.kind == "while" else None
 
-    @property
-    def is_rest(self) -> bool:
-        """Whether it is the loop over what is left after the last whole chunk."""
-        return self.kind == "while" and re.search(r'op_name="[^"]*rest\)*/while"', self.line) is not None
-
 
 class Program:
     def __init__(self, text: str) -> None:
@@ -74,14 +69,17 @@ class Program:
         """That of the dearest loop of steps, or None if there is no such loop."""
         return max(self._step_costs(self._entry, is_repeated=False), default=None)
 
+    def whole_cost(self) -> Cost:
+        return self._cost(self._entry)
+
     def outline(self, name: str | None = None, depth: int = 0) -> Iterator[str]:
         """Its loops and their kernels, for a person to read."""
         for each in self._computations[name or self._entry]:
             if each.callees:
                 turns = f" x{each.n_turns or '?'}" if each.kind == "while" else ""
-                steps = f", {each.n_steps} steps" if each.n_steps else ", the rest" * each.is_rest
+                steps = f", {each.n_steps} steps" if each.n_steps else ""
                 yield f"{'  ' * depth}{each.kind}{turns}{steps}"
-                for callee in [] if each.is_rest else each.callees:
+                for callee in each.callees:
                     yield from self.outline(callee, depth + 1)
             elif each.kind not in _FREE:
                 yield "  " * depth + re.sub(r"\{[\d,]*\}", "", each.line.strip().partition(f" {each.kind}(")[0])[:150]
@@ -92,7 +90,7 @@ class Program:
             if each.n_steps:
                 whole = self._cost(name).plus(Cost(1, 1)) if is_repeated else self._cost_of(each)
                 yield whole.times(1 / each.n_steps)
-            elif not each.is_rest:
+            else:
                 for callee in each.callees:
                     is_open = each.n_turns is None if each.kind == "while" else is_repeated and each.kind == "call"
                     yield from self._step_costs(callee, is_open)

@@ -9,11 +9,13 @@ from unittest import mock
 
 import jax
 from budgets import Found, broken_budgets
+from calls import check_calls
 from case import Case
 from costs import Cost, Program
 from targets import TARGETS, Target, devices_of
 
 from jaxmc._core import memory
+from jaxmc._core.loops import count_chunked
 from jaxmc.engine.runtime.fitting import read_need
 from jaxmc.engine.runtime.sizing import sizing
 
@@ -42,14 +44,23 @@ def compile_case(case: Case, target: Target, *, shows_loops: bool, is_quick: boo
         n_bytes = max(size.n_bytes / len(devices), read_need(programs.values).total)
         if case.is_whole and target == SMALLEST and not is_quick:
             n_bytes = max(n_bytes, read_need(lambda: [_compile_whole(case, devices)]).total)
-    costs = {}
-    for name in sorted({"warm-up", "measuring"} & set(programs) if target.card else ()):
+        pieces = size.compile_pieces() if target.card and size.steps_in_piece and not is_quick else {}
+
+    def cost_of(programs: dict[str, Any], name: str, *, is_piece: bool) -> Cost | None:
+        if not target.card or name not in programs:
+            return None
         program = Program(programs[name].as_text())
-        costs[name] = program.step_cost() or Cost(float("inf"), float("inf"))
         if shows_loops:
-            print(f"{case.name}, {name}:", *program.outline(depth=1), sep="\n")
-    unmeasured = costs.get("warm-up", costs.get("measuring"))
-    return Found(n_bytes, size.n_at_once, size.steps_in_round, unmeasured, costs.get("measuring"))
+            print(f"{case.name}, {name}{', a piece' * is_piece}:", *program.outline(depth=1), sep="\n")
+        if is_piece:
+            return program.whole_cost().times(1 / size.steps_in_piece)
+        return program.step_cost() or Cost(float("inf"), float("inf"))
+
+    has_no_chunks = size.steps_in_piece > 0 and not count_chunked(size.steps_in_round, 1)
+    measured = cost_of(programs, "measuring", is_piece=has_no_chunks)
+    unmeasured = cost_of(programs, "warm-up", is_piece=has_no_chunks) or measured
+    in_piece = cost_of(pieces, "measuring", is_piece=True)
+    return Found(n_bytes, size.n_at_once, size.steps_in_round, unmeasured, measured, in_piece)
 
 
 def _compile_whole(case: Case, devices: list[Any]) -> Any:
@@ -70,16 +81,18 @@ def write_row(case: Case, name: str, found: Found) -> str:
 
 def main() -> None:
     cases = load_cases()
+    names = [*cases, "calls"]
     parser = argparse.ArgumentParser(description=__doc__, prog="scripts/accelerators")
-    parser.add_argument("jobs", nargs="*", help=f"some of {', '.join(cases)}; all by default")
+    parser.add_argument("jobs", nargs="*", help=f"some of {', '.join(names)}; all by default")
     parser.add_argument("--on", action="append", choices=TARGETS, help="a device, and may be repeated; all by default")
     parser.add_argument("--headline", action="store_true", help="only the headline jobs, on an A100 and a v5e")
     parser.add_argument("--loops", action="store_true", help="print the loops and kernels of each GPU program")
     given = parser.parse_args()
-    if unknown := set(given.jobs) - set(cases):
-        parser.error(f"there is no job {', '.join(unknown)}; choose from {', '.join(cases)}")
+    if unknown := set(given.jobs) - set(names):
+        parser.error(f"there is no job {', '.join(unknown)}; choose from {', '.join(names)}")
 
-    chosen = [cases[name] for name in given.jobs or cases if cases[name].is_headline or not given.headline]
+    named = [cases[name] for name in given.jobs or cases if name in cases]
+    chosen = [case for case in named if case.is_headline or not given.headline]
     failures = []
     print(f"| {' | '.join(COLUMNS)} |", "|---" * len(COLUMNS) + "|", sep="\n")
     for case in chosen:
@@ -88,6 +101,9 @@ def main() -> None:
             print(write_row(case, name, found), flush=True)
             failures += [f"{case.name} on {name}: {reason}" for reason in broken_budgets(case, name, found)]
         jax.clear_caches()
+    if "calls" in (given.jobs or names) and any(TARGETS[name].card for name in given.on or TARGETS):
+        print()
+        failures += check_calls()
     sys.exit("\n".join(failures) or 0)
 
 

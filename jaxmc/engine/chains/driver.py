@@ -9,8 +9,10 @@ import numpy as np
 
 from jaxmc._core import checks
 from jaxmc._core.derivatives import refuse_derivatives
-from jaxmc._core.tree import PyTree, count_bytes, default_float, is_traced, under_jit
+from jaxmc._core.once import is_staged
+from jaxmc._core.tree import PyTree, count_bytes, default_float
 from jaxmc.engine.chains import resolution, verdict
+from jaxmc.engine.chains.carry import Carry
 from jaxmc.engine.chains.fit import Inputs, fit
 from jaxmc.engine.chains.job import Job
 from jaxmc.engine.chains.layout import Layout
@@ -18,13 +20,13 @@ from jaxmc.engine.chains.plan import Warmup, make_plan
 from jaxmc.engine.chains.record import Summary
 from jaxmc.engine.chains.resume import ResumableChains
 from jaxmc.engine.chains.rounds import Shared, Surveyed
-from jaxmc.engine.chains.schedule import Carry, Schedule
+from jaxmc.engine.chains.schedule import Schedule
 from jaxmc.engine.chains.transfer import Transfer
 from jaxmc.engine.chains.tuning import first_steps
 from jaxmc.engine.runtime.loop import run_resumably
 from jaxmc.engine.runtime.options import Options, refuse_host_options
 from jaxmc.engine.runtime.placement import Placement
-from jaxmc.engine.runtime.sizing import Size, stop_if_sizing
+from jaxmc.engine.runtime.sizing import stop_if_sizing
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.derived import Influences
@@ -110,7 +112,7 @@ def run_chains(
     n_kept = n_measurements // thin + 1 if thin else 0
 
     tuning = step_size, scales, largest_step, target_acceptance
-    traced = under_jit() or is_traced(job, streams, points, start, tuning, options.tolerance)
+    traced = is_staged(job, streams, points, start, tuning, options.tolerance)
     workers = Workers.find(options.devices, traced=traced, whole=job.spans_devices)
     layout = Layout(n_points, n_chains, job.lanes, job.unit_axis)
     shared = Shared(job, points, streams, layout, thin, n_kept)
@@ -118,7 +120,7 @@ def run_chains(
     fitted = fit(Inputs(shared, start, steps, measure_every), workers, options.block_size)
     plan = make_plan(fitted, n_warmup, measure_every, n_measurements, count_bins(n_chains) if watches_drift else 1)
     n_chain_steps = n_points * n_chains * (plan.n_warmup + n_measurements * measure_every)
-    stop_if_sizing(Size(fitted.n_bytes, n_chain_steps, fitted.n_at_once, plan.longest_round, fitted.compile_programs))
+    stop_if_sizing(fitted.size(n_chain_steps))
 
     schedule = Schedule(fitted.shared, steps, target_acceptance, options.tolerance, plan, fitted.workers)
     if not traced:
@@ -141,20 +143,18 @@ def _run_on_host(schedule: Schedule, start: PyTree, prepare: Callable[[PyTree], 
     with np.errstate(all="ignore"):
         carry = run_resumably(ResumableChains(schedule, start, prepare), options)
         chains = _conclude(schedule, carry, start)
+    lengths = {"n_warmup": int(chains.n_warmup), "n_steps": int(chains.n_steps)}
     tallies = chains.summary.tallies  # No user sees them, so they may stay on the host.
     chains = chains._replace(summary=dataclasses.replace(chains.summary, tallies=None))
     # Across hosts, `device_put` refuses even an array that needs no moving.
     chains = jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), chains)
     summary = dataclasses.replace(chains.summary, tallies=tallies)
-    return chains._replace(summary=summary, n_warmup=int(chains.n_warmup), n_steps=int(chains.n_steps))
+    return chains._replace(summary=summary, **lengths)
 
 
 def _conclude(schedule: Schedule, carry: Carry, start: PyTree) -> Chains:
     shared = schedule.shared
-    carry, summary = schedule.summarise(carry)
-    surveyed = None if shared.job.density is None else schedule.survey(carry)
     cursor = carry.cursor
-
     placement = Placement.choose(schedule.workers.devices, count_bytes(carry.parts))
     transfer = Transfer(shared.layout, schedule.workers)
     state = transfer.gather([part.state for part in carry.parts], placement)
@@ -164,7 +164,13 @@ def _conclude(schedule: Schedule, carry: Carry, start: PyTree) -> Chains:
         n_kept = int(schedule.n_measured(cursor)) // shared.thin
     samples = jax.tree.map(lambda kept: kept[:, :, :n_kept], samples)
 
-    estimates = _judge(schedule, carry, summary, surveyed, start, state)
+    # All is launched before any of it is read, so that an accelerator is waited for once.
+    displaced = verdict.find_displaced(start, state)
+    of_blocks = None if shared.job.density is None else schedule.tuner.survey(carry.parts)
+    carry, summary = schedule.summarise(carry)
+    surveyed = None if of_blocks is None else schedule.tuner.first_chains(schedule.workers.fetch(of_blocks))
+
+    estimates = _judge(schedule, carry, summary, surveyed, displaced)
     influences = Influences.of(summary.grid.counts, summary.tallies, summary.estimates)
     summary = dataclasses.replace(summary, estimates=estimates, influences=influences)
     n_steps = cursor.step - cursor.start
@@ -172,13 +178,11 @@ def _conclude(schedule: Schedule, carry: Carry, start: PyTree) -> Chains:
     return Chains(summary, state, samples, steps.size, steps.scales, steps.largest, cursor.start, n_steps)
 
 
-def _judge(
-    schedule: Schedule, carry: Carry, summary: Summary, surveyed: Surveyed | None, start: PyTree, end: PyTree
-) -> PyTree:
+def _judge(schedule: Schedule, carry: Carry, summary: Summary, surveyed: Surveyed | None, displaced: Any) -> PyTree:
     """The estimates, with the flags that need more than one observable's sums."""
     job = schedule.shared.job
     estimates = verdict.doubt_constants(job, summary)
-    estimates = verdict.flag_stuck(estimates, job, summary, start, end)
+    estimates = verdict.flag_stuck(estimates, job, summary, displaced)
     estimates = with_flags(estimates, flag_if(carry.cursor.unsettled != 0, Flag.NOT_EQUILIBRATED))
     if surveyed is not None:
         estimates = verdict.share_drift(estimates, job, schedule.shared.layout.n_chains)

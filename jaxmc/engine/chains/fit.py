@@ -15,10 +15,18 @@ from jaxmc._core.tree import PyTree, count_bytes, shapes_of, take
 from jaxmc.engine.chains import rounds
 from jaxmc.engine.chains.layout import choose_block_units, count_in_cache
 from jaxmc.engine.chains.rounds import Round, Shared
-from jaxmc.engine.chains.strides import Strides
+from jaxmc.engine.chains.strides import Strides, can_be_chunked, in_chunks, in_piece
 from jaxmc.engine.chains.tuning import Steps
-from jaxmc.engine.runtime.fitting import Need, choose_at_once, count_plausible, read_need, surely_fits
+from jaxmc.engine.runtime.fitting import (
+    Need,
+    choose_at_once,
+    count_plausible,
+    power_of_two_within,
+    read_need,
+    surely_fits,
+)
 from jaxmc.engine.runtime.placement import Placement
+from jaxmc.engine.runtime.sizing import Size
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.stats.tally import Gauge, count_groups
 
@@ -29,6 +37,10 @@ _TALLY_BYTES = 512
 _WORKING_COPIES = 8
 _BYTES_PER_NANOSECOND = 256
 _LIGHT_STEP_NANOSECONDS = 2e4
+_LONGEST_ROUND = 4096
+_LONGEST_PIECE = 16
+# About the host's own work between two rounds, so that the steps which a piece undoes cost no more than that.
+_PIECE_NANOSECONDS = 2e6
 
 
 class Inputs(NamedTuple):
@@ -65,30 +77,67 @@ class Fit:
         n_each = layout.n_blocks // self.workers.count
         return layout.block_chains * n_each // self.workers.count_turns(layout.n_blocks)
 
-    def compile_programs(self) -> dict[str, Any]:
+    @property
+    def longest_tuned(self) -> int:
+        return self._as_round(self._count_steps_in_round(n_points=1, n_turns=1))
+
+    @property
+    def longest_round(self) -> int:
+        return self._as_round(self._steps_of_all_points)
+
+    @property
+    def piece(self) -> int:
+        n_steps = self._steps_of_all_points * _PIECE_NANOSECONDS / self.workers.round_nanoseconds
+        return power_of_two_within(min(n_steps, _LONGEST_PIECE)) if self.workers.waits_in_loops else 0
+
+    def size(self, n_chain_steps: int) -> Size:
+        size = Size(self.n_bytes, n_chain_steps, self.n_at_once, self.longest_round, self.compile_programs)
+        compile_pieces = functools.partial(self.compile_programs, are_short=True)
+        return dataclasses.replace(size, steps_in_piece=self.piece, compile_pieces=compile_pieces)
+
+    def compile_programs(self, *, are_short: bool = False) -> dict[str, Any]:
+        """Those of the longest rounds, or of rounds that `are_short`."""
         shared, start, steps, measure_every = self.inputs
         layout = shared.layout
+        workers = self.workers
         first = jax.tree.map(functools.partial(_with_units, shared), shapes_of(start, skip_axes=2))
-        begin = self.workers.compile(rounds.begin, shared, first, layout.n_blocks, in_place=False)
-        block, _ = jax.eval_shape(rounds.begin, shared, np.int32(0), first)
-        places = begin.output_shardings[0] if self.workers.whole else None
+        begin = workers.compile(rounds.begin, shared, first, layout.n_blocks, in_place=False)
+        block = shapes_of(begin.out_info[0], skip_axes=1)
+        places = begin.output_shardings[0] if workers.whole else None
+        step_size = steps.each_coordinate()
+        if workers.runs_ahead:
+            step_size = jax.tree.map(lambda leaf: leaf.update(sharding=workers.everywhere), shapes_of(step_size))
 
         def gauge_of(anchor: Any) -> Gauge:
             at_each_point = jax.ShapeDtypeStruct((layout.n_points, *anchor.shape[:-1]), anchor.dtype)
             return Gauge(at_each_point, at_each_point)  # type: ignore[arg-type]
 
         def compile_round(this: Round) -> Any:
+            if workers.waits_in_loops:
+                is_chunked = not are_short and can_be_chunked(this, self.longest_round)
+                this = in_chunks(this) if is_chunked else in_piece(this, self.piece)
             gauges = jax.tree.map(gauge_of, block.anchor)
-            first_step = np.zeros(2, np.uint32)
-            this = dataclasses.replace(this, first_step=first_step, step_size=steps.each_coordinate(), gauges=gauges)
-            return self.workers.compile(rounds.advance, (shared, this), block, layout.n_blocks, places=places)
+            this = dataclasses.replace(this, first_step=np.zeros(2, np.uint32), step_size=step_size, gauges=gauges)
+            return workers.compile(rounds.advance, (shared, this), block, layout.n_blocks, places=places)
 
-        strides = Strides(shared.job, measure_every, self.workers.on_cpu)
+        strides = Strides(shared.job, measure_every, workers.on_cpu)
         return {
             "measuring": compile_round(strides.of_measuring(1, 0)),
             "warm-up": compile_round(strides.of_warmup(1)),
             "start": begin,
         }
+
+    @property
+    def _steps_of_all_points(self) -> float:
+        layout = self.shared.layout
+        return self._count_steps_in_round(layout.n_points, self.workers.count_turns(layout.n_blocks))
+
+    def _count_steps_in_round(self, n_points: int, n_turns: int) -> float:
+        nanoseconds = self.nanoseconds * self.shared.layout.n_units * n_points
+        return self.workers.count_steps_in_round(nanoseconds, self.shared.job.step_launches * n_turns)
+
+    def _as_round(self, n_steps: float) -> int:
+        return 2 ** round(math.log2(min(max(n_steps, 1), _LONGEST_ROUND * self.inputs.measure_every)))
 
 
 class _UnitShapes(NamedTuple):

@@ -25,6 +25,7 @@ class Place(NamedTuple):
     chains: jax.Array
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """A block holds `block_units` units of one point. Padding repeats real units and is never counted."""

@@ -1,14 +1,12 @@
 """The lengths of a run and of its rounds."""
 
 import dataclasses
-import math
 from typing import Literal
 
 from jaxmc._core import checks
 from jaxmc.engine.chains.fit import Fit
 
 Warmup = int | Literal["auto"]
-_LONGEST_ROUND = 4096
 _FIRST_AUTO_WARMUP = 128
 _LEAST_WARMUP_CAP = 2**15
 
@@ -25,6 +23,7 @@ class Plan:
         longest_tuned: Of a round that tunes the steps. The other points play no part, so they change no chain.
         longest_round: Of any other. Both are powers of two, short enough for a float32 sum and for a signal.
         n_bins: The stretches of time that the record keeps apart.
+        piece: Of a launch of fixed length on a GPU. Elsewhere it is 0.
     """
 
     n_warmup: int
@@ -34,23 +33,19 @@ class Plan:
     longest_tuned: int
     longest_round: int
     n_bins: int
+    piece: int
+
+    @property
+    def widest_bin(self) -> int:
+        """The most measurements that a time bin gets, unless there are trial runs."""
+        return min(1 << (-(-self.n_measurements // self.n_bins) - 1).bit_length(), self.n_measurements)
 
 
 def make_plan(fitted: Fit, n_warmup: Warmup, every: int, n_measurements: int, n_bins: int) -> Plan:
-    layout = fitted.shared.layout
-    workers = fitted.workers
-    point_nanoseconds = fitted.nanoseconds * layout.n_units
-    n_launches = fitted.shared.job.step_launches
-
-    def longest(nanoseconds: float, n_launches: float) -> int:
-        n_steps = workers.count_steps_in_round(nanoseconds, n_launches)
-        return 2 ** round(math.log2(min(max(n_steps, 1), _LONGEST_ROUND * every)))
-
-    tuned = longest(point_nanoseconds, n_launches)
-    untuned = longest(point_nanoseconds * layout.n_points, n_launches * workers.count_turns(layout.n_blocks))
+    rounds = fitted.longest_tuned, fitted.longest_round, n_bins, fitted.piece
     if not isinstance(n_warmup, str):
-        return Plan(checks.count("n_warmup", n_warmup, minimum=0), every, n_measurements, 0, tuned, untuned, n_bins)
+        return Plan(checks.count("n_warmup", n_warmup, minimum=0), every, n_measurements, 0, *rounds)
     if n_warmup != "auto":
         raise ValueError(f"n_warmup is {n_warmup!r}; use a whole number or 'auto'")
     warmup_cap = max(_LEAST_WARMUP_CAP, 16 * n_measurements * every)
-    return Plan(_FIRST_AUTO_WARMUP, every, n_measurements, warmup_cap, tuned, untuned, n_bins)
+    return Plan(_FIRST_AUTO_WARMUP, every, n_measurements, warmup_cap, *rounds)

@@ -11,8 +11,9 @@ import numpy as np
 from jaxmc._core.staging import staged_in
 from jaxmc._core.tree import PyTree, path_name, take
 from jaxmc.engine.chains import rounds
+from jaxmc.engine.chains.carry import Carry, Cursor
 from jaxmc.engine.chains.rounds import Block, Shared
-from jaxmc.engine.chains.schedule import Carry, Cursor, Schedule
+from jaxmc.engine.chains.schedule import Schedule
 from jaxmc.engine.chains.transfer import Transfer, first_rows
 from jaxmc.engine.chains.tuning import Steps
 from jaxmc.engine.runtime.checkpoint import Roughly, Saved, Snapshot, digest
@@ -20,6 +21,7 @@ from jaxmc.engine.runtime.identity import Identity
 from jaxmc.engine.runtime.shards import Padded, Source
 
 _NEW_ENTRIES = ("scales", "largest_step")
+_SAVED = ("state", "anchor", "samples")
 _PROBE_UNITS = 4
 _PROBE_STEPS = 8
 _MOST_WRITTEN_OUT = 32
@@ -81,9 +83,7 @@ class ResumableChains:
         position = {name: int(value) for name, value in carry.cursor._asdict().items()}
         position["longest_round"] = self._schedule.plan.longest_tuned
         arrays = {
-            **{
-                name: self._transfer(name).view([getattr(part, name) for part in carry.parts]) for name in Block._fields
-            },
+            **{name: self._transfer(name).view([getattr(part, name) for part in carry.parts]) for name in _SAVED},
             **_named(carry.steps),
             "record": carry.record,
         }
@@ -93,15 +93,16 @@ class ResumableChains:
         cursor = self._read_cursor(saved)
         fresh = self._schedule.begin(self._start)  # It supplies the structure of the arrays, and their places.
         arrays = _fill_gaps(saved, fresh).arrays({**_named(fresh.steps), "record": fresh.record})
-        like = fresh.parts[0]._asdict()
+        like = {name: getattr(fresh.parts[0], name) for name in _SAVED}
         sources = saved.sources(like)
         sources["samples"] = jax.tree.map(self._resize_samples, sources["samples"])
-        fields = [self._transfer(name).hand_out_like(sources[name], like[name]) for name in Block._fields]
+        fields = [self._transfer(name).hand_out_like(sources[name], like[name]) for name in _SAVED]
+        counts = [part.accepted for part in fresh.parts]
         # Tuning keeps its rounds, so that the chains are those of an unbroken run.
         plan = dataclasses.replace(self._schedule.plan, longest_tuned=saved.position["longest_round"])
         self._schedule = dataclasses.replace(self._schedule, plan=plan)
         steps = Steps(arrays["step_size"], arrays["scales"], arrays["largest_step"])
-        carry = Carry(cursor, list(map(Block, *fields)), steps, arrays["record"])
+        carry = Carry(cursor, list(map(Block, *fields, counts)), steps, arrays["record"])
         return self._schedule.decide_if_due(carry)
 
     def _read_cursor(self, saved: Saved) -> Cursor:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxmc._core.loops import for_accelerator, repeat
-from jaxmc._core.tree import PyTree, count_elements, default_float, static, struct, take
+from jaxmc._core.tree import PyTree, count_elements, default_float, select, static, struct, take
 from jaxmc.engine.chains.job import Job, Move
 from jaxmc.engine.chains.layout import Layout
 from jaxmc.engine.chains.rows import to_rows
@@ -37,26 +37,32 @@ class Shared:
 
 
 class Block(NamedTuple):
-    """The chains of one block: their state, their observables half way through warm-up, and their kept samples."""
+    """The chains of one block: their state, their observables half way through warm-up, and their kept samples.
+
+    On an accelerator, `accepted` carries each chain's count of moves from one launch of a round to the next.
+    """
 
     state: PyTree
     anchor: PyTree
     samples: PyTree
+    accepted: Any = None
 
 
 @struct
 class Round:
-    """The steps of one round.
+    """The steps of one round, or of one of its launches.
 
     Attributes:
         first_step: Its number, as a low and a high word.
-        n_strides: Each stride ends in a measurement. None if that is `fixed_strides`.
+        n_strides: Each stride ends in a measurement, if the round `measures`.
         stride: The steps in each. None if that is `fixed_stride`.
         n_measured: The measurements before this round.
         step_size: For each point, one number or one for each coordinate.
         gauges: A `Gauge` for each observable.
-        fixed_strides: A number that is compiled into the program.
-        fixed_stride: The same.
+        n_earlier: On an accelerator, the steps that earlier launches of this round took.
+        fixed_stride: A number that is compiled into the program.
+        piece: If given, the program takes so many strides, and undoes those after `n_strides`. It then never waits.
+        has_rest: Whether `n_strides` may be other than a whole number of chunks.
     """
 
     first_step: Any
@@ -65,8 +71,11 @@ class Round:
     n_measured: Any
     step_size: Any
     gauges: PyTree
-    fixed_strides: int | None = static(default=None)
+    n_earlier: Any = None
     fixed_stride: int | None = static(default=None)
+    measures: bool = static(default=True)
+    piece: int | None = static(default=None)
+    has_rest: bool = static(default=True)
 
 
 class Moves(NamedTuple):
@@ -132,7 +141,8 @@ def begin(shared: Shared, index: jax.Array, start: PyTree) -> tuple[Block, None]
     anchor = jax.tree.map(jnp.zeros_like, jax.eval_shape(observe, shared.job, point, state))
     sampled = jax.eval_shape(sample, shared.job, point, state) if shared.thin else None
     samples = jax.tree.map(lambda one: jnp.zeros((shared.n_kept, *one.shape), one.dtype), sampled)
-    return Block(state, anchor, samples), None
+    accepted = jnp.zeros(place.chains.shape, np.float32) if for_accelerator() else None
+    return Block(state, anchor, samples, accepted), None
 
 
 def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> tuple[Block, jax.Array]:
@@ -144,7 +154,9 @@ def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> 
     gauges = take(this.gauges, place.point)
     job, state = shared.job.at_work(point, block.state)
     walk, stream_of, take_step = _start_walk(job, shared, this, index, state)
-    n_strides = this.fixed_strides or this.n_strides
+    carries_count = block.accepted is not None and walk.moves.accepted is not None
+    if carries_count:
+        walk = walk._replace(moves=walk.moves._replace(accepted=jnp.where(this.n_earlier > 0, block.accepted, 0)))
     stride = this.fixed_stride or this.stride
     unroll = _UNROLLED_STEPS if job.may_be_unrolled and job.step_launches <= _MOST_UNROLLED_LAUNCHES else 1
 
@@ -154,30 +166,41 @@ def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> 
     def take_steps(first_step: Any, walk: _Walk) -> _Walk:
         return repeat(stride, take_step, walk, prepare=lambda step: stream_of(first_step + step), unroll=unroll)
 
-    def take_stride(prepared: tuple[Any, Stream | None], carry: PyTree) -> PyTree:
-        count, stream = prepared
-        walk, first, second, samples = carry
-        walk = take_steps(count * as_word(stride), walk) if stream is None else take_step(stream, walk)
+    def measure(count: Any, walk: _Walk, first: PyTree, second: PyTree, samples: PyTree) -> PyTree:
         deviations = jax.tree.map(Gauge.deviations, gauges, job.observe(point, walk.state), is_leaf=is_gauge)
         first = jax.tree.map(jnp.add, first, deviations)
         second = jax.tree.map(_add_square, gauges, second, deviations, is_leaf=is_gauge)
         if shared.thin:
             samples = _keep(samples, job.sample(point, walk.state), this.n_measured + count, shared.thin)
+        return first, second, samples
+
+    def take_stride(prepared: tuple[Any, Stream | None], carry: PyTree) -> PyTree:
+        count, stream = prepared
+        walk, first, second, samples = carry
+        walk = take_steps(count * as_word(stride), walk) if stream is None else take_step(stream, walk)
+        if this.measures:
+            first, second, samples = measure(count, walk, first, second, samples)
+        if this.piece and this.piece > 1:  # A sample need not be undone: its slot's turn has not passed.
+            walk, first, second = select(count < this.n_strides, (walk, first, second), carry[:3])
         return walk, first, second, samples
 
     zeros = jax.tree.map(jnp.zeros_like, block.anchor)
-    carry = walk, zeros, zeros, block.samples
-    if this.fixed_strides == 1:
-        carry = take_stride(prepare_stride(np.uint32(0)), carry)
-    else:
-        pace = {"steps_each": this.fixed_stride or 1, "unroll": unroll if this.fixed_stride == 1 else 1}
-        carry = repeat(n_strides, take_stride, carry, prepare=prepare_stride, **pace)
-    walk, first, second, samples = carry
+    walk, first, second, samples = repeat(
+        this.piece or this.n_strides,
+        take_stride,
+        (walk, zeros, zeros, block.samples),
+        prepare=prepare_stride,
+        steps_each=this.fixed_stride or 1,
+        unroll=unroll if this.fixed_stride == 1 else 1,
+        has_rest=this.has_rest,
+    )
 
-    n_steps = (as_word(n_strides) * as_word(stride)).astype(np.float32)
-    moves = _count_moves(walk.moves, n_steps, place.chains < TUNING_CHAINS)
+    n_steps = as_word(this.n_strides) * as_word(stride)
+    n_steps = n_steps + this.n_earlier if carries_count else n_steps
+    moves = _count_moves(walk.moves, n_steps.astype(np.float32), place.chains < TUNING_CHAINS)
     sums = _only(place.chains < layout.n_chains, to_rows((first, second, moves)))
-    return Block(job.at_rest(walk.state), block.anchor, samples), layout.fold(sums)
+    accepted = walk.moves.accepted if carries_count else block.accepted
+    return Block(job.at_rest(walk.state), block.anchor, samples, accepted), layout.fold(sums)
 
 
 def look(arguments: tuple[Shared, jax.Array, Gauge], index: jax.Array, block: Block) -> tuple[Block, jax.Array]:

@@ -4,25 +4,27 @@ Each round is written once. On the host its branches are Python's and its counte
 that it can be watched and saved; under `jit` they are `lax` branches over 32-bit integers.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._core.tree import PyTree, T, count_elements, static, struct
+from jaxmc._core.tree import PyTree, T, count_bytes, static, struct
 from jaxmc.engine.chains import record as records
 from jaxmc.engine.chains import rounds, tuning, verdict, warmup
+from jaxmc.engine.chains.carry import Carry, Cursor
+from jaxmc.engine.chains.launches import Launcher
 from jaxmc.engine.chains.plan import Plan
-from jaxmc.engine.chains.record import Record, Summary
-from jaxmc.engine.chains.rounds import Round, Seen, Shared, Surveyed
+from jaxmc.engine.chains.record import Summary
+from jaxmc.engine.chains.rounds import Round, Seen, Shared
 from jaxmc.engine.chains.strides import Strides
 from jaxmc.engine.chains.transfer import Transfer
+from jaxmc.engine.chains.tuner import Tuner
 from jaxmc.engine.chains.tuning import Steps
-from jaxmc.engine.chains.widths import measure_widths
+from jaxmc.engine.runtime.fitting import power_of_two_within
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.stats.estimate import any_flag
 from jaxmc.stats.flags import Flag
@@ -31,33 +33,7 @@ from jaxmc.stats.tolerance import Tolerance
 _UNSETTLED = Flag.NOT_EQUILIBRATED | Flag.CHAINS_DISAGREE | Flag.FEW_SAMPLES
 _FIRST_PRECISION_CHECK = 64
 _SHORTEST_TRIAL = 16
-
-
-class Cursor(NamedTuple):
-    """Where a run is.
-
-    Attributes:
-        step: The steps taken.
-        start: The step at which measuring began, or will.
-        goal: The measurements to take before the next decision.
-        bin_width: The measurements in a time bin.
-        on_trial: Whether these measurements only serve to see if the chains have settled.
-        unsettled: Whether the trials ended without that.
-    """
-
-    step: Any
-    start: Any
-    goal: Any
-    bin_width: Any
-    on_trial: Any
-    unsettled: Any
-
-
-class Carry(NamedTuple):
-    cursor: Cursor
-    parts: list[PyTree]
-    steps: Steps
-    record: Record
+_QUEUE_BYTES = 2**26
 
 
 @struct
@@ -93,10 +69,12 @@ class Schedule:
         return ~self._short_of_goal(carry)
 
     def advance(self, carry: Carry) -> Carry:
-        """The next round, on the host."""
-        if self._in_warmup(carry):
-            return self._warm(carry)
-        return self.decide_if_due(self._measure(self._make_room(carry)))
+        """The next round, on the host. An accelerator gets as many as make one long round, and is waited for once."""
+        carry = carry._replace(steps=self.workers.hold(carry.steps, carry.parts))
+        last_step = carry.cursor.step + (self.plan.longest_round if self.workers.runs_ahead else 1)
+        while carry.cursor.step < last_step and self._short_of_goal(carry) and count_bytes(carry.queue) < _QUEUE_BYTES:
+            carry = self._warm(carry) if self._in_warmup(carry) else self._measure(self._make_room(carry))
+        return self.decide_if_due(self._catch_up(carry))
 
     def finish_traced(self, carry: Carry) -> Carry:
         """All the rounds, in nested loops: under `vmap` a branch would run both its sides at every round."""
@@ -118,37 +96,25 @@ class Schedule:
         layout = self.shared.layout
         parts, seen = self._look(carry, at_means=True, move_anchor=False)
         short_warmup = (2 * carry.cursor.start < carry.cursor.step) | (carry.cursor.start < _SHORTEST_TRIAL)
-        summary = records.summarise(layout, carry.record, seen, short_warmup)
+        summary = records.summarise(layout, carry.record, self._read(seen), short_warmup)
         return carry._replace(parts=parts), summary
-
-    def survey(self, carry: Carry) -> Surveyed:
-        """The first few chains of each point, whatever blocks they are in."""
-        layout = self.shared.layout
-        # In place, XLA would copy every block for each one.
-        _, of_blocks = self.workers.map(rounds.survey, self.shared, carry.parts, layout.n_blocks, in_place=False)
-        n_coordinates = max(count_elements(carry.steps.scales) // layout.n_points, 1)
-        n_chains = tuning.count_surveyed(layout.n_chains, n_coordinates)
-        return jax.tree.map(lambda leaf: layout.first_chains(leaf, n_chains), of_blocks)
 
     def n_measured(self, cursor: Cursor) -> Any:
         return (cursor.step - cursor.start) // self.plan.measure_every
 
     def _warm(self, carry: Carry) -> Carry:
         n_warmup = self.plan.n_warmup
-        layout = self.shared.layout
         done = carry.cursor.step - (carry.cursor.start - n_warmup)
-        length = warmup.round_length(self.plan, layout.n_chains, done, is_tuned=self._is_tuned)
+        longest = warmup.longest_round(self.plan, self.shared.layout.n_chains, is_tuned=self._is_tuned)
+        length = warmup.round_length(self.plan, longest, done, is_tuned=self._is_tuned)
         if self._is_tuned and self.shared.job.density is not None and tuning.can_fit(carry.steps):
             carry = self._when(warmup.is_time_to_fit(n_warmup, done), self._fit_steps, carry)
 
-        parts, sums = self._run_round(carry, self._strides.of_warmup(length))
+        parts, sums = self._run_round(carry, self._strides.of_warmup(length), longest, is_first=done == 0)
         done = done + length
         steps = carry.steps
         if self._is_tuned:
-            fraction_done = done.astype(np.float32) / np.float32(n_warmup)
-            scores = records.read_moves(layout, sums).score
-            steps = tuning.retune(steps, scores, layout.n_chains, self.target_acceptance, length, fraction_done)
-            steps = steps if self.workers.traced else jax.device_get(steps)
+            steps = self.tuner.retune(steps, sums, length, done.astype(np.float32) / np.float32(n_warmup))
 
         carry = Carry(carry.cursor._replace(step=carry.cursor.step + length), parts, steps, carry.record)
         at_middle = done == n_warmup // 2
@@ -156,19 +122,7 @@ class Schedule:
         return self._when(at_stop, lambda carry: self._restart(carry, move_anchor=at_middle), carry)
 
     def _fit_steps(self, carry: Carry) -> Carry:
-        surveyed = self.survey(carry)
-        job = self.shared.job
-
-        def widths_of(function: Any) -> Any:
-            return measure_widths(self.workers, function, self.shared.points, surveyed.positions)
-
-        def fill_gaps(widths: Any) -> Any:
-            return self._xp.where(self._xp.isnan(widths), widths_of(job.witness), widths)
-
-        widths = widths_of(job.density)
-        if job.witness is not None:
-            widths = self._when(self._xp.isnan(widths).any(), fill_gaps, widths)
-        return carry._replace(steps=tuning.fit_steps(widths, self.given_steps, carry.steps, self.target_acceptance))
+        return carry._replace(steps=self.tuner.refit(carry.steps, carry.parts))
 
     def _measure(self, carry: Carry) -> Carry:
         xp = self._xp
@@ -176,13 +130,25 @@ class Schedule:
         every = self.plan.measure_every
         done = self.n_measured(cursor)
         # Rounds end on a fixed grid, so that a resumed run adds up its sums in the same order.
-        longest = 2 ** int(np.log2(max(self.plan.longest_round // every, 1)))
+        longest = power_of_two_within(self.plan.longest_round // every)
         grid = xp.minimum(cursor.bin_width, longest)
-        length = xp.minimum(grid - done % grid, cursor.goal - done)
+        length = self._launcher.count_in_launch(xp.minimum(grid - done % grid, cursor.goal - done), every)
 
-        parts, sums = self._run_round(carry, self._strides.of_measuring(length, done))
-        record = records.add_round(self.shared.layout, carry.record, sums, done // cursor.bin_width, length)
-        return Carry(cursor._replace(step=cursor.step + length * every), parts, carry.steps, record)
+        most = None if self._has_decisions else every * min(longest, self.plan.widest_bin)
+        parts, sums = self._run_round(carry, self._strides.of_measuring(length, done), most, is_first=done == 0)
+        queue = (*carry.queue, (sums, done // cursor.bin_width, length))
+        carry = Carry(cursor._replace(step=cursor.step + length * every), parts, carry.steps, carry.record, queue)
+        return carry if self.workers.runs_ahead else self._catch_up(carry)
+
+    def _catch_up(self, carry: Carry) -> Carry:
+        """Wait for the rounds that have been launched, and add their sums to the record."""
+        if self.workers.runs_ahead:
+            jax.block_until_ready((carry.parts, carry.steps))
+        steps, queue = self.workers.fetch((carry.steps, carry.queue))
+        record = carry.record
+        for measured in queue:
+            record = records.add_round(self.shared.layout, record, *measured)
+        return Carry(carry.cursor, carry.parts, steps, record)
 
     def _decide(self, carry: Carry) -> Carry:
         """At a goal: end the trial or repeat it for longer, or else go on if the error is still too large."""
@@ -219,15 +185,20 @@ class Schedule:
     def _restart(self, carry: Carry, *, move_anchor: Any) -> Carry:
         """Empty the record, and centre it on where the chains are now."""
         parts, seen = self._look(carry, at_means=False, move_anchor=move_anchor)
-        return carry._replace(parts=parts, record=records.reopen_record(self.shared.layout, carry.record, seen))
+        if self.workers.runs_ahead and self._in_warmup(carry):  # Its end will do that, so there is no need to wait.
+            return carry._replace(parts=parts)
+        record = records.reopen_record(self.shared.layout, carry.record, self._read(seen))
+        return carry._replace(parts=parts, record=record)
 
-    def _look(self, carry: Carry, *, at_means: bool, move_anchor: Any) -> tuple[list[PyTree], Seen]:
+    def _look(self, carry: Carry, *, at_means: bool, move_anchor: Any) -> tuple[list[PyTree], jax.Array]:
         layout = self.shared.layout
         gauge = records.gauge_of_rows(layout, carry.record, at_means=at_means)
         arguments = self.shared, self._xp.asarray(move_anchor), gauge
         # In place, XLA would copy every block for each one, as the old anchor is read beside its update.
-        parts, seen = self.workers.map(rounds.look, arguments, carry.parts, layout.n_blocks, in_place=False)
-        return parts, Seen(*self._xp.moveaxis(seen, 1, 0))
+        return self.workers.map(rounds.look, arguments, carry.parts, layout.n_blocks, in_place=False)
+
+    def _read(self, seen: jax.Array) -> Seen:
+        return Seen(*self._xp.moveaxis(self.workers.fetch(seen), 1, 0))
 
     def _make_room(self, carry: Carry) -> Carry:
         """Widen the time bins until the goal fits in them."""
@@ -265,13 +236,19 @@ class Schedule:
     def _cursor(self, **fields: Any) -> Cursor:
         return Cursor(*map(self._integer, Cursor(bin_width=1, **fields)))
 
-    def _run_round(self, carry: Carry, this: Round) -> tuple[list[PyTree], jax.Array]:
-        step = carry.cursor.step
-        words = [step, 0 * step] if self.workers.traced else [step % 2**32, step // 2**32]
-        first_step = self._xp.stack(words).astype(np.uint32)
-        step_size = carry.steps.each_coordinate()
-        this = dataclasses.replace(this, first_step=first_step, step_size=step_size, gauges=carry.record.gauges)
-        return self.workers.map(rounds.advance, (self.shared, this), carry.parts, self.shared.layout.n_blocks)
+    def _run_round(self, carry: Carry, this: Round, most: int | None, *, is_first: Any) -> tuple[list[PyTree], Any]:
+        this = self._launcher.fill(this, carry.cursor.step, carry.steps, carry.record.gauges)
+        if self.workers.runs_ahead and is_first:
+            self._launcher.prepare(this, carry.parts)
+        return self._launcher.run(this, carry.parts, most)
+
+    @property
+    def _launcher(self) -> Launcher:
+        return Launcher(self.shared, self.plan, self.workers)
+
+    @property
+    def tuner(self) -> Tuner:
+        return Tuner(self.shared, self.given_steps, self.target_acceptance, self.workers)
 
     @property
     def _strides(self) -> Strides:

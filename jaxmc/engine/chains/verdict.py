@@ -21,10 +21,22 @@ from jaxmc.stats.tolerance import Tolerance
 from jaxmc.stats.unseen import doubt_unseen
 
 
-def flag_stuck(estimates: PyTree, job: Job, summary: Summary, start: PyTree, end: PyTree) -> PyTree:
+def find_displaced(start: PyTree, end: PyTree) -> Any:
+    """False if the job does not keep its positions in the form in which they were given."""
+    first = jax.tree.leaves(position_of(start))
+    last = jax.tree.leaves(position_of(end))
+    if not first or [leaf.shape[1:] for leaf in first] != [leaf.shape[1:] for leaf in last]:
+        return False
+    if any(map(is_spread, first + last)):  # Elsewhere, cutting them first would only compile more.
+        first, last = first_rows((first, last), min(SURVEYED_CHAINS, first[0].shape[1] // 16 + 1))
+    return are_displaced(first, last)
+
+
+def flag_stuck(estimates: PyTree, job: Job, summary: Summary, displaced: Any) -> PyTree:
+    """`displaced` comes from `find_displaced`."""
     stuck = stuck_flag(
         acceptance=summary.acceptance,
-        displaced=_are_displaced(start, end),
+        displaced=displaced if is_traced(displaced) else np.asarray(displaced),
         varied=job.observables_show_motion and _any_varied(summary.tallies),
     )
     return with_flags(estimates, stuck)
@@ -67,15 +79,3 @@ def _any_varied(tallies: PyTree) -> jax.Array:
 def _at_any_element(conditions: list[jax.Array]) -> jax.Array:
     """For each point."""
     return functools.reduce(operator.or_, (each.reshape(len(each), -1).any(1) for each in conditions))
-
-
-def _are_displaced(start: PyTree, end: PyTree) -> Any:
-    """False if the job does not keep its positions in the form in which they were given."""
-    first = jax.tree.leaves(position_of(start))
-    last = jax.tree.leaves(position_of(end))
-    if not first or [leaf.shape[1:] for leaf in first] != [leaf.shape[1:] for leaf in last]:
-        return False
-    if any(map(is_spread, first + last)):  # Elsewhere, cutting them first would only compile more.
-        first, last = first_rows((first, last), min(SURVEYED_CHAINS, first[0].shape[1] // 16 + 1))
-    displaced = are_displaced(first, last)
-    return displaced if is_traced(displaced) else np.asarray(displaced)

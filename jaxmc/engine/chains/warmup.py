@@ -6,11 +6,16 @@ from jaxmc._core.tree import namespace
 from jaxmc.engine.chains.plan import Plan
 
 
-def round_length(plan: Plan, n_chains: int, done: Any, *, is_tuned: bool) -> Any:
+def longest_round(plan: Plan, n_chains: int, *, is_tuned: bool) -> int:
+    if not is_tuned:
+        return min(-(-plan.n_warmup // 2), plan.longest_round)
+    n_rounds = 16 if n_chains >= 256 and plan.n_warmup < 256 else 32
+    return min(-(-plan.n_warmup // n_rounds), plan.longest_tuned)
+
+
+def round_length(plan: Plan, longest: int, done: Any, *, is_tuned: bool) -> Any:
     """The length of the round that follows `done` steps of the warm-up."""
     xp = namespace(done)
-    n_rounds = 16 if n_chains >= 256 and plan.n_warmup < 256 else 32
-    longest = min(-(-plan.n_warmup // n_rounds), plan.longest_tuned) if is_tuned else plan.longest_round
     on_the_way = _fitting_times(plan.n_warmup) if is_tuned else [plan.n_warmup // 2]
     stops = xp.asarray([*on_the_way, plan.n_warmup], done.dtype)
     next_stop = xp.where(stops > done, stops, plan.n_warmup).min()

@@ -4,6 +4,7 @@ The chains do not move, so a width is found at once, however far it is from the 
 chains would show it only after they had mixed, and on a periodic density it grows without bound.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,15 +16,23 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.staging import staged_in
 from jaxmc._core.tree import PyTree, as_inexact, count_elements, default_float, namespace, take
+from jaxmc.engine.chains.job import Job
+from jaxmc.engine.runtime.fitting import count_plausible
 from jaxmc.engine.runtime.workers import Workers
 
-_RATIO = 4.0
+_DOUBLINGS = 2
+_RATIO = 2.0**_DOUBLINGS
 _SMALLEST_SHIFT = 1e-30
 _LARGEST_SHIFT = 1e30
 # A density that has not changed further over this range of shifts is periodic, or as good as flat.
 _PLATEAU = 2.0**14
 _LEAST_CHANGE = 1e-4
 _USUAL_TRIES = 20
+_UNROLLED = 4
+_MOST_TRIES = _UNROLLED * math.ceil((math.log(_LARGEST_SHIFT / _SMALLEST_SHIFT, _RATIO) + 1) / _UNROLLED)
+# Trying every shift may cost a GPU some tens of milliseconds, and this much memory for a density's widest result.
+_MOST_OPERATIONS_ABREAST = 2e11
+_BYTES_ABREAST = 2**28
 
 
 class _Search(NamedTuple):
@@ -44,24 +53,54 @@ class _Search(NamedTuple):
     knee: jax.Array
 
 
-def measure_widths(workers: Workers, function: Any, points: PyTree, positions: PyTree) -> Any:
-    """Those of ``function(point, position)``, of shape (points, coordinates), from positions (points, ..., chains)."""
-    n_operations = count_elements(positions) * sum(each.operations for each in staged_in(function))
-    return workers.once(_at_each_point, function, points, positions, n_operations=_USUAL_TRIES * n_operations)
+def measure_widths(workers: Workers, job: Job, points: PyTree, positions: PyTree) -> Any:
+    """Those of the job's density, of shape (points, coordinates), from positions of shape (points, ..., chains)."""
+    n_shifted = count_elements(positions)
+    n_calls = 2 * _MOST_TRIES * n_shifted
+
+    def can_try_all(function: Any) -> bool:
+        """A loop of the user's might never end so far from the chains."""
+        is_cheap = n_calls * _count_operations(function) < _MOST_OPERATIONS_ABREAST
+        return workers.waits_in_loops and is_cheap and not any(each.has_open_loop for each in staged_in(function))
+
+    def widths_of(function: Any) -> Any:
+        if can_try_all(function):
+            return _at_each_point(function, points, positions, count_plausible(function, _BYTES_ABREAST))
+        n_operations = _USUAL_TRIES * n_shifted * _count_operations(function)
+        return workers.once(_at_each_point, function, points, positions, n_operations=n_operations)
+
+    widths = widths_of(job.density)
+    if job.witness is None:
+        return widths
+    xp = namespace(widths)
+    gaps = xp.isnan(widths)
+
+    def fill_gaps() -> Any:
+        return xp.where(gaps, widths_of(job.witness), widths)
+
+    if can_try_all(job.witness):
+        return fill_gaps()
+    if workers.traced:
+        return lax.cond(gaps.any(), fill_gaps, lambda: widths)
+    return fill_gaps() if gaps.any() else widths
 
 
-def _at_each_point(function: Any, points: PyTree, positions: PyTree) -> jax.Array:
+def _count_operations(function: Any) -> int:
+    return sum(each.operations for each in staged_in(function))
+
+
+def _at_each_point(function: Any, points: PyTree, positions: PyTree, n_abreast: int = 0) -> jax.Array:
     def at_point(item: tuple[PyTree, PyTree]) -> jax.Array:
         point, positions = item
         _, unravel = ravel_pytree(take(positions, (..., 0)))
         columns = jax.vmap(lambda position: ravel_pytree(position)[0], -1, -1)(positions)
-        widths = find_widths(lambda x: function(point, unravel(x)).astype(x.dtype), columns)
+        widths = find_widths(lambda x: function(point, unravel(x)).astype(x.dtype), columns, n_abreast)
         return widths.astype(default_float())
 
     return lax.map(at_point, (points, positions))
 
 
-def find_widths(log_density: Callable[[jax.Array], jax.Array], positions: jax.Array) -> jax.Array:
+def find_widths(log_density: Callable[[jax.Array], jax.Array], positions: jax.Array, n_abreast: int = 0) -> jax.Array:
     """The typical width along each coordinate, or NaN where the density does not depend on it.
 
     A width is the least shift at which the density has fallen on both sides: about 2.5 standard deviations for
@@ -70,6 +109,7 @@ def find_widths(log_density: Callable[[jax.Array], jax.Array], positions: jax.Ar
     Args:
         log_density: A function of a vector.
         positions: Of shape (coordinates, chains).
+        n_abreast: If not 0, try every shift, with about so many densities side by side. A GPU then never waits.
     """
     each_chain = jax.vmap(log_density, -1, -1)
     n_coordinates, n_chains = positions.shape
@@ -79,6 +119,8 @@ def find_widths(log_density: Callable[[jax.Array], jax.Array], positions: jax.Ar
     # Each chain's shifts are offset from the others', so that their mean is finer than the ratio between tries.
     offsets = (_RATIO ** (np.arange(n_chains) / n_chains)).astype(positions.dtype)
 
+    tries_abreast = max(n_abreast // (2 * n_chains), 1)
+
     def along(coordinate: jax.Array) -> jax.Array:
         is_shifted = (jnp.arange(n_coordinates) == coordinate)[:, None]
 
@@ -86,10 +128,11 @@ def find_widths(log_density: Callable[[jax.Array], jax.Array], positions: jax.Ar
             change = each_chain(jnp.where(is_shifted, positions + shift[None], positions)) - here
             return jnp.where(jnp.isnan(change), -jnp.inf, change)
 
-        def try_shift(search: _Search) -> _Search:
-            changes = jax.vmap(change_by)(jnp.stack([search.shift, -search.shift]))
-            has_fallen = changes.max(0) < -1 - rounding
-            size = jnp.abs(changes).max(0)
+        def try_shift(shift: jax.Array) -> tuple[jax.Array, jax.Array]:
+            changes = jax.vmap(change_by)(jnp.stack([shift, -shift]))
+            return changes.max(0) < -1 - rounding, jnp.abs(changes).max(0)
+
+        def go_on(search: _Search, has_fallen: jax.Array, size: jax.Array) -> _Search:
             # Beyond a wall on one side the change is infinite, and the search for the other side goes on.
             grew = (size > jnp.maximum(2 * search.most_change, rounding)) | jnp.isinf(size)
             knee = jnp.where(grew, search.shift, search.knee)
@@ -101,12 +144,22 @@ def find_widths(log_density: Callable[[jax.Array], jax.Array], positions: jax.Ar
         first_shift = offsets * jnp.maximum(2 * eps * jnp.abs(positions[coordinate]), _SMALLEST_SHIFT)
         outside = ~jnp.isfinite(here) | ~jnp.isfinite(first_shift)
         first = _Search(first_shift, outside, jnp.zeros_like(outside), jnp.zeros_like(here), jnp.inf + offsets)
-        found = lax.while_loop(lambda search: ~search.is_done.all(), try_shift, first)
+        if n_abreast:
+            shifts = jnp.ldexp(first_shift[None], _DOUBLINGS * np.arange(_MOST_TRIES, dtype=np.int32)[:, None])
+            tries = lax.map(try_shift, shifts, batch_size=min(tries_abreast, _MOST_TRIES))
+            found, _ = lax.scan(lambda search, tried: (go_on(search, *tried), None), first, tries, unroll=_UNROLLED)
+        else:
+            found = lax.while_loop(_is_open, lambda search: go_on(search, *try_shift(search.shift)), first)
         # The fall lies somewhere between the last two tries.
         widths = jnp.where(found.has_fallen, found.shift / _RATIO**0.5, found.knee)
         return geometric_mean(widths, widths < _LARGEST_SHIFT / _RATIO)
 
-    return lax.map(along, jnp.arange(n_coordinates))
+    coordinates_abreast = min(tries_abreast // _MOST_TRIES, n_coordinates)
+    return lax.map(along, jnp.arange(n_coordinates), batch_size=coordinates_abreast or None)
+
+
+def _is_open(search: _Search) -> jax.Array:
+    return ~search.is_done.all()
 
 
 def geometric_mean(values: jax.Array, counted: jax.Array) -> jax.Array:

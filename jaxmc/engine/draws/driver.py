@@ -4,7 +4,8 @@ The draws are dealt out to *shares*, each of which adds a batch to its own total
 """
 
 from jaxmc._core import checks
-from jaxmc._core.tree import PyTree, is_traced, under_jit
+from jaxmc._core.once import is_staged
+from jaxmc._core.tree import PyTree
 from jaxmc.engine.draws.fit import Fit, fit
 from jaxmc.engine.draws.job import Draws
 from jaxmc.engine.draws.resume import ResumableDraws
@@ -33,7 +34,7 @@ def run_draws(draws: Draws, options: Options) -> tuple[PyTree, PyTree]:
 def size_up(draws: Draws, options: Options) -> Fit:
     """Refuse a job that cannot run, and end one that was started only to be measured."""
     checks.count("the number of batches", draws.n_steps, minimum=0, maximum=2**31 - 1)
-    traced = is_traced(draws.task, draws.totals) or under_jit()
+    traced = is_staged(draws.task, draws.totals)
     fitted = fit(draws, Workers.find(options.devices, traced=traced))
     stop_if_sizing(fitted.size)
     return fitted

@@ -1,6 +1,7 @@
 """Chooses how many draws run at once: enough to fill an accelerator, and no more than fit in any device's memory."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -10,7 +11,7 @@ from jaxmc._core.loops import STEPS_IN_CHUNK
 from jaxmc._core.memory import require_memory
 from jaxmc._core.tree import PyTree, count_bytes, shapes_of
 from jaxmc.engine.draws.job import Draws
-from jaxmc.engine.draws.shares import Round, Work, count_shares
+from jaxmc.engine.draws.shares import Round, Span, Work, count_shares
 from jaxmc.engine.runtime.fitting import (
     Need,
     choose_at_once,
@@ -79,16 +80,28 @@ class Fit:
         n_draws = self.n_shares * self.work.n_steps * cost.n_rows * cost.n_columns
         n_at_once = cost.n_rows * self.columns_at_once
         steps_in_round = int(self.steps_in_round // self.work.n_abreast * cost.n_steps)
-        return Size(self.n_bytes, int(n_draws * cost.n_steps), n_at_once, steps_in_round, self.compile_programs)
+        size = Size(self.n_bytes, int(n_draws * cost.n_steps), n_at_once, steps_in_round, self.compile_programs)
+        if not self.work.cuts_rounds:
+            return size
+        compile_pieces = functools.partial(self.compile_programs, are_short=True)
+        return dataclasses.replace(size, steps_in_piece=math.ceil(cost.n_steps), compile_pieces=compile_pieces)
+
+    @property
+    def spans(self) -> tuple[Span, Span]:
+        """With which the longest round begins, and the shortest."""
+        (longest, *_), (shortest, *_) = (next(self.work.cut(0, n_steps)) for n_steps in (self.steps_in_round, 1))
+        return longest, shortest
 
     def round(self, task: PyTree, start: int, stop: int) -> Round:
         return Round(task, np.uint32(start), np.uint32(stop), np.int32(self.n_shares - 1))
 
-    def compile_programs(self) -> dict[str, Any]:
+    def compile_programs(self, *, are_short: bool = False) -> dict[str, Any]:
+        """That of the longest rounds, or of rounds that `are_short`."""
         work = self.work
+        function = work.block_function(self.spans[are_short])
         block = shapes_of(self.draws.totals, skip_axes=1)
         this = self.round(self.task, 0, 1)
-        return {"measuring": work.workers.compile(work.block_function(), this, block, self.n_blocks)}
+        return {"measuring": work.workers.compile(function, this, block, self.n_blocks)}
 
 
 def fit(draws: Draws, workers: Workers) -> Fit:

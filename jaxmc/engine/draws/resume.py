@@ -69,8 +69,13 @@ class ResumableDraws:
         fitted = self._fitted
         work = self._work
         stop = min(carry.n_done + fitted.steps_in_round, self._next_check(carry.n_done), work.n_steps)
-        this = fitted.round(carry.task, carry.n_done, stop)
-        parts, _ = work.workers.map(work.block_function(), this, carry.parts, fitted.n_blocks)
+        parts = carry.parts
+        if work.cuts_rounds and not carry.n_done:  # Then no other length compiles anything.
+            for span in fitted.spans:
+                work.workers.prepare(work.block_function(span), fitted.round(carry.task, 0, 1), parts, fitted.n_blocks)
+        for span, *ends in work.cut(carry.n_done, stop):
+            this = fitted.round(carry.task, *ends)
+            parts, _ = work.workers.map(work.block_function(span), this, parts, fitted.n_blocks)
         # An accelerator returns at once, and rounds would queue up ahead of a signal.
         return carry._replace(n_done=stop, parts=jax.block_until_ready(parts))
 

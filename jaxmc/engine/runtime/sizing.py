@@ -16,6 +16,8 @@ class Size:
         n_at_once: The chains or draws that one worker advances side by side.
         steps_in_round: The most steps between two chances to save.
         compile_programs: Returns the compiled programs of its rounds, by name.
+        steps_in_piece: Those of the launch of fixed length in which a GPU takes what fills no chunk, or 0.
+        compile_pieces: Returns the programs of such launches.
     """
 
     n_bytes: float = 0
@@ -23,6 +25,8 @@ class Size:
     n_at_once: int = 0
     steps_in_round: int = 0
     compile_programs: Callable[[], dict[str, Any]] = dict
+    steps_in_piece: int = 0
+    compile_pieces: Callable[[], dict[str, Any]] = dict
 
 
 class _Sized(BaseException):

@@ -4,6 +4,7 @@ A block function is ``function(shared, index, block) -> (block, output)``. It is
 compiled programs are cached under it. The blocks stay with their workers as *parts*; only the outputs come back.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -64,6 +65,16 @@ class Workers:
         return self.devices[0].platform == "cpu"
 
     @property
+    def runs_ahead(self) -> bool:
+        """Whether the host launches one program after another, and only then waits for them."""
+        return not self.on_cpu and not self.traced
+
+    @property
+    def waits_in_loops(self) -> bool:
+        """Whether the host must decide each turn of a loop whose length is an input, as on a GPU."""
+        return not self.on_cpu and self.devices[0].platform != "tpu"
+
+    @property
     def round_nanoseconds(self) -> float:
         """The time between two reports."""
         return 5e8 if self.on_cpu else 1.5e9
@@ -104,28 +115,54 @@ class Workers:
         """The blocks, back in one piece on every process."""
         if len(self.devices) == 1 or self.traced:
             return parts[0] if len(parts) == 1 else _concatenate(parts)
-        return _to_host(_replicate(self._mesh)(parts[0]))
+        return _to_host(_jit_to(_same, self.everywhere)(parts[0]))
 
     def map(
         self, function: BlockFunction, shared: PyTree, parts: list[PyTree], n_blocks: int, *, in_place: bool = True
     ) -> tuple[list[PyTree], PyTree]:
-        """Apply `function` to every block; `in_place` uses `parts` up. Unless traced, the outputs are NumPy arrays."""
+        """Apply `function` to every block; `in_place` uses `parts` up.
+
+        On a CPU the outputs are NumPy arrays. An accelerator is not waited for, and keeps them until a `fetch`.
+        """
         program = self._jit(function, n_blocks, in_place)
         if self.traced:
             part, outputs = program(shared, np.int32(0), parts[0])
             return [part], outputs
-        if len(self.devices) > 1:
-            part, outputs = program(jax.tree.map(_free, shared), np.int32(0), parts[0])
-            return [part], _to_host(outputs)
+        if len(self.devices) > 1 or self.runs_ahead:
+            with self._at_home():
+                part, outputs = program(self._accept(shared), np.int32(0), parts[0])
+            return [part], outputs if self.runs_ahead else _to_host(outputs)
         blocks_each = n_blocks // len(parts)
 
         def run_part(number: int) -> tuple[PyTree, PyTree]:
-            with jax.default_device(self.devices[0]):
+            with self._at_home():
                 return program(shared, np.int32(number * blocks_each), parts[number])
 
         results = in_threads(run_part, range(len(parts)))
         new_parts, outputs = zip(*results, strict=True)
         return list(new_parts), concatenate(list(map(_to_host, outputs)))
+
+    def follow(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        """Apply a module-level function to outputs where they are: in NumPy, or on the accelerator without waiting."""
+        if not self.runs_ahead:
+            return function(*arguments)
+        with self._at_home():
+            return _jit_to(function, self.everywhere)(*self._accept(arguments))
+
+    def hold(self, inputs: PyTree, parts: list[PyTree]) -> PyTree:
+        """The inputs, placed as what `follow` makes of these parts will be. A change of place would compile again."""
+        if not self.runs_ahead or not any(leaf.committed for leaf in jax.tree.leaves(parts)):
+            return inputs
+        return self.follow(_same, inputs) if self.everywhere else jax.device_put(inputs, self.devices[0])
+
+    def fetch(self, outputs: PyTree) -> PyTree:
+        """Wait for outputs. Unless traced, they are then NumPy arrays."""
+        return jax.device_get(outputs) if self.runs_ahead else outputs
+
+    def prepare(self, function: BlockFunction, shared: PyTree, parts: list[PyTree], n_blocks: int) -> None:
+        """Compile what `map` would run on an accelerator, so that a later call need not."""
+        with self._at_home():
+            self._jit(function, n_blocks, True).lower(self._accept(shared), np.int32(0), parts[0]).compile()
 
     def compile(
         self,
@@ -143,13 +180,13 @@ class Workers:
         """
         is_split = len(self.devices) > 1 and not self.whole
         n_held = n_blocks if is_split else n_blocks // self.count
-        everywhere = NamedSharding(self._mesh, PartitionSpec()) if len(self.devices) > 1 else None
+        everywhere = self.everywhere
 
         def in_part(leaf: Any, place: Any = self.by_blocks if is_split else everywhere) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((n_held, *leaf.shape), leaf.dtype, sharding=place)
 
         part = jax.tree.map(in_part, block) if places is None else jax.tree.map(in_part, block, places)
-        with jax.core.eval_context(), jax.default_device(self.devices[0] if everywhere is None else None):
+        with jax.core.eval_context(), self._at_home():
             arguments = jax.tree.map(_shape_of, shared), np.int32(0), part
             return self._jit(function, n_blocks, in_place).lower(*arguments).compile()
 
@@ -164,8 +201,21 @@ class Workers:
         return NamedSharding(self._mesh, PartitionSpec(AXIS))
 
     @property
+    def everywhere(self) -> NamedSharding | None:
+        """Where the results of `follow` lie, if there are several devices."""
+        return NamedSharding(self._mesh, PartitionSpec()) if len(self.devices) > 1 else None
+
+    @property
     def _mesh(self) -> Mesh:
         return mesh_of(self.devices)
+
+    def _at_home(self) -> contextlib.AbstractContextManager[Any]:
+        return jax.default_device(self.devices[0] if len(self.devices) == 1 else None)
+
+    def _accept(self, inputs: PyTree) -> PyTree:
+        if len(self.devices) == 1:
+            return inputs
+        return jax.tree.map(lambda leaf: leaf if _lies_on(self._mesh, leaf) else _free(leaf), inputs)
 
     def _jit(self, function: BlockFunction, n_blocks: int, in_place: bool) -> Any:
         n_each = n_blocks // self.count
@@ -185,7 +235,9 @@ class Workers:
 
 
 def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
-    kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return leaf
+    kind = jax.typeof(leaf)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
@@ -208,9 +260,17 @@ def _split(blocks: PyTree, n_parts: int) -> list[PyTree]:
     return [jax.tree.map(lambda leaf, i=i: jnp.split(leaf, n_parts)[i].copy(), blocks) for i in range(n_parts)]
 
 
+def _same(tree: PyTree) -> PyTree:
+    return tree
+
+
 @functools.cache
-def _replicate(mesh: Mesh) -> Callable[[PyTree], PyTree]:
-    return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, PartitionSpec()))
+def _jit_to(function: Callable[..., PyTree], place: NamedSharding | None) -> Any:
+    return jax.jit(function) if place is None else jax.jit(function, out_shardings=place)
+
+
+def _lies_on(mesh: Mesh, leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and getattr(leaf.sharding, "mesh", None) == mesh
 
 
 def _free(leaf: Any) -> Any:

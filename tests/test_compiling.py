@@ -40,15 +40,30 @@ def test_each_budget_can_be_broken(script):
     budgets = script("budgets")
     cost = script("costs").Cost
     case = script("case").Case("job", "a job", print, most_kernels=2, most_measured_kernels=3, least_at_once=100)
-    within = budgets.Found(1e9, 100, 64, cost(2, 1 / 32), cost(3, 1 / 32))
+    within = budgets.Found(1e9, 100, 128, cost(2, 1 / 64), cost(3, 1 / 64))
     assert not list(budgets.broken_budgets(case, "a100", within))
     changes = {
         "GB": {"n_bytes": 1e11},
         "at once": {"n_at_once": 99},
-        "waits": {"steps_in_round": 32},
+        "waits 0.0469": {"steps_in_round": 64},
+        "waits 1.02": {"in_piece": cost(3, 1)},
         "2.1 kernels": {"unmeasured": cost(2.1, 0)},
         "3.1 kernels": {"measured": cost(3.1, 0)},
     }
     for words, change in changes.items():
         (reason,) = budgets.broken_budgets(case, "a100", within._replace(**change))
         assert words in reason
+
+
+def test_a_calls_waits_are_counted_as_it_runs(script):
+    @jax.jit
+    def program(x, n_turns):
+        x = jax.lax.fori_loop(0, 5, lambda _, x: x + 1, x)
+        x = jax.lax.fori_loop(0, n_turns, lambda _, x: jax.lax.cond(x > 0, jnp.abs, jnp.negative, x), x)
+        return jax.lax.while_loop(lambda x: x < 7, lambda x: x + 1, jax.lax.cond(True, jnp.abs, jnp.negative, x))
+
+    with script("waiting").counting_waits() as counts:
+        first, second = program(0, 3), program(7, 0)
+        assert (int(first), jax.device_get(second)) == (7, 12)
+        jax.block_until_ready(program(7, 0))
+    assert counts == {"loops": (4 + 3) + 2 + 2, "conditionals": 3, "reads": 2}

@@ -103,7 +103,7 @@ def main() -> None:
         jax.clear_caches()
     if "calls" in (given.jobs or names) and any(TARGETS[name].card for name in given.on or TARGETS):
         print()
-        failures += check_calls()
+        failures += check_calls(only_headline=given.headline)
     sys.exit("\n".join(failures) or 0)
 
 

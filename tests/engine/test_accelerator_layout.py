@@ -9,6 +9,9 @@ from hypothesis import strategies as st
 
 import jaxmc as mc
 from jaxmc._core.loops import repeat, repeat_while, tracing_for
+from jaxmc.engine.chains.fit import Fit
+from jaxmc.engine.chains.widths import find_widths
+from jaxmc.engine.runtime.watch import Watch
 from tests.engine.models import KEY, run_well
 from tests.fluid.test_fluid import two_particles
 from tests.helpers import assert_beyond, assert_within, counting_compilations
@@ -51,6 +54,53 @@ def test_chunks_and_their_rests_give_the_samples_of_a_cpu_and_new_lengths_compil
     monkeypatch.undo()
     expected = run_well(n_steps=1100 * measure_every, thin=100, **settings)
     assert np.isclose(found.samples, expected.samples, atol=1e-4).mean() > 0.99
+
+
+@pytest.mark.release
+def test_trying_every_shift_finds_the_widths_of_a_search():
+    def log_density(x):
+        return jnp.where(x[3] > 0, jnp.cos(x[2]) - (x[0] / 1e-20) ** 2 - (x[1] / 1e20) ** 2 - x[3], -jnp.inf)
+
+    positions = np.float32([[0, 1e-20], [0, 1e20], [0, 2], [1, 3], [0, 5]])
+    searched, abreast, in_turns = (
+        jax.jit(find_widths, static_argnums=(0, 2))(log_density, positions, n) for n in (0, 2**12, 40)
+    )
+    assert np.isnan(searched).tolist() == [False, False, False, False, True]
+    np.testing.assert_allclose([abreast, in_turns], [searched, searched], rtol=1e-4)
+
+
+@pytest.mark.release
+def test_pieces_tune_as_a_cpu_does_and_resume_and_share_their_programs_with_long_runs(monkeypatch, tmp_path):
+    """Rounds of warm-up take two pieces, the second of which undoes most of its steps."""
+    monkeypatch.setattr(Fit, "longest_round", 128)
+    settings = {"n_warmup": 600, "n_steps": 300, "thin": 100}
+    found = run_well(**settings)
+    with counting_compilations() as compiled:
+        run_well(**settings | {"n_warmup": 5000})
+    assert not compiled
+
+    def save_and_stop(watch, done, total, snapshot):
+        watch.save(snapshot)
+        stops.append(done)
+        raise KeyboardInterrupt
+
+    stops = []
+    with monkeypatch.context() as patch:
+        patch.setattr(Watch, "tick", save_and_stop)
+        for _ in range(6):
+            with pytest.raises(KeyboardInterrupt):
+                run_well(checkpoint=tmp_path / "run.ckpt", **settings)
+    assert np.diff(stops).max() < 2 * 128
+    assert stops[0] < 600 < stops[-1] < 900
+    resumed = run_well(checkpoint=tmp_path / "run.ckpt", **settings)
+    np.testing.assert_array_equal(resumed.samples, found.samples)
+    assert resumed.estimates.value == found.estimates.value
+
+    monkeypatch.undo()
+    expected = run_well(**settings)
+    np.testing.assert_allclose(found.state.step_size, expected.state.step_size, rtol=1e-4)
+    assert np.isclose(found.samples, expected.samples, atol=1e-4).mean() > 0.99
+    assert float(found.acceptance) == pytest.approx(float(expected.acceptance), abs=1e-4)
 
 
 @pytest.mark.release

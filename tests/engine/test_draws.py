@@ -11,6 +11,8 @@ import pytest
 import jaxmc as mc
 from jaxmc.engine.draws.abreast import over_columns
 from jaxmc.engine.draws.fit import Fit
+from jaxmc.engine.draws.job import Method
+from jaxmc.engine.draws.shares import Work
 from jaxmc.engine.runtime.sizing import sizing
 from jaxmc.engine.runtime.workers import Workers
 from tests.helpers import assert_within, ignoring_flags
@@ -298,3 +300,14 @@ def test_a_function_of_much_data_runs_in_pieces_or_is_refused(run, truth, layout
         with pytest.raises(ValueError, match=r"one draw of .* is too large"):
             run(checkpoint=tmp_path / "run.ckpt")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("n_steps", [1, 9, 508, 512, 1030])
+def test_chunks_and_single_launches_take_every_step_of_a_round_once(accelerator_layout, n_steps):
+    accelerator_layout()
+    work = Work(Method(print, print), Workers.find(None, traced=False), n_abreast=4, n_steps=2000, first_check=1)
+    spans, starts, stops = zip(*work.cut(7, 7 + n_steps), strict=True)
+    assert (7, *stops) == (*starts, 7 + n_steps)
+    n_launches = np.ceil(np.subtract(stops, starts) / 4)
+    assert all(n == 1 if span == "one" else n % 64 == 0 for span, n in zip(spans, n_launches, strict=True))
+    assert spans.count("one") < (64 if "chunks" in spans else 128)

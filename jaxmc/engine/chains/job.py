@@ -9,9 +9,6 @@ from jaxmc._core.tree import PyTree
 from jaxmc.rng.stream import Stream
 
 _USUAL_LAUNCHES = 10
-# Beside a step of more kernels than this, the loop's own do not matter, and unrolling would only slow compiling.
-_MOST_UNROLLED_LAUNCHES = 32
-_UNROLLED_STEPS = 4
 
 
 class Move(NamedTuple):
@@ -163,10 +160,3 @@ class Job:
     def must_be_precise(self, estimates: PyTree) -> PyTree:
         """The estimates that `rtol` and `atol` apply to."""
         return estimates
-
-
-def count_unrolled(job: Job, *, in_piece: bool) -> int:
-    """The steps that share one turn of a loop on a GPU."""
-    is_rare = in_piece and job.density is None  # Only a tuned warm-up puts much of a run into pieces.
-    is_worth_it = job.may_be_unrolled and job.step_launches <= _MOST_UNROLLED_LAUNCHES and not is_rare
-    return _UNROLLED_STEPS if is_worth_it else 1

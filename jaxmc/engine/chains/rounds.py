@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxmc._core.loops import for_accelerator, repeat
 from jaxmc._core.tree import PyTree, count_elements, default_float, select, static, struct, take
-from jaxmc.engine.chains.job import Job, Move, count_unrolled
+from jaxmc.engine.chains.job import Job, Move
 from jaxmc.engine.chains.layout import Layout
 from jaxmc.engine.chains.rows import to_rows
 from jaxmc.engine.chains.tuning import TUNING_CHAINS, TUNING_GRAIN, count_surveyed
@@ -19,6 +19,9 @@ from jaxmc.stats.sums import median_of_three
 from jaxmc.stats.tally import Gauge, is_gauge
 
 _INIT_ADDRESS = 2**32 - 1  # The high word of a step number never gets this far.
+# Beside a step of more kernels, or a piece's launch, the loop's own do not matter, and unrolling only slows compiling.
+_MOST_UNROLLED_LAUNCHES = 32
+_UNROLLED_STEPS = 4
 
 
 @struct
@@ -155,7 +158,8 @@ def advance(arguments: tuple[Shared, Round], index: jax.Array, block: Block) -> 
     if carries_count:
         walk = walk._replace(moves=walk.moves._replace(accepted=jnp.where(this.n_earlier > 0, block.accepted, 0)))
     stride = this.fixed_stride or this.stride
-    unroll = count_unrolled(job, in_piece=this.piece is not None)
+    is_unrolled = job.may_be_unrolled and job.step_launches <= _MOST_UNROLLED_LAUNCHES and not this.piece
+    unroll = _UNROLLED_STEPS if is_unrolled else 1
 
     def prepare_stride(count: Any) -> tuple[Any, Stream | None]:
         return count, stream_of(count) if this.fixed_stride == 1 else None

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmc._core.memory import bytes_on_each
 from jaxmc._core.once import call_once
-from jaxmc._core.threads import count_cores, in_threads
+from jaxmc._core.threads import compiler_options, count_cores, in_threads
 from jaxmc._core.tree import PyTree, namespace
 from jaxmc.engine.runtime.programs import AXIS, BlockFunction, Program, jit_program, mesh_of
 
@@ -115,7 +115,7 @@ class Workers:
         """The blocks, back in one piece on every process."""
         if len(self.devices) == 1 or self.traced:
             return parts[0] if len(parts) == 1 else _concatenate(parts)
-        return _to_host(_jit_to(_same, self.everywhere)(parts[0]))
+        return _to_host(_jit_to(_same, self.everywhere, self.devices[0].platform)(parts[0]))
 
     def map(
         self, function: BlockFunction, shared: PyTree, parts: list[PyTree], n_blocks: int, *, in_place: bool = True
@@ -147,7 +147,7 @@ class Workers:
         if not self.runs_ahead:
             return function(*arguments)
         with self._at_home():
-            return _jit_to(function, self.everywhere)(*self._accept(arguments))
+            return _jit_to(function, self.everywhere, self.devices[0].platform)(*self._accept(arguments))
 
     def hold(self, inputs: PyTree, parts: list[PyTree]) -> PyTree:
         """The inputs, placed as what `follow` makes of these parts will be. A change of place would compile again."""
@@ -265,8 +265,10 @@ def _same(tree: PyTree) -> PyTree:
 
 
 @functools.cache
-def _jit_to(function: Callable[..., PyTree], place: NamedSharding | None) -> Any:
-    return jax.jit(function) if place is None else jax.jit(function, out_shardings=place)
+def _jit_to(function: Callable[..., PyTree], place: NamedSharding | None, platform: str) -> Any:
+    options = compiler_options(platform, threaded=True, optimised=False)
+    placement: dict[str, Any] = {} if place is None else {"out_shardings": place}
+    return jax.jit(function, compiler_options=options, **placement)
 
 
 def _lies_on(mesh: Mesh, leaf: Any) -> bool:

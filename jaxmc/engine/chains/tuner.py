@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxmc._core.tree import PyTree, count_elements, static, struct
 from jaxmc.engine.chains import rounds, tuning
@@ -27,15 +26,19 @@ class Tuner:
 
     def retune(self, steps: Steps, sums: jax.Array, length: Any, fraction_done: Any) -> Steps:
         """After a round of that `length`, from what `rounds.advance` returned."""
-        steps = self.workers.follow(_retune, self.shared.layout, steps, sums, self.target, length, fraction_done)
+        layout = self.shared.layout
+        # Compiled in, the number of chains would round the step otherwise than on a CPU.
+        n_counted = min(layout.n_chains, tuning.TUNING_CHAINS)
+        steps = self.workers.follow(_retune, layout, steps, sums, n_counted, self.target, length, fraction_done)
         return jax.device_get(steps) if self.workers.on_cpu and not self.workers.traced else steps
 
     def refit(self, steps: Steps, parts: list[PyTree]) -> Steps:
         """To the widths of the density where the chains are."""
         # By itself, so that every device then has these chains whole, and adds them up in the same order.
         surveyed = self.workers.follow(Tuner.first_chains, self, self.survey(parts))
-        workers = dataclasses.replace(self.workers, traced=True) if self.workers.runs_ahead else self.workers
-        return self.workers.follow(Tuner._refit, dataclasses.replace(self, workers=workers), steps, surveyed)
+        is_traced = self.workers.traced or self.workers.runs_ahead
+        there = dataclasses.replace(self, workers=dataclasses.replace(self.workers, traced=is_traced))
+        return self.workers.follow(Tuner._refit, there, steps, surveyed, optimised=False)
 
     def survey(self, parts: list[PyTree]) -> Surveyed:
         """Of every block."""
@@ -54,7 +57,5 @@ class Tuner:
         return tuning.fit_steps(widths, self.given, steps, self.target)
 
 
-def _retune(
-    layout: Layout, steps: Steps, sums: jax.Array, target: Any, length: Any, fraction_done: np.float32
-) -> Steps:
-    return tuning.retune(steps, read_moves(layout, sums).score, layout.n_chains, target, length, fraction_done)
+def _retune(layout: Layout, steps: Steps, sums: jax.Array, *settings: Any) -> Steps:
+    return tuning.retune(steps, read_moves(layout, sums).score, *settings)

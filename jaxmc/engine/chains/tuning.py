@@ -62,9 +62,8 @@ def first_steps(size: Any, scales: PyTree, largest: Any, n_points: int, *, trace
     return Steps(for_each_point(size), scales, for_each_point(largest))
 
 
-def retune(steps: Steps, scores: Any, n_chains: int, target: Any, length: Any, fraction_done: Any) -> Steps:
-    """The steps after a round of warm-up of that `length`, whose `scores` have the shape (groups, points)."""
-    n_counted = min(n_chains, TUNING_CHAINS)
+def retune(steps: Steps, scores: Any, n_counted: Any, target: Any, length: Any, fraction_done: Any) -> Steps:
+    """The steps after a round of warm-up of that `length`, from the `scores` of so many chains: (groups, points)."""
     total_scores = scores.astype(np.int32).sum(0, dtype=np.int32)
     size = _retuned_size(steps.size, total_scores, n_counted, target, length, fraction_done, steps.largest)
     return steps._replace(size=size)

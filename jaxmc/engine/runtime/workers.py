@@ -115,7 +115,7 @@ class Workers:
         """The blocks, back in one piece on every process."""
         if len(self.devices) == 1 or self.traced:
             return parts[0] if len(parts) == 1 else _concatenate(parts)
-        return _to_host(_jit_to(_same, self.everywhere, self.devices[0].platform)(parts[0]))
+        return _to_host(_jit_to(_same, self.everywhere)(parts[0]))
 
     def map(
         self, function: BlockFunction, shared: PyTree, parts: list[PyTree], n_blocks: int, *, in_place: bool = True
@@ -142,12 +142,12 @@ class Workers:
         new_parts, outputs = zip(*results, strict=True)
         return list(new_parts), concatenate(list(map(_to_host, outputs)))
 
-    def follow(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    def follow(self, function: Callable[..., PyTree], *arguments: PyTree, optimised: bool = True) -> PyTree:
         """Apply a module-level function to outputs where they are: in NumPy, or on the accelerator without waiting."""
         if not self.runs_ahead:
             return function(*arguments)
         with self._at_home():
-            return _jit_to(function, self.everywhere, self.devices[0].platform)(*self._accept(arguments))
+            return _jit_to(function, self.everywhere, optimised)(*self._accept(arguments))
 
     def hold(self, inputs: PyTree, parts: list[PyTree]) -> PyTree:
         """The inputs, placed as what `follow` makes of these parts will be. A change of place would compile again."""
@@ -265,8 +265,8 @@ def _same(tree: PyTree) -> PyTree:
 
 
 @functools.cache
-def _jit_to(function: Callable[..., PyTree], place: NamedSharding | None, platform: str) -> Any:
-    options = compiler_options(platform, threaded=True, optimised=False)
+def _jit_to(function: Callable[..., PyTree], place: NamedSharding | None, optimised: bool = True) -> Any:
+    options = None if optimised else compiler_options(jax.default_backend(), threaded=True, optimised=False)
     placement: dict[str, Any] = {} if place is None else {"out_shardings": place}
     return jax.jit(function, compiler_options=options, **placement)
 

@@ -13,17 +13,17 @@ from jaxmc._core.memory import require_memory
 from jaxmc._core.staging import staged_in
 from jaxmc._core.tree import PyTree, count_bytes, shapes_of, take
 from jaxmc.engine.chains import rounds
-from jaxmc.engine.chains.layout import choose_block_units, count_in_cache
+from jaxmc.engine.chains.layout import Layout, choose_block_units, count_in_cache
 from jaxmc.engine.chains.rounds import Round, Shared
 from jaxmc.engine.chains.strides import Strides, can_be_chunked, in_chunks, in_piece
 from jaxmc.engine.chains.tuning import Steps
 from jaxmc.engine.runtime.fitting import (
     Need,
-    choose_at_once,
-    count_plausible,
+    Wish,
+    grant,
     power_of_two_within,
     read_need,
-    surely_fits,
+    require_room,
 )
 from jaxmc.engine.runtime.placement import Placement
 from jaxmc.engine.runtime.sizing import Size
@@ -184,30 +184,26 @@ def fit(inputs: Inputs, workers: Workers, block_size: int | None) -> Fit:
     fitted = running_at_once(wanted)
     n_wanted = fitted.n_at_once // job.lanes
     rough_bytes = n_wanted * (_WORKING_COPIES * working_bytes + _BYTES_PER_NANOSECOND * nanoseconds)
-    if surely_fits(rough_bytes + held_bytes / fitted.workers.count, fitted.workers.limit_bytes):
-        return fitted
+    wish = Wish(n_wanted, rough_bytes + held_bytes / fitted.workers.count, job, job.lanes, is_firm=bool(block_size))
 
     def need_of(n_units: int) -> Need:
         tried = fitted if n_units == n_wanted else running_at_once(n_units)
         need = read_need(lambda: tried.compile_programs().values())
         return need._replace(resident=max(need.resident, held_bytes / len(workers.devices) / tried.workers.n_threads))
 
-    if block_size:
-        return _with_need(fitted, need_of(n_wanted), "block_size", f"{block_size:,}")
-    limit = fitted.workers.limit_bytes
-    n_plausible = max(count_plausible(job, limit) // job.lanes, 1)
-    n_units, need = choose_at_once(need_of, min(n_wanted, n_plausible), limit)
+    n_units, need = grant(wish, need_of, fitted.workers)
+    if need is None:
+        return fitted
     fitted = fitted if n_units == n_wanted else running_at_once(n_units)
+    return dataclasses.replace(fitted, n_bytes=require_room(*_blame(need, layout, block_size), need, fitted.workers))
+
+
+def _blame(need: Need, layout: Layout, block_size: int | None) -> tuple[str, str]:
+    if block_size:
+        return "block_size", f"{block_size:,}"
     if need.temporary > need.resident:
-        return _with_need(fitted, need, "one step of one chain", "too large")
-    return _with_need(fitted, need, "n_chains", f"{layout.n_chains:,}")
-
-
-def _with_need(fitted: Fit, need: Need, blamed: str, value: str) -> Fit:
-    workers = fitted.workers
-    n_bytes = need.total * len(workers.devices) * workers.n_threads
-    require_memory(blamed, value, n_bytes, workers.devices)
-    return dataclasses.replace(fitted, n_bytes=n_bytes)
+        return "one step of one chain", "too large"
+    return "n_chains", f"{layout.n_chains:,}"
 
 
 def _with_units(shared: Shared, one: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:

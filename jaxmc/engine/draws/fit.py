@@ -14,11 +14,11 @@ from jaxmc.engine.draws.job import Draws
 from jaxmc.engine.draws.shares import Round, Span, Work, count_shares
 from jaxmc.engine.runtime.fitting import (
     Need,
-    choose_at_once,
-    count_plausible,
+    Wish,
+    grant,
     power_of_two_within,
     read_need,
-    surely_fits,
+    require_room,
 )
 from jaxmc.engine.runtime.sizing import Size
 from jaxmc.engine.runtime.workers import Workers
@@ -126,20 +126,18 @@ def fit(draws: Draws, workers: Workers) -> Fit:
     n_batches = 1 if workers.on_cpu else shares_each * _count_abreast(draws, workers, shares_each)
     wanted = n_batches * cost.n_columns
     rough_bytes = n_batches * (cost.n_bytes + held_bytes / n_shares) + held_bytes / workers.count
-    if surely_fits(rough_bytes, workers.limit_bytes):
-        return running_at_once(wanted)
 
     def need_of(n_columns: int) -> Need:
         need = read_need(lambda: running_at_once(n_columns).compile_programs().values())
         # Threads share their inputs.
         return need._replace(resident=max(need.resident, held_bytes / len(workers.devices)) / workers.n_threads)
 
-    n_plausible = max(count_plausible(draws.task, workers.limit_bytes) // cost.n_rows, 1)
-    n_columns, need = choose_at_once(need_of, min(wanted, n_plausible), workers.limit_bytes)
+    n_columns, need = grant(Wish(wanted, rough_bytes, draws.task, cost.n_rows), need_of, workers)
+    if need is None:
+        return running_at_once(n_columns)
     if need.total > workers.limit_bytes and workers.n_threads > 1:
         return fit(draws, dataclasses.replace(workers, n_threads=workers.n_threads // 2))
-    n_bytes = need.total * workers.count
-    require_memory(f"one draw of {draws.label}, with the data that it uses,", "too large", n_bytes, workers.devices)
+    n_bytes = require_room(f"one draw of {draws.label}, with the data that it uses,", "too large", need, workers)
     return dataclasses.replace(running_at_once(n_columns), n_bytes=n_bytes)
 
 

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxmc._core.jaxprs.walk import Labels, follow
+from jaxmc._core.memory import require_memory
 from jaxmc._core.staging import Staged, staged_in
 from jaxmc._core.tree import PyTree, count_bytes
+from jaxmc.engine.runtime.workers import Workers
 
 # Temporaries may take this part of what the job's own arrays leave. The rest is for the caller's, and for gaps.
 _SPARE_USED = 0.5
@@ -29,8 +31,40 @@ class Need(NamedTuple):
         return self.resident + self.temporary
 
 
-def surely_fits(rough_bytes: float, limit: float) -> bool:
-    return rough_bytes <= _SURELY_FITS * limit
+class Wish(NamedTuple):
+    """What a job would like one worker to run at once.
+
+    Attributes:
+        n_units: How many of its units.
+        rough_bytes: A generous bound on what they need.
+        functions: A pytree that holds its staged functions.
+        calls_each: The calls of those in one unit.
+        is_firm: Whether the user chose the number, so that no fewer will do.
+    """
+
+    n_units: int
+    rough_bytes: float
+    functions: PyTree
+    calls_each: int
+    is_firm: bool = False
+
+
+def grant(wish: Wish, need_of: Callable[[int], Need], workers: Workers) -> tuple[int, Need | None]:
+    """The units to run at once, and their need for `require_room`. It is None if they surely fit."""
+    limit = workers.limit_bytes
+    if wish.rough_bytes <= _SURELY_FITS * limit:
+        return wish.n_units, None
+    if wish.is_firm:
+        return wish.n_units, need_of(wish.n_units)
+    n_plausible = max(count_plausible(wish.functions, limit) // wish.calls_each, 1)
+    return choose_at_once(need_of, min(wish.n_units, n_plausible), limit)
+
+
+def require_room(blamed: str, value: str, need: Need, workers: Workers) -> float:
+    """The bytes of all the workers together. If there are not so many, the error names what is `blamed`."""
+    n_bytes = need.total * len(workers.devices) * workers.n_threads
+    require_memory(blamed, value, n_bytes, workers.devices)
+    return n_bytes
 
 
 def count_plausible(functions: PyTree, limit: float) -> int:

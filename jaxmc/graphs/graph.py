@@ -51,6 +51,11 @@ class Graph:
         return (self.n_sites,)
 
 
+def has_fields(graph: Graph) -> bool:
+    """Whether any site may have a field of its own."""
+    return is_traced(graph.fields) or bool(graph.fields.any())
+
+
 def _read_bonds(bonds: Any) -> np.ndarray:
     if is_traced(bonds):
         raise TypeError("bonds is traced, but it fixes the program's shape; pass a NumPy array or a list")

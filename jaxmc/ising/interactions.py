@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._core.tree import default_float, is_traced, namespace, struct
+from jaxmc._core.tree import default_float, namespace, struct
 from jaxmc.graphs.geometry import add_colours
-from jaxmc.graphs.graph import Graph
+from jaxmc.graphs.graph import Graph, has_fields
 from jaxmc.graphs.lattices import has_second_neighbours
 from jaxmc.graphs.systems import System, nearest_bonds
 from jaxmc.graphs.tables import Tables
@@ -39,14 +39,13 @@ class Interactions:
     @staticmethod
     def of(system: System, tables: Tables) -> "Interactions":
         if isinstance(system, Graph):
-            has_fields = is_traced(system.fields) or system.fields.any()
-            fields = _place(system.fields, tables.sites) if has_fields else None
-            return Interactions(_place(system.couplings, tables.bonds), None, fields)
+            fields = values_at(system.fields, tables.sites) if has_fields(system) else None
+            return Interactions(values_at(system.couplings, tables.bonds), None, fields)
         is_second = tables.bonds >= len(nearest_bonds(system))
-        nearest = _place(1.0, np.where(is_second, -1, tables.bonds))
+        nearest = values_at(1.0, np.where(is_second, -1, tables.bonds))
         if not has_second_neighbours(system):
             return Interactions(nearest, None, None)
-        second = _place(system.second_coupling, np.where(is_second, tables.bonds, -1))
+        second = values_at(system.second_coupling, np.where(is_second, tables.bonds, -1))
         return Interactions(nearest, second, None)
 
     def couplings(self, point: Point) -> jax.Array:
@@ -78,7 +77,7 @@ def total_energy(tables: Tables, spins: jax.Array, couplings: jax.Array, fields:
     return -tables.weave.add_slots(by_slot) / n_ends
 
 
-def _place(values: Any, indices: np.ndarray) -> jax.Array:
+def values_at(values: Any, indices: np.ndarray) -> jax.Array:
     """The values at `indices`, and 0 at those that are -1."""
     xp = namespace(values)
     values = xp.asarray(values, default_float())

@@ -1,6 +1,7 @@
 """Puts an Ising updater on the driver."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -22,6 +23,7 @@ from jaxmc.ising.ladders import Ladders, for_each_copy, lattice_sums, overlaps, 
 from jaxmc.ising.packed import bits
 from jaxmc.ising.packed.chains import Packed
 from jaxmc.ising.packed.slabs import Slabs
+from jaxmc.ising.pieces import Pieces
 from jaxmc.ising.starts import ColdStart
 from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.rng.stream import Stream
@@ -29,6 +31,7 @@ from jaxmc.rng.stream import Stream
 _BLOCK_SLOTS = 2**14
 _MEASURING_LAUNCHES = 7
 _SWAPPING_LAUNCHES = 16
+_WATCHING_LAUNCHES = 3
 _SAMPLED = ("energy", "magnetization", "overlap")
 
 
@@ -42,6 +45,7 @@ class IsingJob(Job):
         symmetric: Whether each point is free of fields, of shape (points, 1).
         quenched: The stream of a glass's couplings, which all points share.
         observable: The user's function of one chain's spins.
+        pieces: Those of a graph that may freeze, or None.
         description: What `settings` says about the system.
         chances: At work, the updater's for each rung and replica.
     """
@@ -51,6 +55,7 @@ class IsingJob(Job):
     symmetric: Any
     quenched: Stream | None
     observable: Staged | None
+    pieces: Pieces | None
     blueprint: Blueprint = static()
     description: tuple[tuple[str, Any], ...] = static()
     chances: PyTree = None
@@ -83,7 +88,8 @@ class IsingJob(Job):
         measuring = _MEASURING_LAUNCHES * self.blueprint.n_replicas
         swapping = _SWAPPING_LAUNCHES if self.blueprint.tempered else 0
         own = 0 if self.observable is None else self.observable.launches
-        return self.updater.step_launches + measuring + swapping + own
+        watching = 0 if self.pieces is None else _WATCHING_LAUNCHES
+        return self.updater.step_launches + measuring + swapping + own + watching
 
     @property
     def may_be_unrolled(self) -> bool:
@@ -100,6 +106,8 @@ class IsingJob(Job):
             kinds |= {"correlation": "analytic", "waves": "analytic"}
         if self.blueprint.tempered:
             kinds["swapped"] = "indicator"
+        if self.pieces is not None:
+            kinds["imbalances"] = "analytic"
         if self.observable is not None:
             # Spins are discrete, so even a polynomial, such as 1 - s_i s_j, can stay at 0 by missing an event.
             own = kinds_like_output(self.observable)
@@ -165,6 +173,9 @@ class IsingJob(Job):
         observed = {"scalars": jnp.stack([scalars[name] for name in self.blueprint.scalars], 1)}
         if self.blueprint.correlated:
             observed |= self._unwoven._correlations(self.blueprint.correlated, point, self.at_rest(state))
+        if self.pieces is not None:
+            imbalances = functools.partial(self.pieces.imbalances, self.updater)
+            observed["imbalances"] = for_each_copy(imbalances, point, state.by_copy)[:, 0]
         if state.swapped is not None:
             observed["swapped"] = state.swapped.reshape(-1, state.swapped.shape[-1]).T
         return observed | {"own": self._own(point, state)}

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmc._core.tree import is_traced, namespace
 from jaxmc.graphs.colouring import satisfy_bonds
 from jaxmc.graphs.cuts import spectral_cuts
-from jaxmc.graphs.graph import Graph
+from jaxmc.graphs.graph import Graph, has_fields
 from jaxmc.graphs.lattices import Lattice, count_neighbours
 from jaxmc.graphs.sums import sum_by_label
 from jaxmc.graphs.systems import System
@@ -19,8 +19,8 @@ from jaxmc.ising.interactions import Point
 from jaxmc.ising.updates.updater import Updater
 
 # In units of T: a state that costs more than the first has no weight to speak of, and one behind the second is a trap.
-_NEGLIGIBLE = 12
-_BARRIER = 5
+NEGLIGIBLE = 12
+BARRIER = 5
 _MOST_SEARCHED = 512
 
 
@@ -88,7 +88,7 @@ def _of_graph(graph: Graph, geometry: Any, points: Point) -> Phases:
     suits_fields = (fields * spins >= 0).all(1)
 
     is_bonded = part_sizes > 1
-    is_pinned = 2 * abs(pulls[:, is_bonded]) > _NEGLIGIBLE * points.temperature.min(1, keepdims=True)
+    is_pinned = 2 * abs(pulls[:, is_bonded]) > NEGLIGIBLE * points.temperature.min(1, keepdims=True)
     is_whole = (is_bonded.sum() <= 1) & (couplings * signs != 0)[signs != 0].all()
     has_no_rival = is_pinned.all(1) | (is_whole & ~has_own_fields)
     largest_part = np.flatnonzero(parts == part_sizes.argmax())
@@ -101,7 +101,7 @@ def _of_graph(graph: Graph, geometry: Any, points: Point) -> Phases:
         down=(spins < 0)[:, geometry.sites],
         is_known=suits_bonds & suits_fields & has_no_rival,
         strength=strength,
-        mean_field=abs(fields).mean(1) if is_traced(graph.fields) or graph.fields.any() else None,
+        mean_field=abs(fields).mean(1) if has_fields(graph) else None,
     )
 
 
@@ -117,7 +117,7 @@ def _has_loose_piece(graph: Graph, sites: np.ndarray, points: Point, fields: Any
         highest_before = xp.maximum.accumulate(costs, axis=1)
         highest_after = xp.maximum.accumulate(costs[:, ::-1], axis=1)[:, ::-1]
         barrier = xp.minimum(highest_before, highest_after) - costs
-        return ((costs < _NEGLIGIBLE * temperature) & (barrier > _BARRIER * temperature)).any(1)
+        return ((costs < NEGLIGIBLE * temperature) & (barrier > BARRIER * temperature)).any(1)
 
     return has_dip(bond_costs + field_costs) | has_dip(bond_costs + field_costs[:, -1:] - field_costs)
 

@@ -14,7 +14,8 @@ from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.points import point_streams
 from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
 from jaxmc.engine.runtime.workers import Workers
-from jaxmc.graphs.systems import read_system
+from jaxmc.graphs.graph import Graph
+from jaxmc.graphs.systems import System, read_system
 from jaxmc.ising import inputs
 from jaxmc.ising.blind_spots import try_out
 from jaxmc.ising.given_start import StartShape, read_start
@@ -22,6 +23,7 @@ from jaxmc.ising.interactions import Point
 from jaxmc.ising.job import IsingJob
 from jaxmc.ising.packed.slabs import Slabs
 from jaxmc.ising.phases import find_phases
+from jaxmc.ising.pieces import Pieces, find_pieces
 from jaxmc.ising.result import Run
 from jaxmc.ising.starts import ColdStart
 from jaxmc.ising.thermodynamics import conclude
@@ -108,6 +110,7 @@ def simulate(
         symmetric=_is_free_of_fields(updater, points),
         quenched=_disorder_stream(stream, disorder_key) if disorder else None,
         observable=inputs.read_observable(observe, blueprint),
+        pieces=_pieces_to_watch(system, updater, points) if storage and not disorder else None,
         blueprint=blueprint,
         description=(*inputs.describe(system, blueprint), ("storage", storage)),
     )
@@ -129,6 +132,7 @@ def simulate(
     circumstances = Circumstances(
         points=points,
         phases=phases,
+        piece_fractions=None if job.pieces is None else job.pieces.fractions,
         symmetric=job.symmetric,
         hot=job.hot,
         is_cold=np.asarray(given_spins is None and start == "cold"),
@@ -168,6 +172,12 @@ def _to_run(
 
 def _is_free_of_fields(updater: Updater, points: Point) -> jax.Array:
     return (points.field[:, None] == 0) & (not updater.has_own_fields)
+
+
+def _pieces_to_watch(system: System, updater: Any, points: Point) -> Pieces | None:
+    """A lattice has none, and cluster updates turn them over."""
+    may_freeze = isinstance(system, Graph) and updater.update not in ("swendsen-wang", "wolff")
+    return find_pieces(system, updater.geometry, points) if may_freeze else None  # type: ignore[arg-type]
 
 
 def _suit_to(workers: Workers, updater: Any, points: Point, n_chains: int) -> Updater:

@@ -107,7 +107,8 @@ def conclude(
     results = estimates, swap_rates, Readout(influences, Presenter(scales, blueprint, batch))
     if not traced:
         symmetric = np.broadcast_to(job.symmetric, circumstances.points.temperature.shape).reshape(batch)
-        warn_if_flagged(verdict.worth_a_warning(estimates, symmetric), advice=verdict.ADVICE)
+        advice = verdict.advise(blueprint, summary, circumstances)
+        warn_if_flagged(verdict.worth_a_warning(estimates, symmetric), advice=advice)
     estimates, swap_rates, readout = results if traced else jax.device_put(results)
     return in_reported_order(estimates), swap_rates, readout
 

@@ -20,6 +20,7 @@ from jaxmc.ising.blind_spots import SIGNIFICANT_ERRORS, Behaviour, Fluctuations
 from jaxmc.ising.blueprint import NAMES, Blueprint
 from jaxmc.ising.interactions import Point
 from jaxmc.ising.phases import Phases
+from jaxmc.ising.pieces import are_frozen
 from jaxmc.ising.starts import N_STARTS
 from jaxmc.stats.chain_errors import Grid, estimate_mean
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
@@ -40,6 +41,11 @@ ADVICE = {
     Flag.LOW_PRECISION: "it is beyond the range of its floats; use other units, or switch on jax_enable_x64",
 }
 _UNSETTLED = Flag.NOT_EQUILIBRATED | Flag.CHAINS_DISAGREE
+_FROZEN_ADVICE = (
+    "a loosely joined piece of the graph, such as a hub with its neighbours, is frozen one way round, since single "
+    "flips seldom turn it over; use swendsen-wang, wolff or tempering"
+)
+_READ_APART = ("scalars", "swapped", "imbalances")
 _EVEN = ("energy", "abs_magnetization", "staggered_magnetization")
 _SIGNED = ("magnetization", "susceptibility", "overlap")
 
@@ -49,6 +55,7 @@ class Circumstances(NamedTuple):
 
     points: Point
     phases: Phases
+    piece_fractions: Any
     symmetric: Any
     hot: Any
     is_cold: Any
@@ -80,7 +87,7 @@ def review(
     `response_errors` are those of the specific heat and the susceptibilities, by the scalar that each comes from.
     """
     symmetric = circumstances.symmetric
-    others = {name: each for name, each in summary.estimates.items() if name not in ("scalars", "swapped")}
+    others = {name: each for name, each in summary.estimates.items() if name not in _READ_APART}
     scalars = blueprint.by_name(_bounded(summary.estimates["scalars"]))
     if blueprint.disorder:
         scalars = _allow_for_disorder(blueprint, summary, scalars)
@@ -106,6 +113,7 @@ def review(
         shared |= flag_if(found["energy"].are_few | (may_miss & is_cool & has_moved), Flag.FEW_SAMPLES)
         shared |= _flag_short_warmup(scalars, summary.grid, circumstances)
         shared |= _flag_traps(found, summary.grid.n_chains, circumstances)
+        shared |= flag_if(_has_frozen_piece(blueprint, summary, circumstances), Flag.NOT_EQUILIBRATED)
         shared |= _flag_wrong_sign(scalars, response_errors["magnetization"], blueprint.n_sites, circumstances)
 
     for name in ("magnetization", "overlap"):
@@ -127,6 +135,19 @@ def worth_a_warning(estimates: Estimates, symmetric: Any) -> Estimates:
     quiet |= _keep(own, ~flag_if(symmetric & is_settled, Flag.NOT_EQUILIBRATED))
     quiet["specific_heat"] = _keep(estimates["specific_heat"], ~Flag.LOW_PRECISION)
     return estimates | quiet
+
+
+def advise(blueprint: Blueprint, summary: Summary, circumstances: Circumstances) -> dict[Flag, str]:
+    """What to say of each flag, on the host."""
+    is_frozen = _has_frozen_piece(blueprint, summary, circumstances).any()
+    return ADVICE | {Flag.NOT_EQUILIBRATED: _FROZEN_ADVICE} if is_frozen else ADVICE
+
+
+def _has_frozen_piece(blueprint: Blueprint, summary: Summary, circumstances: Circumstances) -> Any:
+    if circumstances.piece_fractions is None:
+        return np.zeros((1, 1), bool)
+    scalars = blueprint.by_name(summary.estimates["scalars"])
+    return are_frozen(circumstances.piece_fractions, summary.estimates["imbalances"], scalars["abs_magnetization"])
 
 
 def _flag_short_warmup(scalars: Estimates, grid: Grid, circumstances: Circumstances) -> Any:

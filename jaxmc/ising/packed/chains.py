@@ -61,6 +61,9 @@ class Packed(Updater):
     def decode(self, spins: jax.Array) -> jax.Array:
         return bits.unpack(self.geometry.restore(spins), bits.CHAIN_LANES).reshape(-1, self.n_sites)
 
+    def by_lane(self, stored: jax.Array) -> jax.Array:
+        return bits.unpack(stored.reshape(-1, 1), bits.CHAIN_LANES).reshape(len(stored), -1)
+
     def masks(self, chosen: jax.Array) -> jax.Array:
         return bits.pack(chosen, bits.CHAIN_LANES)
 

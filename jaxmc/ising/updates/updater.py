@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import PyTree
-from jaxmc.graphs.geometry import Geometry
+from jaxmc.graphs.geometry import Geometry, look_up
 from jaxmc.ising.interactions import Point
 from jaxmc.rng.stream import Stream
 
@@ -91,6 +91,16 @@ class Updater:
 
     def sums(self, point: Point, spins: jax.Array) -> LatticeSums:
         raise NotImplementedError
+
+    def read(self, spins: jax.Array, places: Any = None) -> jax.Array:
+        """Once `ready`: the spins at some places, or at all, as int8 of shape (places, chains)."""
+        by_place = self.geometry.weave.by_slot(spins.reshape(len(spins), -1))
+        chosen = by_place if places is None else look_up(by_place, places, axis=1)
+        return self.by_lane(chosen.swapaxes(0, 1).reshape(chosen.shape[1], -1))
+
+    def by_lane(self, stored: jax.Array) -> jax.Array:
+        """What units store in a last axis, as the spins of their chains."""
+        return stored
 
     def product(self, a: jax.Array, b: jax.Array) -> jax.Array:
         """The spins s_i t_i."""

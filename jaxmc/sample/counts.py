@@ -19,10 +19,11 @@ from jaxmc.sample.arguments import Counts, Shape, count_dtype, default_int
 from jaxmc.sample.draws import Draws
 from jaxmc.sample.laws import Law, draw
 from jaxmc.sample.resolution import check_mean
-from jaxmc.sample.series import poisson_log_mass
+from jaxmc.sample.series import one_less_exp, poisson_log_mass
 
 _LARGE_MEAN = 10
 _FAR_OUT = 1e-3
+_TERMS_AT_ONCE = 3
 
 
 class _Search(NamedTuple):
@@ -96,7 +97,7 @@ def _invert(u: jax.Array, wanted: jax.Array, log_none: jax.Array, ratio: Callabl
     Counting by upper tails sets small probabilities against small u, where floats are dense.
     """
     u = jnp.where(wanted, u, 1)
-    first_tail = jnp.where(wanted, -jnp.expm1(log_none), 0)
+    first_tail = jnp.where(wanted, one_less_exp(log_none), 0)
 
     def next_k(search: _Search) -> _Search:
         k, mass, tail, n_above = search
@@ -109,9 +110,14 @@ def _invert(u: jax.Array, wanted: jax.Array, log_none: jax.Array, ratio: Callabl
         rest = jnp.where(tail - mass > _FAR_OUT * first_tail, tail - mass, summed)
         return _Search(k + 1, following, rest, n_above + (u < tail).astype(n_above.dtype))
 
+    def next_few(search: _Search) -> _Search:
+        for _ in range(_TERMS_AT_ONCE):
+            search = next_k(search)
+        return search
+
     one = jnp.ones((), u.dtype)
     start = _Search(one, jnp.exp(log_none) * ratio(one), first_tail, jnp.zeros(u.shape, default_int()))
-    return jax.lax.while_loop(lambda search: (u < search.tail).any(), next_k, start).n_above
+    return jax.lax.while_loop(lambda search: (u < search.tail).any(), next_few, start).n_above
 
 
 def _hat(draws: Draws, a: jax.Array, b: jax.Array, centre: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -135,6 +141,10 @@ def _trial(draws: Draws, mean: jax.Array, try_offset: Callable[[], jax.Array]) -
     tried = jax.lax.cond(jnp.any(mean >= _LARGE_MEAN), either, lambda: draws.fine(0))
     accepted = tried >= -jnp.floor(mean)
     return jnp.where(accepted, tried, 0), accepted
+
+
+def _shortcut(draws: Draws, mean: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return draws.fine(0), ~jnp.any(mean >= _LARGE_MEAN)
 
 
 def _from_offset(offset: jax.Array, mean: jax.Array) -> jax.Array:
@@ -184,6 +194,10 @@ def _binomial_trial(draws: Draws, n_trials: jax.Array, p: jax.Array) -> tuple[ja
     return _trial(draws, mean, try_offset)
 
 
+def _binomial_shortcut(draws: Draws, n_trials: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return _shortcut(draws, n_trials.astype(draws.dtype) * jnp.minimum(p, 1 - p))
+
+
 def _binomial(tried: jax.Array, n_trials: jax.Array, p: jax.Array) -> jax.Array:
     n = n_trials.astype(p.dtype)
     rarer = jnp.minimum(p, 1 - p)
@@ -216,5 +230,5 @@ _SUCCESS = Domain(
 )
 _BERNOULLI = Law(_bernoulli, {"p": PROBABILITY})
 _GEOMETRIC = Law(_geometric, {"p": _SUCCESS})
-_BINOMIAL = Law(_binomial, {"n_trials": _TRIALS, "p": PROBABILITY}, 2, _binomial_trial)
-_POISSON = Law(_poisson, {"rate": _RATE}, 2, _poisson_trial)
+_BINOMIAL = Law(_binomial, {"n_trials": _TRIALS, "p": PROBABILITY}, 2, _binomial_trial, _binomial_shortcut)
+_POISSON = Law(_poisson, {"rate": _RATE}, 2, _poisson_trial, _shortcut)

@@ -18,12 +18,9 @@ from jaxmc.rng.source import Sequential, Source
 from jaxmc.sample.arguments import Shape, mark_invalid, read_parameter, read_shape
 from jaxmc.sample.draws import Draws, number_points
 from jaxmc.sample.keys import hold, spend
+from jaxmc.sample.retries import Trial, retry
 
-# Every trial here passes more than half of the time, so only a broken source gets this far.
-_MOST_ATTEMPTS = 100
 _FEW_DRAWS = 4  # Blocks of longer vectors would be too large.
-
-Trial = Callable[..., tuple[PyTree, jax.Array]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,12 +32,15 @@ class Law:
         domains: The parameters by name, in order.
         n_draws: The numbers that one value, or one trial, takes.
         trial: ``trial(draws, *parameters) -> (value, accepted)``. Even a rejected value is in the support.
+        shortcut: For a dear trial of one float, which a CPU repeats only where it must:
+            ``shortcut(draws, *parameters) -> (values, whether the first trial would accept just these everywhere)``.
     """
 
     formula: Callable[..., jax.Array]
     domains: Mapping[str, Domain] = dataclasses.field(compare=False, default_factory=dict)
     n_draws: int = 1
     trial: Trial | None = None
+    shortcut: Trial | None = None
 
 
 class _Plan(NamedTuple):
@@ -104,68 +104,9 @@ def _apply(
     valid = functools.reduce(jnp.logical_and, held, jnp.ones((1,) * len(shape), bool))
     raw: Any = draws
     rest = None
-    if law.trial and isinstance(source, Sequential):
-        raw, rest = _retry_in_turn(law.trial, draws, valid, lax.stop_gradient(parameters))
-    elif law.trial:
-        raw = _retry_together(law.trial, draws, valid, lax.stop_gradient(parameters))
+    if law.trial:
+        raw, rest = retry(law.trial, law.shortcut, draws, valid, lax.stop_gradient(parameters))
     elif isinstance(source, Sequential):
         rest = source._advance(math.prod(shape) * law.n_draws)
     values = law.formula(raw, *parameters, *tables).astype(plan.dtype)
     return mark_invalid(values, align(valid, values)), rest
-
-
-class _Retry(NamedTuple):
-    """The attempts so far. Only a sequential `source` moves on between them; any other is left out."""
-
-    n_done: Any
-    source: Any
-    kept: PyTree
-    settled: jax.Array
-
-
-def _goes_on(retry: _Retry) -> jax.Array:
-    return (retry.n_done < _MOST_ATTEMPTS) & ~retry.settled.all()
-
-
-def _retry_together(trial: Trial, draws: Draws, valid: jax.Array, parameters: tuple[jax.Array, ...]) -> PyTree:
-    """Each point tries its next draws until it accepts."""
-
-    def attempt(retry: _Retry) -> _Retry:
-        # A section apiece keeps each draw's number a constant, which halves the hashing.
-        source = draws.source._section(retry.n_done, draws.n_draws)
-        value, accepted = trial(dataclasses.replace(draws, source=source), *parameters)
-        kept = jax.tree.map(lambda old, new: jnp.where(align(retry.settled, new), old, new), retry.kept, value)
-        return _Retry(retry.n_done + 1, None, kept, retry.settled | accepted)
-
-    blank, accepted = jax.eval_shape(trial, draws, *parameters)
-    start = _Retry(np.uint32(0), None, _ones(blank), jnp.broadcast_to(~valid, accepted.shape))
-    return lax.while_loop(_goes_on, attempt, start).kept
-
-
-def _retry_in_turn(
-    trial: Trial, draws: Draws, valid: jax.Array, parameters: tuple[jax.Array, ...]
-) -> tuple[PyTree, Source]:
-    """One point after another, each starting where the last trial stopped."""
-    shape = np.shape(draws.points)
-
-    def one_point(source: Sequential, given: tuple[jax.Array, ...]) -> tuple[Sequential, PyTree]:
-        is_valid, *own_parameters = given
-
-        def try_from(source: Sequential) -> tuple[PyTree, jax.Array]:
-            return trial(dataclasses.replace(draws, source=source, points=np.uint32(0)), *own_parameters)
-
-        def attempt(retry: _Retry) -> _Retry:
-            value, accepted = try_from(retry.source)
-            return _Retry(retry.n_done + 1, retry.source._advance(draws.n_draws), value, accepted)
-
-        blank, _ = jax.eval_shape(try_from, source)
-        end = lax.while_loop(_goes_on, attempt, _Retry(np.uint32(0), source, _ones(blank), ~is_valid))
-        return end.source, end.kept
-
-    flat = tuple(jnp.broadcast_to(value, shape).ravel() for value in (valid, *parameters))
-    rest, values = lax.scan(one_point, draws.source, flat)  # type: ignore[arg-type, misc]
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), values), rest
-
-
-def _ones(shapes: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)

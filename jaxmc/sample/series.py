@@ -23,6 +23,15 @@ def log1p_tail(t: jax.Array, order: int) -> jax.Array:
     return jnp.where(abs(t) < _SMALL, series, difference)
 
 
+def one_less_exp(x: jax.Array) -> jax.Array:
+    """1 - exp(x) for x <= 0. A CPU takes `expm1` of one number at a time."""
+    n_terms = 9 if jnp.finfo(x.dtype).bits <= 32 else 16
+    series = jnp.zeros_like(x)
+    for power in range(n_terms, 0, -1):
+        series = (series - 1 / math.factorial(power)) * x
+    return jnp.where(x > -0.5, series, 1 - jnp.exp(x))
+
+
 def poisson_log_mass(excess: jax.Array, mean: jax.Array) -> jax.Array:
     """The log of the Poisson probability of ``mean + excess``, in Stirling's form, at any size of the mean."""
     k = mean + excess

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxmc import sample
-from jaxmc.sample.series import poisson_log_mass
+from jaxmc.sample.series import one_less_exp, poisson_log_mass
+from tests.helpers import keys
 from tests.sample.checks import KEY, N, assert_follows, given
 
 
@@ -72,6 +73,22 @@ def test_log_mass_is_right_in_float32():
     k = np.maximum(np.round(mean + np.tile(np.linspace(-4, 6, 25), 4) * mean**0.5), 0)
     found = jax.jit(poisson_log_mass)(np.float32(k - mean), np.float32(mean))
     np.testing.assert_allclose(found, stats.poisson.logpmf(k, mean), atol=3e-5)
+
+
+def test_one_less_exp_keeps_its_digits():
+    x = -np.geomspace(1e-30, 50, 2000, dtype=np.float32)
+    np.testing.assert_allclose(jax.jit(one_less_exp)(x), -np.expm1(x.astype(float)), rtol=3e-7)
+
+
+@pytest.mark.release
+def test_counts_that_wait_in_queues_are_those_of_a_short_array():
+    rates = np.random.default_rng(0).uniform(0, 40, (2, 170, 101)).astype(np.float32)
+    rates[:, 0, 0] = np.nan
+    counts = jax.jit(jax.vmap(lambda key, rates: sample.poisson(key, rates, dtype=float)))
+    many, few = (np.asarray(counts(keys(2), each)) for each in (rates, rates[:, :80]))
+    np.testing.assert_array_equal(many[:, :80], few)
+    assert np.isnan(many).sum() == 2
+    assert abs(np.nansum(many - rates)) < 4 * np.nansum(rates) ** 0.5
 
 
 @for_any(st.integers(0, 2 * 10**9), st.floats(0, 1, width=32, allow_subnormal=False))

@@ -1,6 +1,8 @@
 """Keeps XLA from joining operations that run faster apart."""
 
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +24,11 @@ def unfused(function: Callable[..., jax.Array], *arguments: PyTree) -> jax.Array
     result = traced_once.eval_shape(*arguments)
     always = lax.platform_dependent(np.True_, cpu=lax.optimization_barrier, default=jnp.asarray)
     return as_one_kernel(lax.cond(always, traced_once, lambda *_: jnp.zeros(result.shape, result.dtype), *arguments))
+
+
+def add_in_turn(terms: Iterable[jax.Array]) -> jax.Array:
+    """One to the next, which a CPU does in vectors. XLA's own sum adds one number at a time."""
+    return functools.reduce(operator.add, terms)
 
 
 def as_one_kernel(values: jax.Array) -> jax.Array:

@@ -1,14 +1,15 @@
 """The periodic box: nearest-image distances, and a crystal to start from."""
 
-import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxmc._core.fusion import add_in_turn
 
 # The float32 numbers in a CPU's widest vector. A loop over a multiple of them has no slow remainder.
 VECTOR = 16
@@ -18,11 +19,6 @@ Ticks = jax.Array | Sequence[jax.Array]
 
 def round_up(count: int, multiple: int) -> int:
     return count + -count % multiple
-
-
-def add_rows(rows: Iterable[jax.Array]) -> jax.Array:
-    """One to the next, which a CPU does in vectors. XLA's own sum adds one number at a time."""
-    return functools.reduce(jnp.add, rows)
 
 
 def wrap(particles: jax.Array, box: jax.Array) -> jax.Array:
@@ -50,7 +46,7 @@ def squares_to(point: Ticks, others: Ticks, box: jax.Array) -> jax.Array:
     for axis, tick in enumerate(box * 2.0**-n_bits):
         offset = jax.lax.bitcast_convert_type(others[axis] - point[axis], f"int{n_bits}")
         squares.append((offset.astype(box.dtype) * tick) ** 2)
-    return add_rows(squares)
+    return add_in_turn(squares)
 
 
 def ball_volume(radius: jax.Array, n_dimensions: int) -> jax.Array:

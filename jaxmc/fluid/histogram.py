@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.fluid.box import add_rows
+from jaxmc._core.fusion import add_in_turn
 
 BYTES = 64  # In a CPU's widest vector.
 
@@ -34,7 +34,7 @@ class Histogram(NamedTuple):
         shifted = (numbers + 1).astype(np.uint8)
         rows = [row for part in jnp.split(shifted, shifted.shape[1] // BYTES, 1) for row in part]
         bins = np.arange(len(self.minima), dtype=np.uint8)[:, None]
-        return Histogram(self._all_counts(), add_rows(jnp.minimum(row[None], bins) for row in rows))
+        return Histogram(self._all_counts(), add_in_turn(jnp.minimum(row[None], bins) for row in rows))
 
     def total(self) -> jax.Array:
         return self._all_counts().sum(1, dtype=np.uint32)

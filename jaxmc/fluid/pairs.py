@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.fusion import unfused
 from jaxmc._core.tree import T
-from jaxmc.fluid.box import VECTOR, add_rows, is_taken, round_up, squares_to
+from jaxmc.fluid.box import VECTOR, is_taken, round_up, squares_to
 from jaxmc.fluid.cells import Cells, Table
 
 N_CENTRES = 256
-_MOST_HEIGHT = 16
+_MOST_HEIGHT = 32
 _MOST_WIDTH = 256
 _NEAR_HEIGHT = 4
 
@@ -31,25 +32,21 @@ class Tiles(NamedTuple):
     fetch: Callable[[Any], tuple[Any, ...]]
     squares: Callable[..., tuple[jax.Array, jax.Array]]
 
-    def fold(self, add: Callable[[T, jax.Array, jax.Array], T], totals: T) -> T:
-        """Apply ``add(totals, squares, is_pair)`` to every tile."""
+    def fold(self, add: Callable[[T, jax.Array], T], totals: T) -> T:
+        """Apply ``add(totals, squares)`` to every tile. What is no pair has an infinite square."""
+
+        def of_pairs(*tile: Any) -> jax.Array:
+            squares, is_pair = self.squares(*tile)
+            return jnp.where(is_pair, squares, np.inf)
 
         # A tile is fetched a turn ahead. Fused with its squares, the indexing would keep them from vectorising.
         def turn(carry: tuple[Any, T], following: jax.Array) -> tuple[tuple[Any, T], None]:
             tile, totals = carry
-            return (self.fetch(following), add(totals, *self.squares(*tile))), None
+            return (self.fetch(following), add(totals, unfused(of_pairs, *tile))), None
 
         numbers = jnp.arange(1, self.n_tiles + 1, dtype=np.int32)
         (_, totals), _ = lax.scan(turn, (self.fetch(np.int32(0)), totals), numbers)
         return totals
-
-    def add_up(self, term: Callable[[jax.Array], jax.Array], dtype: Any) -> jax.Array:
-        """The sum of ``term(square)`` over the pairs."""
-
-        def add(parts: jax.Array, squares: jax.Array, is_pair: jax.Array) -> jax.Array:
-            return parts + jnp.where(is_pair, term(squares), 0)
-
-        return add_rows(self.fold(add, jnp.zeros(self.shape, dtype))).sum()
 
 
 def all_pairs(ticks: jax.Array, box: jax.Array, grain: int = VECTOR) -> Tiles:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._core.fusion import add_in_turn
 from jaxmc._core.jaxprs.batching_rules import computed_once
 from jaxmc._core.tree import default_float
-from jaxmc.fluid.box import VECTOR, Ticks, add_rows, is_taken, round_up, squares_to, to_ticks, wrap
+from jaxmc.fluid.box import VECTOR, Ticks, is_taken, round_up, squares_to, to_ticks, wrap
 from jaxmc.fluid.cells import Cells, redo_if
 from jaxmc.fluid.potentials import Potential
 from jaxmc.mcmc.kernel import Info, Kernel, State, from_words, over_a_sweep
@@ -54,7 +55,7 @@ def _sweep(
         changes = redo_if(has_overflowed, changes, proposals.over_all_pairs, old)
     accepted = changes < limits
     # A change is -inf or NaN if the potential is, or if the particle overlapped another. Ticks would hide a NaN.
-    invalid = ~jnp.isfinite(jnp.sum(jnp.minimum(changes, 0) + add_rows(proposed)))
+    invalid = ~jnp.isfinite(jnp.sum(jnp.minimum(changes, 0) + add_in_turn(proposed)))
     moved = state._replace(position=jnp.where(accepted, proposed, state.position))
     return moved, over_a_sweep(Info(accepted, invalid))
 
@@ -72,16 +73,17 @@ class Proposals(NamedTuple):
         n_particles = old.shape[1]
         width = min(round_up(-(-n_particles // _MOST_ROWS), VECTOR), n_particles)
         slots = jnp.arange(round_up(n_particles, width), dtype=np.int32)
-        first, new = (jnp.pad(each, ((0, 0), (0, len(slots) - n_particles))) for each in (old, self.new))
+        first = jnp.pad(old, ((0, 0), (0, len(slots) - n_particles)))
 
         def move(ticks: jax.Array, item: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
             own, here, there, limit = item
             is_partner = (slots != own) & (slots < n_particles)
             terms = jnp.where(is_partner, self._energies(there, ticks) - self._energies(here, ticks), 0)
-            change = add_rows(terms.reshape(-1, width)).sum()
-            return jnp.where((slots == own) & (change < limit), new, ticks), change
+            change = add_in_turn(terms.reshape(-1, width)).sum()
+            place = jnp.where(change < limit, there, here)
+            return ticks.at[:, own].set(place, mode="promise_in_bounds", wrap_negative_indices=False), change
 
-        return lax.scan(move, first, (slots[:n_particles], tuple(old), tuple(self.new), self.limits))[1]
+        return lax.scan(move, first, (slots[:n_particles], old.T, self.new.T, self.limits))[1]
 
     def through(self, cells: Cells, old: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The same changes, and whether the cells overflowed, which makes them worthless."""
@@ -95,7 +97,7 @@ class Proposals(NamedTuple):
                 others, slots = cells.read(held, neighbours.at[cell].get(mode="promise_in_bounds"))
                 return jnp.where(is_taken(others) & (slots != own), self._energies(point, others), 0)
 
-            change = add_rows(terms(there, new_cell) - terms(here, old_cell)).sum()
+            change = add_in_turn(terms(there, new_cell) - terms(here, old_cell)).sum()
             free = cells.find_free(held, new_cell)
             changed = jnp.where(change < limit, jnp.stack([own, free]), cells.n_slots)
             point = jnp.stack(there)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._core.fusion import unfused
+from jaxmc._core.fusion import add_in_turn, unfused
 from jaxmc._core.memory import require_memory
 from jaxmc._core.tree import PyTree, static, struct
 from jaxmc.graphs.colouring import PLAIN_ROWS, Rows, colour_sets, two_colour
@@ -119,13 +118,13 @@ class Tables(Listed):
         `start` broadcasts to (colours, slots).
         """
         apart = unfused if self.weave.width > 1 else operator.call
-        by_place = self.weave.by_slot(_flat(spins))
 
         def terms(first: int, n_directions: int = 1) -> jax.Array:
             """Of shape (groups, directions, slots, width). Each cuts its own piece, or XLA would copy the whole row."""
             corner = np.uint32(0), jnp.asarray(colour).astype(np.uint32), np.uint32(first), np.uint32(0)
             places = lax.dynamic_slice(self.adjacent, corner[1:], (1, n_directions, self.n_slots))[0]
             weights = lax.dynamic_slice(couplings, corner, (len(couplings), 1, n_directions, couplings.shape[-1]))
+            by_place = self.weave.by_slot(_flat(spins))
             neighbours = look_up(by_place, places.astype(np.uint32), axis=1).astype(couplings.dtype)
             return weights.reshape(len(couplings), n_directions, self.n_slots, -1) * neighbours
 
@@ -133,10 +132,10 @@ class Tables(Listed):
         n_partial = self.degree // _UNROLLED_OF_MANY if self.degree > _MOST_UNROLLED else 0
         total = row(jnp.broadcast_to(start, self.layout), colour).astype(couplings.dtype)[None, :, None]
         if n_partial:
-            partial = unfused(lambda: _add(terms(i * n_partial, n_partial) for i in range(_UNROLLED_OF_MANY)))
+            partial = unfused(lambda: add_in_turn(terms(i * n_partial, n_partial) for i in range(_UNROLLED_OF_MANY)))
             total = total + self.weave.by_slot(add_runs(_flat(partial), self.n_slots * self.weave.width))
         rest = range(n_partial * _UNROLLED_OF_MANY, self.degree)
-        return _flat(apart(lambda: _add([total, *(terms(direction)[:, 0] for direction in rest)])))
+        return _flat(apart(lambda: add_in_turn([total, *(terms(direction)[:, 0] for direction in rest)])))
 
     def by_shells(self, shell_of_bond: np.ndarray, n_shells: int) -> tuple["Tables", list[int]]:
         """With the directions sorted by the shells of their bonds, and how many each has. Other bonds are dropped."""
@@ -153,10 +152,6 @@ class Tables(Listed):
         return self.first_place(colour) * np.uint32(self.weave.width)
 
 
-def _add(terms: Iterable[jax.Array]) -> jax.Array:
-    return functools.reduce(operator.add, terms)
-
-
 def _flat(spins: jax.Array) -> jax.Array:
     return spins.reshape(len(spins), -1)
 
@@ -164,12 +159,17 @@ def _flat(spins: jax.Array) -> jax.Array:
 def tables_of(system: System, rows: Rows = PLAIN_ROWS) -> Tables:
     """The last few are remembered by their bonds alone, since a system's other numbers may be traced."""
     if isinstance(system, Graph):
-        return _graph_tables(system.bonds.tobytes(), system.n_sites, rows)
-    return _lattice_tables(Lattice(system.shape, system.kind, system.boundary, has_second_neighbours(system)), rows)
+        return graph_tables(system.bonds.tobytes(), system.n_sites, rows)
+    return _lattice_tables(bare_lattice(system), rows)
+
+
+def bare_lattice(lattice: Lattice) -> Lattice:
+    """The same bonds, with no number that may be traced."""
+    return Lattice(lattice.shape, lattice.kind, lattice.boundary, has_second_neighbours(lattice))
 
 
 @functools.lru_cache(maxsize=4)
-def _graph_tables(bond_bytes: bytes, n_sites: int, rows: Rows) -> Tables:
+def graph_tables(bond_bytes: bytes, n_sites: int, rows: Rows) -> Tables:
     bonds = np.frombuffer(bond_bytes, np.int64).reshape(-1, 2)
     return _make_tables(bonds, n_sites, len(bonds), rows)
 

@@ -5,7 +5,6 @@ A site's neighbours are then whole runs of memory on any graph, and a sum over t
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._core.fusion import unfused
+from jaxmc._core.fusion import add_in_turn, unfused
 from jaxmc._core.loops import for_accelerator
 
 _TERMS_AT_ONCE = 16
@@ -54,7 +53,10 @@ class Weave:
         """The number of each element's unit. Those of a block are consecutive."""
         if self.width == 1:
             return units[:, None]
-        return units[0] + lax.rem(self._elements(n_slots), np.uint32(self.width))
+        return units[0] + self.units_in_block(n_slots)
+
+    def units_in_block(self, n_slots: int) -> jax.Array:
+        return lax.rem(self._elements(n_slots), np.uint32(self.width))
 
     def add_slots(self, woven: jax.Array) -> jax.Array:
         """The sum over the slots, of shape (units / width, ..., width)."""
@@ -88,7 +90,6 @@ def add_parts(
     if for_accelerator():
         terms = term(values)
         return terms.reshape(*terms.shape[:-1], n_parts, -1).sum(-2, dtype=terms.dtype)
-    # A sum of slices vectorises, where a reduction does not.
     size = values.shape[-1] // n_parts
     parts = (lax.slice_in_dim(values, i * size, (i + 1) * size, axis=-1) for i in range(n_parts))
-    return functools.reduce(operator.add, map(term, parts))
+    return add_in_turn(map(term, parts))

@@ -15,8 +15,8 @@ from jaxmc.engine.chains.widths import log_size
 from jaxmc.mcmc import mala, random_walk
 from jaxmc.mcmc.kernel import NoiseKernel
 from jaxmc.rng.stream import Stream, word_shape
+from jaxmc.rng.words import draw_words, read_words
 from jaxmc.vmc.problem import Local, Problem
-from jaxmc.vmc.words import draw_words, read_words
 
 PROPOSALS = ("uniform", "normal", "langevin")
 # With more, blocks would be too small for the matrix products of a network.

@@ -8,7 +8,7 @@ from scipy.special import iv
 
 import jaxmc as mc
 from jaxmc.rng.stream import open_stream, word_shape
-from jaxmc.vmc.words import draw_words, read_words
+from jaxmc.rng.words import draw_words, read_words
 from tests.helpers import assert_within, ignoring_flags, jit_once, keys
 from tests.vmc.problems import KEY, ONES, well
 

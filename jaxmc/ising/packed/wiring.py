@@ -5,6 +5,8 @@ bonds than the others, its gaps count in pairs as one broken and one satisfied b
 over counts as satisfied, and puts the site in a class of its own.
 """
 
+import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,9 +19,9 @@ from jaxmc._core.tree import default_float, is_traced, static, struct
 from jaxmc.graphs.colouring import Rows
 from jaxmc.graphs.geometry import Geometry
 from jaxmc.graphs.graph import Graph
-from jaxmc.graphs.lattices import Lattice, count_neighbours, has_second_neighbours
+from jaxmc.graphs.lattices import Lattice, count_neighbours
 from jaxmc.graphs.systems import System, nearest_bonds
-from jaxmc.graphs.tables import Tables, tables_of
+from jaxmc.graphs.tables import Tables, bare_lattice, graph_tables, tables_of
 from jaxmc.ising.interactions import Point
 from jaxmc.ising.packed import bits
 
@@ -143,15 +145,34 @@ def wire_evenly(lattice: Lattice) -> Wiring:
 
 
 def wire(system: System) -> tuple[Tables, Wiring] | None:
-    """None for a graph whose bonds are unequal or many, or that has fields of its own."""
+    """None for a graph whose bonds are unequal or many, or that has fields of its own.
+
+    The last few are remembered, by all but the strengths of their bonds, which may be traced.
+    """
     if isinstance(system, Graph):
         if not _suits_words(system):
             return None
-        couplings = np.broadcast_to(system.couplings, len(system.bonds))
-        return _wire(tables_of(system, PACKED_ROWS), np.where(couplings == 0, -1, 0), couplings, None)
-    shell_of_bond = (np.arange(len(system.bonds)) >= len(nearest_bonds(system))).astype(int)
-    second = system.second_coupling if has_second_neighbours(system) and shell_of_bond.any() else None
-    return _wire(tables_of(system, PACKED_ROWS), shell_of_bond, np.ones(len(shell_of_bond)), second)
+        signs = np.broadcast_to(np.sign(system.couplings), len(system.bonds)).astype(np.int8)
+        tables, wiring = _wire_graph(system.bonds.tobytes(), system.n_sites, signs.tobytes())
+        strength = abs(system.couplings).max()
+    else:
+        tables, wiring = _wire_lattice(bare_lattice(system))
+        strength = 1
+    second = _float(system.second_coupling) if isinstance(system, Lattice) and len(wiring.shells) == 2 else None
+    numbers = {"strength": _float(strength), "second_coupling": second, "n_bonds": _float(wiring.n_bonds)}
+    return tables, dataclasses.replace(wiring, **numbers)
+
+
+@functools.lru_cache(maxsize=4)
+def _wire_graph(bond_bytes: bytes, n_sites: int, sign_bytes: bytes) -> tuple[Tables, Wiring]:
+    signs = np.frombuffer(sign_bytes, np.int8)
+    return _wire(graph_tables(bond_bytes, n_sites, PACKED_ROWS), np.where(signs == 0, -1, 0), signs)
+
+
+@functools.lru_cache(maxsize=4)
+def _wire_lattice(lattice: Lattice) -> tuple[Tables, Wiring]:
+    shell_of_bond = (np.arange(len(lattice.bonds)) >= len(nearest_bonds(lattice))).astype(int)
+    return _wire(tables_of(lattice, PACKED_ROWS), shell_of_bond, np.ones(len(shell_of_bond)))
 
 
 def _suits_words(graph: Graph) -> bool:
@@ -161,19 +182,18 @@ def _suits_words(graph: Graph) -> bool:
     return np.count_nonzero(sizes) == 1 and np.bincount(graph.bonds.ravel()).max() <= _MOST_NEIGHBOURS
 
 
-def _wire(tables: Tables, shell_of_bond: np.ndarray, couplings: np.ndarray, second: Any) -> tuple[Tables, Wiring]:
-    n_shells = 1 if second is None else 2
-    tables, degrees = tables.by_shells(shell_of_bond, n_shells)
+def _wire(tables: Tables, shell_of_bond: np.ndarray, signs: np.ndarray) -> tuple[Tables, Wiring]:
+    """The wiring still lacks its strengths."""
+    tables, degrees = tables.by_shells(shell_of_bond, n_shells=shell_of_bond.max() + 1)
     is_gap = (tables.bonds < 0) & tables.is_site[:, None]
     gaps_by_shell = np.split(is_gap, np.cumsum(degrees[:-1], dtype=int), 1)
     shells = tuple(Shell(gaps.shape[1], bool((gaps.sum(1) % 2).any())) for gaps in gaps_by_shell)
 
     is_second_of_pair = np.concatenate([gaps & (gaps.cumsum(1) % 2 == 0) for gaps in gaps_by_shell], 1)
-    is_inverted = np.where(tables.bonds < 0, is_second_of_pair, couplings[tables.bonds] < 0)
+    is_inverted = np.where(tables.bonds < 0, is_second_of_pair, signs[tables.bonds] < 0)
     masks = (tables.bonds >= 0, is_inverted) if is_gap.any() or is_inverted.any() else ()
     n_bonds = np.bincount(shell_of_bond[shell_of_bond >= 0])
-    second = None if second is None else _float(second)
-    return tables, Wiring(shells, _float(abs(couplings).max()), second, _float(n_bonds), *masks)
+    return tables, Wiring(shells, None, None, n_bonds, *masks)
 
 
 def _float(values: Any) -> Any:

@@ -13,7 +13,8 @@ from jaxmc._core.tree import PyTree, static, struct
 from jaxmc.graphs.tables import Listed, Tables
 from jaxmc.ising.disorder import draw_couplings
 from jaxmc.ising.interactions import Interactions, Point, total_energy
-from jaxmc.ising.updates.probabilities import flip_probability, happens
+from jaxmc.ising.updates.families import family_words
+from jaxmc.ising.updates.probabilities import is_flipped
 from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.rng.stream import Stream
 
@@ -28,6 +29,7 @@ class Plain(Updater):
 
     Attributes:
         interactions: Those of each band.
+        stretches_words: Whether the chains of a sweep share hashes; see `family_words`.
         couplings: Once it is `ready`, each band's, of shape (chains or 1, colours, degree, slots); woven in a glass.
         staggering: Then also, +1 and -1 by sublattice, woven; or None.
     """
@@ -36,6 +38,7 @@ class Plain(Updater):
     interactions: tuple[Interactions, ...]
     update: str = static()
     is_field_free: bool = static(default=False)
+    stretches_words: bool = static(default=True)
     couplings: Any = None
     staggering: Any = None
 
@@ -84,7 +87,7 @@ class Plain(Updater):
         weave = geometry.weave
         couplings = [each.couplings(point)[None] for each in self.interactions]
         if quenched is not None:
-            couplings = [weave.weave(each * quenched) for each in couplings]
+            couplings = [unfused(weave.weave, each * quenched) for each in couplings]
         halves = geometry.sublattice
         staggering = None if halves is None else weave.spread(jnp.where(halves, np.int8(-1), np.int8(1)))
         return dataclasses.replace(self, geometry=geometry, couplings=couplings, staggering=staggering)
@@ -94,8 +97,9 @@ class Plain(Updater):
             def flip(colour: jax.Array, own: jax.Array, all_spins: jax.Array, no_tables: None) -> jax.Array:
                 local_field = band.weigh(all_spins, colour, couplings, start=fields)
                 cost = 2 * own.astype(local_field.dtype) * local_field / point.temperature
-                words, _ = stream.pair(band.weave.units(units, band.n_slots), band.addresses(colour))
-                return jnp.where(self.flips(words, cost), -own, own)
+                words = self._words(stream, units, band, colour)
+                in_runs = own.reshape(words.shape)
+                return jnp.where(self.flips(words, cost.reshape(words.shape)), -in_runs, in_runs).reshape(own.shape)
 
             return band.sweep(flip, spins)
 
@@ -117,7 +121,12 @@ class Plain(Updater):
         return LatticeSums(energy, magnetization, staggered)
 
     def flips(self, words: jax.Array, cost: jax.Array) -> jax.Array:
-        return happens(words, flip_probability(self.update, cost))
+        return is_flipped(self.update, words, cost)
+
+    def _words(self, stream: Stream, units: jax.Array, band: Tables, colour: jax.Array) -> jax.Array:
+        if self.stretches_words:
+            return family_words(stream, units, band, colour)
+        return stream.pair(band.weave.units(units, band.n_slots), band.addresses(colour))[0]
 
     def _width(self, n_units: int) -> int:
         return 1 if for_accelerator() else n_units

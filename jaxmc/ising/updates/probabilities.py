@@ -12,10 +12,20 @@ _ALMOST_SURE = 1 - 2.0**-24
 
 def flip_probability(update: str, cost: jax.Array) -> jax.Array:
     """The chance of a flip that raises the energy by `cost` times the temperature. It stays below 1."""
+    return jnp.minimum(*_chance_and_ceiling(update, cost))
+
+
+def is_flipped(update: str, word: jax.Array, cost: jax.Array) -> jax.Array:
+    """`happens` with the `flip_probability`, up to rounding. Making the word a float is much the cheaper way round."""
+    chance, ceiling = _chance_and_ceiling(update, cost)
+    return (word.astype(chance.dtype) + 1 <= chance * 2.0**32) & (word < np.uint32(ceiling * 2**32))
+
+
+def _chance_and_ceiling(update: str, cost: jax.Array) -> tuple[jax.Array, float]:
     if update in ("heat-bath", "swendsen-wang"):
-        return jnp.minimum(1 / (1 + jnp.exp(cost)), _ALMOST_SURE)
+        return 1 / (1 + jnp.exp(cost)), _ALMOST_SURE
     ceiling = _ALMOST_SURE if update == "random-site" else HOLD
-    return ceiling * jnp.exp(-jnp.maximum(cost, 0))
+    return ceiling * jnp.exp(-cost), ceiling
 
 
 def bond_probability(strength: jax.Array) -> jax.Array:

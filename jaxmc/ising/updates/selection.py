@@ -42,7 +42,7 @@ def choose_updater(
         packed = _for_even_lattice(system, update, disorder, n_chains, storage)
         return dataclasses.replace(packed, stretches_words=storage is not None)
     if storage is None:
-        return plain_updater(system, update)
+        return dataclasses.replace(plain_updater(system, update), stretches_words=False)
     if may_pack and (wired := wire(system)):
         tables, wiring = wired
         if wiring.n_classes <= _MOST_CLASSES and (update in _SWEEPS or len(wiring.shells) == 1):

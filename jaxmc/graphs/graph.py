@@ -56,6 +56,11 @@ def has_fields(graph: Graph) -> bool:
     return is_traced(graph.fields) or bool(graph.fields.any())
 
 
+def bond_sizes(graph: Graph) -> np.ndarray:
+    """The size of each coupling. Traced ones are guessed to be 1."""
+    return np.broadcast_to(1.0 if is_traced(graph.couplings) else abs(graph.couplings), len(graph.bonds))
+
+
 def _read_bonds(bonds: Any) -> np.ndarray:
     if is_traced(bonds):
         raise TypeError("bonds is traced, but it fixes the program's shape; pass a NumPy array or a list")

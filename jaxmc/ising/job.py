@@ -18,6 +18,7 @@ from jaxmc.graphs.lattices import Lattice
 from jaxmc.ising import verdict
 from jaxmc.ising.blueprint import Blueprint
 from jaxmc.ising.correlations import correlation_function, longest_waves
+from jaxmc.ising.hubs import hub_signs
 from jaxmc.ising.interactions import Point
 from jaxmc.ising.ladders import Ladders, for_each_copy, lattice_sums, overlaps, staggering, swap_rungs
 from jaxmc.ising.packed import bits
@@ -46,6 +47,7 @@ class IsingJob(Job):
         quenched: The stream of a glass's couplings, which all points share.
         observable: The user's function of one chain's spins.
         pieces: Those of a graph that may freeze, or None.
+        hubs: The places of its hubs, likewise.
         description: What `settings` says about the system.
         chances: At work, the updater's for each rung and replica.
     """
@@ -56,6 +58,7 @@ class IsingJob(Job):
     quenched: Stream | None
     observable: Staged | None
     pieces: Pieces | None
+    hubs: Any
     blueprint: Blueprint = static()
     description: tuple[tuple[str, Any], ...] = static()
     chances: PyTree = None
@@ -88,7 +91,7 @@ class IsingJob(Job):
         measuring = _MEASURING_LAUNCHES * self.blueprint.n_replicas
         swapping = _SWAPPING_LAUNCHES if self.blueprint.tempered else 0
         own = 0 if self.observable is None else self.observable.launches
-        watching = 0 if self.pieces is None else _WATCHING_LAUNCHES
+        watching = _WATCHING_LAUNCHES * ((self.pieces is not None) + (self.hubs is not None))
         return self.updater.step_launches + measuring + swapping + own + watching
 
     @property
@@ -108,6 +111,8 @@ class IsingJob(Job):
             kinds["swapped"] = "indicator"
         if self.pieces is not None:
             kinds["imbalances"] = "analytic"
+        if self.hubs is not None:
+            kinds["hubs"] = "analytic"
         if self.observable is not None:
             # Spins are discrete, so even a polynomial, such as 1 - s_i s_j, can stay at 0 by missing an event.
             own = kinds_like_output(self.observable)
@@ -176,6 +181,9 @@ class IsingJob(Job):
         if self.pieces is not None:
             imbalances = functools.partial(self.pieces.imbalances, self.updater)
             observed["imbalances"] = for_each_copy(imbalances, point, state.by_copy)[:, 0]
+        if self.hubs is not None:
+            signs = functools.partial(hub_signs, self.updater, self.hubs)
+            observed["hubs"] = for_each_copy(signs, point, state.by_copy)[:, 0]
         if state.swapped is not None:
             observed["swapped"] = state.swapped.reshape(-1, state.swapped.shape[-1]).T
         return observed | {"own": self._own(point, state)}

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmc._core.tree import default_float, is_traced, namespace, struct
 from jaxmc.graphs.branches import Branches, find_branches
-from jaxmc.graphs.graph import Graph, has_fields
+from jaxmc.graphs.graph import Graph, bond_sizes, has_fields
 from jaxmc.graphs.tables import Listed
 from jaxmc.ising.blind_spots import SIGNIFICANT_ERRORS
 from jaxmc.ising.interactions import Point, values_at
@@ -58,8 +58,8 @@ class Pieces:
 
 
 def find_pieces(graph: Graph, geometry: Listed, points: Point) -> Pieces | None:
-    """None if no piece is loose at any of the points. Traced couplings are taken to be equally strong."""
-    weights = np.broadcast_to(1.0 if is_traced(graph.couplings) else abs(graph.couplings), len(graph.bonds))
+    """None if no piece is loose at any of the points."""
+    weights = bond_sizes(graph)
     if not weights.any():
         return None
     branches = find_branches(graph.bonds, weights, graph.n_sites)

@@ -19,6 +19,7 @@ from jaxmc.graphs.systems import System, read_system
 from jaxmc.ising import inputs
 from jaxmc.ising.blind_spots import try_out
 from jaxmc.ising.given_start import StartShape, read_start
+from jaxmc.ising.hubs import find_hubs
 from jaxmc.ising.interactions import Point
 from jaxmc.ising.job import IsingJob
 from jaxmc.ising.packed.slabs import Slabs
@@ -104,13 +105,16 @@ def simulate(
     unpacking.require_room()
     given_spins = read_start(start, StartShape(blueprint, batch, n_chains, updater.lanes), workers)
 
+    # A glass's replicas show what is frozen, and a checkpoint of version 1 has no sums for it.
+    pieces, hubs = (None, None) if disorder or storage is None else _what_may_freeze(system, updater, points)
     job = IsingJob(
         updater=_suit_to(workers, updater, points, n_chains),
         hot=np.asarray(given_spins is None and start == "hot"),
         symmetric=_is_free_of_fields(updater, points),
         quenched=_disorder_stream(stream, disorder_key) if disorder else None,
         observable=inputs.read_observable(observe, blueprint),
-        pieces=_pieces_to_watch(system, updater, points) if storage and not disorder else None,
+        pieces=pieces,
+        hubs=hubs,
         blueprint=blueprint,
         description=(*inputs.describe(system, blueprint), ("storage", storage)),
     )
@@ -174,10 +178,13 @@ def _is_free_of_fields(updater: Updater, points: Point) -> jax.Array:
     return (points.field[:, None] == 0) & (not updater.has_own_fields)
 
 
-def _pieces_to_watch(system: System, updater: Any, points: Point) -> Pieces | None:
-    """A lattice has none, and cluster updates turn them over."""
-    may_freeze = isinstance(system, Graph) and updater.update not in ("swendsen-wang", "wolff")
-    return find_pieces(system, updater.geometry, points) if may_freeze else None  # type: ignore[arg-type]
+def _what_may_freeze(system: System, updater: Any, points: Point) -> tuple[Pieces | None, Any]:
+    """A graph's loose pieces, unless clusters turn them over, and its hubs."""
+    if not isinstance(system, Graph):
+        return None, None
+    turns_clusters = updater.update in ("swendsen-wang", "wolff")
+    pieces = None if turns_clusters else find_pieces(system, updater.geometry, points)
+    return pieces, find_hubs(system, updater.geometry, points)
 
 
 def _suit_to(workers: Workers, updater: Any, points: Point, n_chains: int) -> Updater:

@@ -49,7 +49,7 @@ class Unpacking(NamedTuple):
     def spins_and_samples(self, job: IsingJob, chains: Chains) -> tuple[jax.Array, PyTree]:
         placement = Placement.of((chains.state, chains.samples), chain_axis=len(self.batch))
         # The user's numbers play no part, and may be tied to other devices.
-        job = dataclasses.replace(job, quenched=None, observable=None, pieces=None)
+        job = dataclasses.replace(job, quenched=None, observable=None, pieces=None, hubs=None)
         if isinstance(job.updater, Slabs) and not placement.devices:
             job = dataclasses.replace(job, updater=dataclasses.replace(job.updater, devices=()))
         with tracing_for(accelerator=not self.workers.on_cpu):

@@ -18,6 +18,7 @@ from jaxmc.engine.chains.record import Summary
 from jaxmc.ising import blind_spots
 from jaxmc.ising.blind_spots import SIGNIFICANT_ERRORS, Behaviour, Fluctuations
 from jaxmc.ising.blueprint import NAMES, Blueprint
+from jaxmc.ising.hubs import keep_their_signs
 from jaxmc.ising.interactions import Point
 from jaxmc.ising.phases import Phases
 from jaxmc.ising.pieces import are_frozen
@@ -42,10 +43,10 @@ ADVICE = {
 }
 _UNSETTLED = Flag.NOT_EQUILIBRATED | Flag.CHAINS_DISAGREE
 _FROZEN_ADVICE = (
-    "a loosely joined piece of the graph, such as a hub with its neighbours, is frozen one way round, since single "
-    "flips seldom turn it over; use swendsen-wang, wolff or tempering"
+    "a piece of the graph, such as a hub with its neighbours, is frozen one way round, since these updates seldom turn "
+    "it over; use tempering or, if the bonds are not frustrated, swendsen-wang or wolff"
 )
-_READ_APART = ("scalars", "swapped", "imbalances")
+_READ_APART = ("scalars", "swapped", "imbalances", "hubs")
 _EVEN = ("energy", "abs_magnetization", "staggered_magnetization")
 _SIGNED = ("magnetization", "susceptibility", "overlap")
 
@@ -144,10 +145,14 @@ def advise(blueprint: Blueprint, summary: Summary, circumstances: Circumstances)
 
 
 def _has_frozen_piece(blueprint: Blueprint, summary: Summary, circumstances: Circumstances) -> Any:
-    if circumstances.piece_fractions is None:
-        return np.zeros((1, 1), bool)
-    scalars = blueprint.by_name(summary.estimates["scalars"])
-    return are_frozen(circumstances.piece_fractions, summary.estimates["imbalances"], scalars["abs_magnetization"])
+    estimates = summary.estimates
+    is_frozen = np.zeros((1, 1), bool)
+    if "imbalances" in estimates:
+        size = blueprint.by_name(estimates["scalars"])["abs_magnetization"]
+        is_frozen = is_frozen | are_frozen(circumstances.piece_fractions, estimates["imbalances"], size)
+    if "hubs" in estimates:
+        is_frozen = is_frozen | keep_their_signs(estimates["hubs"], circumstances.symmetric)
+    return is_frozen
 
 
 def _flag_short_warmup(scalars: Estimates, grid: Grid, circumstances: Circumstances) -> Any:

@@ -100,3 +100,13 @@ def test_frozen_hubs_are_flagged_and_hubs_that_turn_are_not():
         assert energy.ok.tolist() == [False, True]
         assert_beyond(energy[0], exact[0], 3)
         assert_within(energy[1], exact[1])
+
+
+@pytest.mark.release
+def test_hubs_that_many_frustrated_paths_join_are_flagged_while_they_are_frozen():
+    bonds = [(hub, site) for hub in (0, 1) for site in range(2, 402)]
+    graph = Graph(bonds, np.random.default_rng(0).normal(size=len(bonds)))
+    assert pieces_of(graph, 3.0) is None
+    with pytest.warns(mc.stats.DoubtfulResultWarning, match="hub with its neighbours, is frozen"):
+        run = simulate(jax.random.key(0), graph, [3.0, 12.0], n_chains=128, n_warmup=500, n_sweeps=500)
+    assert run.estimates["energy"].ok.tolist() == [False, True]

@@ -24,12 +24,13 @@ def clique(n_sites):
     return np.array(list(itertools.combinations(range(n_sites), 2)))
 
 
-def scale_free_tree(n_sites):
+def scale_free(n_sites, bonds_each=1):
     generator = np.random.default_rng(1)
     ends = [0, 1]
     for site in range(2, n_sites):
-        ends += [ends[generator.integers(len(ends))], site]
-    return Graph(np.reshape(ends, (-1, 2)), generator.normal(size=n_sites - 1))
+        for other in {ends[generator.integers(len(ends))] for _ in range(bonds_each)}:
+            ends += [other, site]
+    return Graph(np.reshape(ends, (-1, 2)), generator.normal(size=len(ends) // 2))
 
 
 def pieces_of(graph, temperature, field=0.0, geometry=None):
@@ -90,7 +91,7 @@ def test_a_piece_is_in_balance_under_the_boltzmann_weights_alone(is_packed):
 
 @pytest.mark.release
 def test_frozen_hubs_are_flagged_and_hubs_that_turn_are_not():
-    tree = scale_free_tree(3000)
+    tree = scale_free(3000)
     temperatures = np.array([1.5, 3.0])
     exact = -(tree.couplings * np.tanh(tree.couplings / temperatures[:, None])).sum(1) / tree.n_sites
     lengths = {"n_chains": 128, "n_warmup": 500, "n_sweeps": 500}
@@ -104,9 +105,9 @@ def test_frozen_hubs_are_flagged_and_hubs_that_turn_are_not():
 
 @pytest.mark.release
 def test_hubs_that_many_frustrated_paths_join_are_flagged_while_they_are_frozen():
-    bonds = [(hub, site) for hub in (0, 1) for site in range(2, 402)]
-    graph = Graph(bonds, np.random.default_rng(0).normal(size=len(bonds)))
-    assert pieces_of(graph, 3.0) is None
+    """At the lower temperature the energy is ten errors above that after a warm-up ten times as long."""
+    graph = scale_free(3000, bonds_each=2)
+    assert pieces_of(graph, 1.5) is None
     with pytest.warns(mc.stats.DoubtfulResultWarning, match="hub with its neighbours, is frozen"):
-        run = simulate(jax.random.key(0), graph, [3.0, 12.0], n_chains=128, n_warmup=500, n_sweeps=500)
+        run = simulate(jax.random.key(0), graph, [1.5, 5.0], n_chains=128, n_warmup=500, n_sweeps=500)
     assert run.estimates["energy"].ok.tolist() == [False, True]

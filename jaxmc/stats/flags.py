@@ -27,6 +27,7 @@ class Flag(enum.IntFlag):
     LOW_PRECISION = 256
     STEP_BIAS = 512
     IMPROPER_TRIAL = 1024
+    WORSE_THAN_START = 2048
 
 
 ADVICE = {
@@ -41,6 +42,7 @@ ADVICE = {
     Flag.LOW_PRECISION: "the floats are too coarse for this; subtract large offsets, or switch on jax_enable_x64",
     Flag.STEP_BIAS: "the bias of the time step is larger than the error; take shorter steps",
     Flag.IMPROPER_TRIAL: "the trial function has a kink, does not vanish at a wall, or cannot be normalised",
+    Flag.WORSE_THAN_START: "the optimisation ended above where it began; take shorter steps",
 }
 
 

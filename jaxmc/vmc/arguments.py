@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._core import checks
-from jaxmc._core.tree import PyTree, default_float, shapes_of
+from jaxmc._core.tree import PyTree, align, default_float, is_traced, shapes_of
+from jaxmc.vmc.box import read_box, stretch_of, wrap
 from jaxmc.vmc.hamiltonian import Hamiltonian
+from jaxmc.vmc.parameters import split_params
 from jaxmc.vmc.pinning import stage_pinned
 from jaxmc.vmc.problem import KINETIC_FORMS, LogPsi, Problem, largest_mass
 
@@ -40,23 +42,37 @@ def read_problem(
     if checks.choice("kinetic", kinetic, KINETIC_FORMS) == "gradient" and hamiltonian.contact:
         raise ValueError("kinetic is 'gradient', which leaves out the Hamiltonian's contact energy; use 'laplacian'")
     mass = _read_mass(hamiltonian.mass, x)
+    params, frame = split_params(params)
     params = _read_params("params", log_psi, params)
+    box = None if hamiltonian.box is None else jnp.asarray(read_box(hamiltonian.box, x))
+    stretch = None
+    if box is not None and is_traced(box):
+        # The walkers keep their fractions of the sides, so a derivative in the box needs no term from its faces.
+        stretch = stretch_of(box)
+        mass = align(mass, stretch) * stretch**2
+        box = jax.lax.stop_gradient(box)
+
+    def stretched(x: jax.Array) -> jax.Array:
+        return x if stretch is None else x * stretch
 
     def potential(x: jax.Array) -> jax.Array:
-        return checks.one_number("potential", hamiltonian.potential(x)).astype(default_float())
+        value = hamiltonian.potential(stretched(wrap(x, box)))
+        return checks.one_number("potential", value).astype(default_float())
 
     def real_part(value: Any) -> jax.Array:
         return checks.one_number("log_psi", value).astype(default_float())
 
     def trial(params: PyTree, x: jax.Array) -> tuple[jax.Array, jax.Array | None]:
-        value = log_psi(params, x)
-        if hasattr(value, "dtype") and jnp.iscomplexobj(value):
-            return real_part(value.real), real_part(value.imag)
-        return real_part(value), None
+        value = log_psi(frame.fill(params), stretched(wrap(x, box)))
+        if not (hasattr(value, "dtype") and jnp.iscomplexobj(value)):
+            return real_part(value), None
+        # The phase may gain a twist from one side of a box to the other, so it is followed across.
+        unwrapped = value if box is None else log_psi(frame.fill(params), stretched(x))
+        return real_part(value.real), real_part(unwrapped.imag)
 
     staged_potential = stage_pinned(potential, x)
     staged_trial = stage_pinned(trial, shapes_of(params, skip_axes=skip_axes), x)
-    return Problem(staged_trial, params, staged_potential, mass, kinetic, bool(hamiltonian.contact))
+    return Problem(staged_trial, params, staged_potential, mass, box, kinetic, bool(hamiltonian.contact))
 
 
 def read_sets(name: str, log_psi: LogPsi, sets: PyTree) -> PyTree:

@@ -15,6 +15,8 @@ class Hamiltonian:
     Attributes:
         potential: The potential energy of one configuration; infinite inside a hard wall.
         mass: One number, or an array for the leading axes of a configuration, such as one mass a particle.
+        box: The side of a periodic box, or one for each place along the last axis of a configuration, which is
+            `inf` for an open direction. Every coordinate then stays from 0 up to its side.
         contact: Declares that every kink of the trial function stands for a contact interaction, a delta function
             that `potential` leaves out. The kinks then set its strength, and are not flagged.
 
@@ -25,6 +27,7 @@ class Hamiltonian:
 
     potential: Callable[[jax.Array], Any]
     mass: Any = 1.0
+    box: Any = None
     contact: bool = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:

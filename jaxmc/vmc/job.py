@@ -16,6 +16,7 @@ from jaxmc.mcmc import mala, random_walk
 from jaxmc.mcmc.kernel import NoiseKernel
 from jaxmc.rng.stream import Stream, word_shape
 from jaxmc.rng.words import draw_words, read_words
+from jaxmc.vmc.box import wrap
 from jaxmc.vmc.problem import Local, Problem
 
 PROPOSALS = ("uniform", "normal", "langevin")
@@ -123,7 +124,9 @@ class WalkJob(Job):
         return {"proposal": self.proposal, "terms": type(self.terms).__name__, "kinetic": kinetic}
 
     def init(self, point: Point, stream: Stream, units: jax.Array, start: jax.Array) -> PyTree:
-        return each_walker(lambda x: self._kernel(point).init(x)._replace(step_size=None))(start)
+        return each_walker(lambda x: self._kernel(point).init(wrap(x, self.problem.box))._replace(step_size=None))(
+            start
+        )
 
     def noise(self, point: Point, stream: Stream, units: jax.Array) -> PyTree:
         return draw_words(stream, units, self._words)
@@ -133,7 +136,8 @@ class WalkJob(Job):
     ) -> tuple[PyTree, Move]:
         def move(words: PyTree, state: Any) -> tuple[Any, Move]:
             state, info = self._kernel(point).transition(words, state._replace(step_size=step_size))
-            return state._replace(step_size=None), Move(info.accepted.astype(np.float32), info.invalid)
+            state = state._replace(position=wrap(state.position, self.problem.box), step_size=None)
+            return state, Move(info.accepted.astype(np.float32), info.invalid)
 
         return each_walker(move)(read_words(noise, self._words), state)
 
@@ -171,3 +175,18 @@ class WalkJob(Job):
         kernel = mala(log_density) if proposal == "langevin" else random_walk(log_density, proposal=proposal)
         assert isinstance(kernel, NoiseKernel)
         return kernel
+
+
+@struct
+class MovingJob(WalkJob):
+    """The same walkers, for a caller that wants only their positions. It finds no local energy, and tunes nothing."""
+
+    @property
+    def density(self) -> Any:
+        return None
+
+    def kinds(self) -> PyTree:
+        return "analytic"
+
+    def observe(self, point: Point, state: PyTree) -> PyTree:
+        return state.log_density

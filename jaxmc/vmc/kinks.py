@@ -5,6 +5,7 @@ jumps, and automatic differentiation misses the delta function in grad O. Differ
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ def kinetic_slopes(
     scores: Callable[[jax.Array], list[jax.Array]],
     x: jax.Array,
     typical: jax.Array,
-    is_rough: jax.Array,
+    is_rough: Any,
 ) -> list[jax.Array]:
     """The slopes from one `part` of log psi, whose derivatives are `scores`. `typical` is a kinetic energy."""
     velocity = problem.inverse_mass(x) * jax.grad(part)(x)

@@ -31,12 +31,16 @@ class Local(NamedTuple):
 
 @struct
 class Problem:
-    """All that defines an energy. `trial` returns log|psi| and the phase, which is None for a real function."""
+    """All that defines an energy. `trial` returns log|psi| and the phase, which is None for a real function.
+
+    `box` has the side along each coordinate, if there is one. The functions then wrap their argument themselves.
+    """
 
     trial: Pinned
     params: PyTree
     potential: Pinned
     mass: jax.Array
+    box: jax.Array | None
     kinetic: str = static()
     contact: bool = static()
 

@@ -1,5 +1,6 @@
 """The energy together with its gradient and all else that the walkers saw."""
 
+from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
@@ -14,6 +15,7 @@ from jaxmc.stats.estimate import Estimate, warn_if_flagged, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.vmc.advice import ADVICE
 from jaxmc.vmc.arguments import read_problem, read_sets
+from jaxmc.vmc.conclusion import Walked
 from jaxmc.vmc.gradients import EnergyGradient, params_only
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.problem import LogPsi, Problem
@@ -97,11 +99,19 @@ def measure(
     settings: Settings,
     observe: Observe | None = None,
     thin: int | None = None,
+    *,
+    gradient_after: Callable[[Walked], list[Estimate]] | None = None,
 ) -> Run:
-    """A run with the unclipped gradient in the structure of the parameters. It warns of flags."""
+    """A run with the unclipped gradient in the structure of the parameters. It warns of flags.
+
+    The walkers add the gradient up as they go, unless `gradient_after` finds it once they have stopped.
+    """
     structure: Any = jax.tree.structure(problem.params)
-    terms = EnergyGradient(jnp.inf, params_only(problem)) if structure.num_leaves else None
+    adds_up = structure.num_leaves and gradient_after is None
+    terms = EnergyGradient(jnp.inf, params_only(problem)) if adds_up else None
     walked = walk_centred(streams, problem, walkers, settings, terms, observe=observe, thin=thin)
+    if gradient_after is not None:
+        walked = walked._replace(derived=with_flags(gradient_after(walked), walked.energy.flag_bits))
     walked = doubt_trial(problem, walked)
     gradient = structure.unflatten(call_once(_doubt_few_samples, walked.derived or [], walked.energy, walked.is_exact))
     warn_if_flagged({"energy": walked.energy, "gradient": gradient, "estimates": walked.observed}, advice=ADVICE)

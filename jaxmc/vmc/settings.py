@@ -55,6 +55,11 @@ class Settings:
     kinetic: str
     driver: Options
 
+    def quiet(self) -> "Settings":
+        """For a run inside a longer job, which has its own bar and checkpoint."""
+        driver = Options(devices=self.driver.devices, block_size=self.driver.block_size)
+        return dataclasses.replace(self, driver=driver)
+
 
 def read_settings(given: Mapping[str, Any], walkers: Ensembles, n_steps: int, n_warmup: Warmup) -> Settings:
     own = WalkOptions.__annotations__.keys() - ChainOptions.__annotations__.keys()

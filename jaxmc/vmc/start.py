@@ -69,10 +69,22 @@ def _in_parts(values: jax.Array, placement: Placement) -> jax.Array:
     return placement.keep(values).reshape(placement.count_parts(len(values)), -1, *values.shape[1:])
 
 
-def _energies_at(problem: Problem, positions: jax.Array, placement: Placement) -> jax.Array:
+def in_batches(function: Callable[[jax.Array], PyTree], positions: jax.Array, placement: Placement) -> PyTree:
+    """Numbers for each walker, a batch at a time on each device, so that Laplacians fit in memory."""
     if placement.count_parts(len(positions)) == 1:
-        return _sound_energies(problem, positions)
-    return jax.vmap(functools.partial(_sound_energies, problem))(_in_parts(positions, placement)).ravel()
+        return _in_turn(function, positions)
+    in_parts = jax.vmap(functools.partial(_in_turn, function))(_in_parts(positions, placement))
+    return jax.tree.map(jnp.ravel, in_parts)
+
+
+def _energies_at(problem: Problem, positions: jax.Array, placement: Placement) -> jax.Array:
+    """Local energies, NaN outside the support."""
+
+    def energy(x: jax.Array) -> jax.Array:
+        in_support = jnp.isfinite(problem.log_density(x))
+        return jnp.where(in_support, problem.local(x).energy, jnp.nan)
+
+    return in_batches(energy, positions, placement)
 
 
 def _mend(problem: Problem, stream: Stream, positions: jax.Array, placement: Placement) -> tuple[jax.Array, jax.Array]:
@@ -128,22 +140,19 @@ def _borrow(sound: jax.Array, walkers: PyTree) -> PyTree:
     return jax.tree.map(borrow, walkers)
 
 
-def _sound_energies(problem: Problem, positions: jax.Array) -> jax.Array:
-    """Local energies, NaN outside the support, a batch at a time so that the Laplacians fit in memory."""
+def _in_turn(function: Callable[[jax.Array], PyTree], positions: jax.Array) -> PyTree:
     n_walkers = len(positions)
     size = min(n_walkers, max(_BATCH_COORDINATES // positions[0].size, 64))
     n_batches = -(-n_walkers // size)
 
-    def energy(x: jax.Array) -> jax.Array:
-        in_support = jnp.isfinite(problem.log_density(x))
-        return jnp.where(in_support, problem.local(x).energy, jnp.nan)
-
-    def fill(batch: jax.Array, energies: jax.Array) -> jax.Array:
+    def fill(batch: jax.Array, results: PyTree) -> PyTree:
         # The last batch slides back to fit.
         walkers = jnp.moveaxis(lax.dynamic_slice_in_dim(positions, batch * size, size), 0, -1)
-        return lax.dynamic_update_slice_in_dim(energies, each_walker(energy)(walkers), batch * size, 0)
+        found = each_walker(function)(walkers)
+        return jax.tree.map(lambda old, new: lax.dynamic_update_slice_in_dim(old, new, batch * size, 0), results, found)
 
-    return lax.fori_loop(0, n_batches, fill, jnp.zeros(n_walkers, positions.dtype))
+    zeros = jax.tree.map(lambda one: jnp.zeros(n_walkers, one.dtype), jax.eval_shape(function, positions[0]))
+    return lax.fori_loop(0, n_batches, fill, zeros)
 
 
 def quantile(values: jax.Array, fraction: float) -> jax.Array:

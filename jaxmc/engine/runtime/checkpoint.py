@@ -162,6 +162,15 @@ def _name(path: Any) -> str:
     return path_name(path, "/")
 
 
+def saved_header(path: str | os.PathLike[str]) -> dict[str, Any] | None:
+    """The settings and the position in a checkpoint, or None if there is none to read."""
+
+    def read_header(archive: Any) -> dict[str, Any]:
+        header = json.loads(str(archive[_HEADER]))
+        return {name: dict(header[name]) for name in ("settings", "position")}
+
+    return peek(path, read_header)
+
+
 def saved_settings(path: str | os.PathLike[str]) -> dict[str, Any] | None:
-    """The settings in a checkpoint, or None if there is none to read."""
-    return peek(path, lambda archive: json.loads(str(archive[_HEADER]))["settings"])
+    return (saved_header(path) or {}).get("settings")

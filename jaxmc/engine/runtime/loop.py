@@ -8,6 +8,7 @@ import jax
 from jaxmc.engine.runtime.checkpoint import Saved, Snapshot
 from jaxmc.engine.runtime.identity import Identity
 from jaxmc.engine.runtime.options import Options
+from jaxmc.engine.runtime.stages import AsStage
 from jaxmc.engine.runtime.watch import Watch
 
 Carry = TypeVar("Carry")
@@ -48,6 +49,8 @@ class Resumable(Protocol[Carry]):
 
 def run_resumably(work: Resumable[Carry], options: Options) -> Carry:
     """The last carry, from the start or from the checkpoint that `options` names."""
+    if options.stage is not None:
+        work = AsStage(work, options.stage)  # type: ignore[assignment]
 
     def snapshot() -> Snapshot:
         taken = work.snapshot(carry)

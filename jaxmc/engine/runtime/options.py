@@ -45,7 +45,7 @@ class ChainOptions(RunOptions, total=False):
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Checked options, with their defaults."""
+    """Checked options, with their defaults. No user sets `stage`, the `Stage` of a longer job that this one is."""
 
     progress: bool = False
     checkpoint: str | os.PathLike[str] | None = None
@@ -54,6 +54,7 @@ class Options:
     block_size: int | None = None
     rtol: float | None = None
     atol: float | None = None
+    stage: Any = None
 
     @property
     def tolerance(self) -> Tolerance | None:

@@ -27,6 +27,8 @@ def cannot_be_normalised(
     """`start` and `end` hold the same walkers, shaped as for `Lines`. `step` has a distance for each coordinate."""
     xp = namespace(start)
     directions = _rays(*start.shape[-2:]).astype(start.dtype)
+    if problem.box is not None:  # No walker can escape along a periodic direction.
+        directions = xp.where(problem.box.reshape(-1, 1) < np.inf, 0, directions)
     reach_in_steps = xp.clip((end / step[..., None]).std(-1), 1, _MOST_STEPS)
     reach = step * reach_in_steps
     signals = _signals(Lines(problem, start, reach[..., None] * directions, shape), _RADII)

@@ -71,7 +71,8 @@ def find_defects(problem: Problem, sites: Sites) -> Defects:
         with jax.numpy_rank_promotion("allow"):  # As in NumPy.
             return jax.jit(_find)(problem, sites)
     with np.errstate(all="ignore"):
-        return _find(dataclasses.replace(problem, mass=jax.device_get(problem.mass)), jax.device_get(sites))
+        on_host = jax.device_get({"mass": problem.mass, "box": problem.box})
+        return _find(dataclasses.replace(problem, **on_host), jax.device_get(sites))
 
 
 def _find(problem: Problem, sites: Sites) -> Defects:

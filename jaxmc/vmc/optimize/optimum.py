@@ -1,36 +1,33 @@
 """Minimises the energy, or its variance, over the parameters of a trial function."""
 
 import dataclasses
-import math
 from typing import Any, Literal, Unpack
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxmc._core import checks
-from jaxmc._core.once import call_once, is_staged
+from jaxmc._core.once import is_staged
 from jaxmc._core.tree import PyTree, is_traced, struct
 from jaxmc.engine.chains.plan import Warmup
-from jaxmc.engine.runtime.loop import run_resumably
 from jaxmc.rng.stream import open_stream
 from jaxmc.stats.estimate import warn_if_flagged, with_flags
 from jaxmc.stats.flags import Flag, flag_if
-from jaxmc.stats.tally import ENOUGH_CHAINS
 from jaxmc.vmc.arguments import read_problem
-from jaxmc.vmc.gradients import params_only
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.optimize import descent as descents
+from jaxmc.vmc.optimize import verdict
 from jaxmc.vmc.optimize.descent import Descent, Trace, used_trace
+from jaxmc.vmc.optimize.iteration import plan_iteration
 from jaxmc.vmc.optimize.reconfiguration import stochastic_reconfiguration
-from jaxmc.vmc.optimize.resume import ResumableSearch
-from jaxmc.vmc.optimize.search import OBJECTIVES, Search
+from jaxmc.vmc.optimize.resume import ResumableSearch, began_in_version_1
+from jaxmc.vmc.optimize.search import KINK_DAMPING, Search, check_goal, cold_state, default_optimizer
+from jaxmc.vmc.parameters import Frame, split_params
 from jaxmc.vmc.problem import LogPsi, Problem
 from jaxmc.vmc.result import Run
 from jaxmc.vmc.settings import WalkOptions, read_settings
-from jaxmc.vmc.walkers import Ensembles, read_walkers
-
-# The noise of the gradient form is large even in directions that hardly change psi.
-_KINK_DAMPING = 0.1
-_UNCONVERGED = "the iterations ran out before it was within its noise; allow more, or change the learning rate"
+from jaxmc.vmc.walkers import read_walkers
 
 
 @struct
@@ -42,6 +39,7 @@ class Optimum(Run):
         converged: Whether the gradient came within its noise. If not, `gradient` carries a flag.
         n_iterations: The iterations taken.
         trace: Their history.
+        best_params: `params`, unless an iteration was clearly better; then those of the best one.
 
     >>> well = mc.vmc.system("linear-well")
     >>> best = mc.vmc.optimize(jax.random.key(0), well.hamiltonian, well.log_psi, {"k": 1.0}, jnp.ones(1024))
@@ -53,11 +51,16 @@ class Optimum(Run):
     converged: jax.Array
     n_iterations: Any
     trace: Trace
+    best_params: PyTree = dataclasses.field(default=None, kw_only=True)
 
     def _rows(self) -> PyTree:
         rows = super()._rows()
         gradient = rows.pop("gradient")
-        search = {"converged": self.converged, "n_iterations": self.n_iterations, "params": self.params}
+        search = {
+            "converged": self.converged,
+            "n_iterations": self.n_iterations,
+            "params": split_params(self.params)[0],
+        }
         return {**rows, **search, "gradient": gradient}
 
 
@@ -80,10 +83,10 @@ def optimize(
     """Improve `params` until the gradient is within its noise, then measure the energy afresh.
 
     The walkers carry over from one iteration to the next. The steps ignore local energies that are not finite, and
-    clip those so large that one alone would move the gradient by more than its error.
+    clip outliers. A result that is clearly above the start is flagged `worse_than_start`.
 
     Args:
-        optimizer: Any optax optimiser; by default `stochastic_reconfiguration`.
+        optimizer: An optax optimiser; by default `natural_gradient`.
         objective: What to minimise: the energy, or the variance of the local energy.
         n_iterations: The most iterations to take. Raise it to extend a run from its checkpoint.
         n_average: The gradient is judged, and the parameters are averaged, over this many last iterations.
@@ -102,53 +105,64 @@ def optimize(
     settings = read_settings(options, walkers, n_steps, n_warmup)
     problem = read_problem(hamiltonian, log_psi, params, walkers.configuration, settings.kinetic)
     n_final_steps = checks.count("n_final_steps", n_final_steps, minimum=settings.measure_every)
-    goal = OBJECTIVES[checks.choice("objective", objective, OBJECTIVES)]
-    if objective == "variance" and problem.kinetic == "gradient":
-        raise ValueError("objective is 'variance', which needs kinetic='laplacian'; minimise the energy instead")
-    if optimizer is None:
-        damping = {"damping": _KINK_DAMPING} if problem.kinetic == "gradient" else {}
-        optimizer = stochastic_reconfiguration(goal.learning_rate, **damping)
-    _check_problem(optimizer, problem, walkers)
+    check_goal(problem, objective, walkers.n_walkers)
     n_iterations = checks.count("n_iterations", n_iterations)
     n_average = checks.count("n_average", n_average, minimum=2)
+    driver = settings.driver
+    is_old = began_in_version_1(driver.checkpoint)
+    is_default = optimizer is None
+    if is_default:
+        optimizer = _old_default(problem, objective) if is_old else default_optimizer(problem)
 
     stream = open_stream(key)
-    walkers, placement = walkers.spread(settings.driver.devices, 1, stream, problem, settings.steps)
+    walkers, placement = walkers.spread(driver.devices, 1, stream, problem, settings.steps)
     problem = placement.release(problem)
-    optimizer_state = optimizer.init(problem.params)
-    first = descents.begin(problem.params, optimizer_state, walkers.positions, settings.steps, n_iterations, n_average)
-    # Clipping at the square root of the sample count bounds any one sample's pull, with a bias far below the noise.
-    n_samples = walkers.n_walkers * settings.n_steps / settings.measure_every
-    terms = goal.terms(math.sqrt(n_samples), params_only(problem))
-    search = Search(stream, problem, descents.stage_update(optimizer, problem, first), terms, settings)
+    state = cold_state(problem, walkers.positions, settings, optimizer)
+    search = Search(stream, plan_iteration(problem, settings, state, optimizer, objective, adds_up=is_old))
+    first = descents.begin(problem.params, state, n_iterations, n_average)
 
-    if is_staged(search.stream, problem, search.update, first, settings.target_acceptance):
-        last = search.run_traced(first)
+    if is_staged(stream, problem, search.iteration.rules, state):
+        last = search.run_traced(first, driver)
     else:
-        last = run_resumably(ResumableSearch(search, first, objective), settings.driver)
+        resumable = ResumableSearch(search, first, objective, driver, is_old=is_old)
+        last = resumable.run()
         last = placement.release(last, but=last.positions)
-    return _conclude(search, last, n_final_steps)
+        driver = resumable.last_driver(last, n_final_steps)
+    with np.errstate(all="ignore"):
+        found = jax.tree.map(jnp.asarray, descents.found_params(last))
+    final = search.measure_afresh(found, last.state, n_final_steps, driver)
+    return _conclude(final, found, last, objective, split_params(params)[1], is_default)
 
 
-def _check_problem(optimizer: Any, problem: Problem, walkers: Ensembles) -> None:
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer is {optimizer!r}; pass an optax optimiser, such as optax.adam(0.01)")
-    if not sum(leaf.size for leaf in jax.tree.leaves(problem.params)):
-        raise ValueError(f"params is {problem.params!r}; give at least one number to optimise")
-    checks.count("n_chains", walkers.n_walkers, minimum=ENOUGH_CHAINS)
+def _old_default(problem: Problem, objective: str) -> Any:
+    damping = {"damping": KINK_DAMPING} if problem.kinetic == "gradient" else {}
+    return stochastic_reconfiguration(0.1 if objective == "energy" else 0.02, **damping)
 
 
-def _conclude(search: Search, descent: Descent, n_steps: int) -> Optimum:
-    params = call_once(descents.best_params, descent)
-    final = search.measure_afresh(params, descent, n_steps)
+def _conclude(final: Run, params: PyTree, descent: Descent, objective: str, frame: Frame, is_default: bool) -> Optimum:
+    is_known = not is_traced(descent.n_done)
+    trace = used_trace(descent) if is_known else descent.trace
+    energy, variance = jax.device_get((final.energy, final.variance)) if is_known else (final.energy, final.variance)
+    with np.errstate(all="ignore"):
+        is_worse = verdict.is_worse_than(trace, energy, variance, objective)
+        best_params = verdict.best_seen(trace, params, is_worse, objective)
+    worse = flag_if(is_worse[0], Flag.WORSE_THAN_START)
     unconverged = flag_if(~descent.converged, Flag.TOLERANCE_NOT_REACHED)
-    only_that_flag = dataclasses.replace(final.energy, flag_bits=unconverged)
-    warn_if_flagged(only_that_flag, "gradient", {Flag.TOLERANCE_NOT_REACHED: _UNCONVERGED})
+    if is_known:
+        # More iterations are no cure for an optimiser that climbs.
+        only_that_flag = dataclasses.replace(final.energy, flag_bits=worse or unconverged)
+        advice = verdict.advice_for(final.energy, is_default=is_default)
+        warn_if_flagged(only_that_flag, "energy" if worse else "gradient", advice)
 
-    trace = descent.trace
-    n_done: Any = descent.n_done
-    if not is_traced(n_done):
-        trace = jax.device_put(used_trace(descent))
-        n_done = int(n_done)
-    fields = {**vars(final), "gradient": with_flags(final.gradient, unconverged)}
-    return Optimum(**fields, params=params, converged=descent.converged, n_iterations=n_done, trace=trace)
+    energy = with_flags(final.energy, worse)
+    gradient = with_flags(final.gradient, unconverged)
+    run = dataclasses.replace(final, energy=energy, gradient=gradient, estimates={"energy": energy})
+    trace, best_params, converged = jax.tree.map(jnp.asarray, (trace, best_params, descent.converged))
+    return Optimum(
+        **vars(run),
+        params=frame.fill(params),
+        converged=converged,
+        n_iterations=int(descent.n_done) if is_known else descent.n_done,
+        trace=trace,
+        best_params=frame.fill(best_params),
+    )

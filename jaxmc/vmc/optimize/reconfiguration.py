@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._core import checks
 from jaxmc._core.precision import full_precision
-from jaxmc._core.tree import PyTree
+from jaxmc.vmc.optimize.metric import of_scores
 
 # A step that changes log psi by less than this may turn back through noise alone.
 _CLEAR_CHANGE = 0.05
@@ -60,37 +60,14 @@ def stochastic_reconfiguration(
         if "log_derivatives" not in extra:
             raise TypeError("log_derivatives is missing; use vmc.optimize, or pass the derivatives of log psi")
         gradient, unravel = ravel_pytree(updates)
-        root = _root_of_covariance(extra["log_derivatives"])
-        step, schedule = scaling.update(_solve(root, damping, gradient), state.schedule)
+        metric = of_scores(extra["log_derivatives"])
+        step, schedule = scaling.update(metric.solve(damping, gradient), state.schedule)
         overshot = (state.slope < 0) & (gradient @ state.step > -0.7 * state.slope)
         caution = jnp.where(overshot, state.caution / 2, state.caution)
         step = caution * jnp.asarray(step)
-        variance_of_change = jnp.sum((root @ step) ** 2)
-        change = jnp.sqrt(variance_of_change + damping * jnp.sum(step**2))
+        change = metric.size_of(step, damping)
         step = step * (max_change / jnp.maximum(change, max_change))
         slope = jnp.where(change > _CLEAR_CHANGE, gradient @ step, 0)
         return unravel(step), _State(schedule, step, slope, caution)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _root_of_covariance(log_derivatives: PyTree) -> jax.Array:
-    """A real matrix R with S = R^T R."""
-    rows = jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(log_derivatives)], axis=1)
-    rows = jnp.where(jnp.isfinite(rows), rows, 0)
-    rows = (rows - rows.mean(0, keepdims=True)) / len(rows) ** 0.5
-    return jnp.concatenate([rows.real, rows.imag]) if jnp.iscomplexobj(rows) else rows
-
-
-def _solve(root: jax.Array, damping: Any, gradient: jax.Array) -> jax.Array:
-    """(R^T R + damping)^-1 gradient, through whichever of R^T R and R R^T is smaller."""
-
-    def damped_solve(rows: jax.Array, vector: jax.Array) -> jax.Array:
-        square = jnp.matmul(rows, rows.T, precision="highest")
-        # The second term keeps the matrix positive where rounding in its diagonal exceeds the damping.
-        shift = damping + 16 * float(jnp.finfo(square.dtype).eps) * jnp.diag(square)
-        return jnp.linalg.solve(square + jnp.diag(shift), vector)
-
-    if root.shape[1] <= root.shape[0]:
-        return damped_solve(root.T, gradient)
-    return (gradient - root.T @ damped_solve(root, root @ gradient)) / damping

@@ -2,19 +2,24 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._core.staging import Staged
-from jaxmc._core.tree import PyTree
-from jaxmc.engine.chains.tuning import Steps
-from jaxmc.engine.runtime.options import refuse_host_options
+from jaxmc._core import checks
+from jaxmc._core.tree import PyTree, count_elements, default_float
+from jaxmc.engine.runtime.options import Options, refuse_host_options
 from jaxmc.rng.stream import Stream
-from jaxmc.vmc.gradients import EnergyGradient, VarianceGradient
+from jaxmc.stats.tally import ENOUGH_CHAINS
+from jaxmc.vmc.gradients import EnergyGradient, params_only
 from jaxmc.vmc.optimize import descent as descents
 from jaxmc.vmc.optimize.descent import Descent, goes_on, must_refit
+from jaxmc.vmc.optimize.iteration import OBJECTIVES, Iteration, State
+from jaxmc.vmc.optimize.natural import natural_gradient
+from jaxmc.vmc.optimize.sampled_gradient import sample_gradient
+from jaxmc.vmc.optimize.updating import first_state
 from jaxmc.vmc.problem import Problem
 from jaxmc.vmc.result import Run
 from jaxmc.vmc.running import measure
@@ -22,30 +27,38 @@ from jaxmc.vmc.settings import Settings
 from jaxmc.vmc.walk import walk
 from jaxmc.vmc.walkers import one_ensemble
 
-
-class Objective(NamedTuple):
-    """The terms of its gradient, and its default learning rate."""
-
-    terms: type[EnergyGradient]
-    learning_rate: float
-
-
-# The variance curves far more steeply than the energy.
-OBJECTIVES = {"energy": Objective(EnergyGradient, 0.1), "variance": Objective(VarianceGradient, 0.02)}
-_WARMUP, _ITERATION, _FINAL = range(3)
+# Beyond so many parameters, the last run's gradient would take far more time and memory than its energy.
+_MOST_ADDED_UP = 256
+# The noise of the gradient form is large even in directions that hardly change psi.
+KINK_DAMPING = 0.1
+_WARMUP, _ITERATION, _FINAL, _GRADIENT = range(4)
 _branch: Callable[..., Stream] = jax.jit(Stream.branch)
+
+
+def check_goal(problem: Problem, objective: str, n_walkers: int) -> None:
+    if checks.choice("objective", objective, OBJECTIVES) == "variance" and problem.kinetic == "gradient":
+        raise ValueError("objective is 'variance', which needs kinetic='laplacian'; minimise the energy instead")
+    if not count_elements(problem.params):
+        raise ValueError(f"params is {problem.params!r}; give at least one number to optimise")
+    checks.count("n_chains", n_walkers, minimum=ENOUGH_CHAINS)
+
+
+def default_optimizer(problem: Problem) -> Any:
+    return natural_gradient(damping=KINK_DAMPING) if problem.kinetic == "gradient" else natural_gradient()
+
+
+def cold_state(problem: Problem, positions: jax.Array, settings: Settings, optimizer: Any) -> State:
+    steps = jax.tree.map(lambda leaf: jnp.asarray(leaf, default_float()), settings.steps)
+    return State(positions, steps, first_state(optimizer, problem.params))
 
 
 @dataclasses.dataclass(frozen=True)
 class Search:
     stream: Stream
-    problem: Problem
-    update: Staged
-    terms: EnergyGradient
-    settings: Settings
+    iteration: Iteration
 
-    def run_traced(self, descent: Descent) -> Descent:
-        refuse_host_options(self.settings.driver)
+    def run_traced(self, descent: Descent, driver: Options) -> Descent:
+        refuse_host_options(driver)
 
         def until_refit(descent: Descent) -> Descent:
             def keeps_its_steps(later: Descent) -> jax.Array:
@@ -55,34 +68,46 @@ class Search:
 
         return jax.lax.while_loop(goes_on, until_refit, descent)
 
-    def warm_up(self, descent: Descent) -> Descent:
-        stream = _branch(self.stream, descent.n_done, _WARMUP)
-        # The iterations go on tuning the step, and only a warm-up finds its bound.
-        n_warmup = self.settings.n_warmup or 1
-        settings = self._quiet(n_steps=self.settings.measure_every, n_warmup=n_warmup, steps=_unbounded(descent))
-        walked = walk(stream, self.problem.at(descent.params), one_ensemble(descent.positions), settings, self.terms)
-        return descent.after(walked)
+    def warm_up(self, descent: Descent, driver: Options | None = None) -> Descent:
+        return descent.with_state(self.warmed(descent.params, descent.state, descent.n_done, driver))
+
+    def warmed(self, params: PyTree, state: State, n_done: Any, driver: Options | None = None) -> State:
+        """The iterations go on tuning the step, and only a warm-up finds its bound."""
+        iteration = self.iteration
+        settings = _from(state, iteration.settings)
+        lengths: dict[str, Any] = {"n_steps": settings.measure_every, "n_warmup": settings.n_warmup or 1}
+        settings = dataclasses.replace(settings, driver=driver or settings.driver, **lengths)
+        # It shares its programs with the iterations, or else with the last run.
+        terms = self._last_terms() if iteration.n_kept else iteration.terms(len(state.positions))
+        stream = _branch(self.stream, n_done, _WARMUP)
+        walked = walk(stream, iteration.problem.at(params), one_ensemble(state.positions), settings, terms)
+        return State(walked.positions, walked.steps, state.optimizer_state)
+
+    def step(self, params: PyTree, state: State, n_done: Any) -> tuple[PyTree, State, Any]:
+        return self.iteration(_branch(self.stream, n_done, _ITERATION), params, state)
 
     def iterate(self, descent: Descent) -> Descent:
-        stream = _branch(self.stream, descent.n_done, _ITERATION)
-        settings = self._quiet(n_warmup=0, steps=descent.steps)
-        problem = self.problem.at(descent.params)
-        walkers = one_ensemble(descent.positions)
-        # No iteration reports a drift, and the rounds that would show one cost more than its steps.
-        walked = walk(stream, problem, walkers, settings, self.terms, watches_drift=False)
-        return descents.advance(descent, walked, self.problem, self.update, self.settings.target_acceptance)
+        params, state, found = self.step(descent.params, descent.state, descent.n_done)
+        with np.errstate(all="ignore"):
+            descent = descents.record(descent, found, must_level_off=self.iteration.n_kept > 0)
+        return descent.with_state(state)._replace(params=params)
 
-    def measure_afresh(self, params: PyTree, descent: Descent, n_steps: int) -> Run:
+    def measure_afresh(self, params: PyTree, state: State, n_steps: int, driver: Options) -> Run:
+        problem = self.iteration.problem.at(params)
+        settings = dataclasses.replace(_from(state, self.iteration.settings), n_steps=n_steps, driver=driver)
+
+        def gradient_after(walked: Any) -> Any:
+            return sample_gradient(_branch(self.stream, np.int32(0), _GRADIENT), problem, walked, settings.quiet())
+
         stream = _branch(self.stream, np.int32(0), _FINAL)
-        driver = dataclasses.replace(self.settings.driver, checkpoint=None)
-        settings = dataclasses.replace(self.settings, n_steps=n_steps, steps=_unbounded(descent), driver=driver)
-        return measure(stream, self.problem.at(params), one_ensemble(descent.positions), settings)
+        own_gradient = gradient_after if self._last_terms() is None else None
+        return measure(stream, problem, one_ensemble(state.positions), settings, gradient_after=own_gradient)
 
-    def _quiet(self, **changes: Any) -> Settings:
-        """Settings for a run inside the search, which has its own bar and checkpoint."""
-        driver = dataclasses.replace(self.settings.driver, progress=False, checkpoint=None, rtol=None, atol=None)
-        return dataclasses.replace(self.settings, driver=driver, **changes)
+    def _last_terms(self) -> EnergyGradient | None:
+        problem = self.iteration.problem
+        is_few = count_elements(problem.params) <= _MOST_ADDED_UP
+        return EnergyGradient(jnp.inf, params_only(problem)) if is_few else None
 
 
-def _unbounded(descent: Descent) -> Steps:
-    return descent.steps._replace(largest=np.inf)
+def _from(state: State, settings: Settings) -> Settings:
+    return dataclasses.replace(settings, steps=state.steps._replace(largest=np.inf))

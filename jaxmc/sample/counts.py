@@ -4,8 +4,10 @@ Small binomial and Poisson means invert the CDF; large ones use Hörmann's trans
 is an integer near the mean plus a small float, so float32 stays exact far beyond 2^24.
 """
 
+import itertools
 import math
 from collections.abc import Callable
+from operator import mul
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +25,7 @@ from jaxmc.sample.series import one_less_exp, poisson_log_mass
 
 _LARGE_MEAN = 10
 _FAR_OUT = 1e-3
-_TERMS_AT_ONCE = 3
+_TERMS_AT_ONCE = 6
 
 
 class _Search(NamedTuple):
@@ -96,24 +98,22 @@ def _invert(u: jax.Array, wanted: jax.Array, log_none: jax.Array, ratio: Callabl
 
     Counting by upper tails sets small probabilities against small u, where floats are dense.
     """
-    u = jnp.where(wanted, u, 1)
+    u = jnp.where(wanted, u, np.inf)
     first_tail = jnp.where(wanted, one_less_exp(log_none), 0)
 
-    def next_k(search: _Search) -> _Search:
-        k, mass, tail, n_above = search
-        following = mass * ratio(k + 1)
-        # Far out, subtraction would leave only rounding error, but there the sum converges fast.
-        series = 1 + ratio(k + 4) / (1 - ratio(k + 5))
-        for ahead in (3, 2):
-            series = 1 + ratio(k + ahead) * series
-        summed = jnp.where(wanted, following * series, 0)
-        rest = jnp.where(tail - mass > _FAR_OUT * first_tail, tail - mass, summed)
-        return _Search(k + 1, following, rest, n_above + (u < tail).astype(n_above.dtype))
-
     def next_few(search: _Search) -> _Search:
-        for _ in range(_TERMS_AT_ONCE):
-            search = next_k(search)
-        return search
+        k, mass, tail, n_above = search
+        masses = list(itertools.accumulate((ratio(k + 1 + i) for i in range(_TERMS_AT_ONCE)), mul, initial=mass))
+        last = k + _TERMS_AT_ONCE
+        # Far out, subtraction would leave only rounding error, but there the sum converges fast.
+        series = 1 + ratio(last + 3) / (1 - ratio(last + 4))
+        for ahead in (2, 1):
+            series = 1 + ratio(last + ahead) * series
+        sums = list(itertools.accumulate(masses[-2:0:-1], initial=masses[-1] * series))
+        for mass, summed in zip(masses[:-1], reversed(sums), strict=True):
+            n_above += (u < tail).astype(n_above.dtype)
+            tail = jnp.where(tail - mass > _FAR_OUT * first_tail, tail - mass, summed)
+        return _Search(last, masses[-1], tail, n_above)
 
     one = jnp.ones((), u.dtype)
     start = _Search(one, jnp.exp(log_none) * ratio(one), first_tail, jnp.zeros(u.shape, default_int()))
@@ -166,7 +166,7 @@ def _poisson_trial(draws: Draws, rate: jax.Array) -> tuple[jax.Array, jax.Array]
 
 def _poisson(tried: jax.Array, rate: jax.Array) -> jax.Array:
     small = (rate > 0) & (rate < _LARGE_MEAN)
-    inverted = _invert(tried, small, -rate, lambda k: rate / k)
+    inverted = _invert(tried, small, -rate, lambda k: rate * (1 / k))  # XLA would store each array of quotients.
     return jnp.where(rate < _LARGE_MEAN, inverted, _from_offset(tried, rate))
 
 
@@ -205,7 +205,7 @@ def _binomial(tried: jax.Array, n_trials: jax.Array, p: jax.Array) -> jax.Array:
     odds = rarer / (1 - rarer)
 
     def ratio(k: jax.Array) -> jax.Array:
-        return jnp.maximum(n - k + 1, 0) * odds / k
+        return jnp.maximum(n - k + 1, 0) * odds * (1 / k)
 
     inverted = _invert(tried, small, n * jnp.log1p(-rarer), ratio)
     count = jnp.where(small, inverted, _from_offset(tried, n * rarer))

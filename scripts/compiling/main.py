@@ -94,7 +94,8 @@ def main() -> None:
     named = [cases[name] for name in given.jobs or cases if name in cases]
     chosen = [case for case in named if case.is_headline or not given.headline]
     failures = []
-    print(f"| {' | '.join(COLUMNS)} |", "|---" * len(COLUMNS) + "|", sep="\n")
+    if chosen:
+        print(f"| {' | '.join(COLUMNS)} |", "|---" * len(COLUMNS) + "|", sep="\n")
     for case in chosen:
         for name in given.on or (HEADLINE_TARGETS if given.headline or case.name in VARIANTS else TARGETS):
             found = compile_case(case, TARGETS[name], shows_loops=given.loops, is_quick=given.headline)

@@ -45,7 +45,7 @@ def fluid(**options):
 CASES = [
     Case("metropolis", "Metropolis, 2^20 chains in 8-D", metropolis, least_at_once=MILLION),
     # One step takes about as long as a round may, so the host waits for each.
-    Case("regression", "MALA on 50,000 rows, 2^20 chains", regression, is_headline=True, most_waits=2, is_whole=True),
+    Case("regression", "MALA on 50,000 rows, 2^20 chains", regression, is_headline=True, most_waits=1, is_whole=True),
     Case("tempering", "tempering, 2^16 ladders of 16", tempering, most_kernels=50),
     Case(
         "vmc",

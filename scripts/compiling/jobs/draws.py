@@ -53,8 +53,8 @@ CASES = [
     filling("sobol", "integral, 2^32 Sobol points", functools.partial(integral, "sobol")),
     filling("halton", "integral, 2^32 Halton points", functools.partial(integral, "halton")),
     filling("vegas", "integral, 2^32 points of VEGAS", functools.partial(integral, "vegas")),
-    # A launch is so long that a round holds less than a chunk of them.
-    Case("evidence", "integral of a sum over 10^6 rows, 2^24 points", evidence, most_waits=2),
+    # A launch is so long that a round holds only 15 of them.
+    Case("evidence", "integral of a sum over 10^6 rows, 2^24 points", evidence, most_waits=1 / 15),
     filling("sde", "SDE, 2^24 paths of 1,000 steps", functools.partial(sde, 10.0), is_headline=True),
     filling("sde-times", "SDE observed at every step, 2^24 paths", functools.partial(sde, MANY_TIMES / 100)),
     filling("langevin", "Langevin in 3-D, 2^24 paths", langevin),

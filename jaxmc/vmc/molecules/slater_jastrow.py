@@ -36,7 +36,9 @@ class SlaterJastrow:
     _field: MeanField
 
     def __call__(self, params: Mapping[str, Any], x: jax.Array) -> jax.Array:
-        return self.determinant(self.orbitals(params, x)) + self.jastrow(params, x)
+        slater = self.determinant(self.orbitals(params, x))
+        # XLA cannot see through a complex sum, and would find the Jastrow factor again for the sign.
+        return jax.lax.complex(slater.real + self.jastrow(params, x), slater.imag)
 
     def __repr__(self) -> str:
         return f"SlaterJastrow(spins={self.spins})"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from jaxmc.plot.canvas import axes_or_new
 from jaxmc.plot.estimates import estimates
@@ -17,12 +18,20 @@ def variational_energy(
 ) -> Axes:
     """Draw energies against the first of `params` that varies, with a system's exact curve and ground state.
 
+    If all the parameters are arrays, as those of a molecule are, the energies are numbered.
+
     >>> energy = mc.Estimate(jnp.array([3.25, 2.5]), 0.01)
     >>> mc.plot.variational_energy({"k": [0.5, 1.0]}, energy, mc.vmc.system("linear-well")).get_xlabel()
     'k'
     """
-    varying = [name for name, values in params.items() if np.ptp(np.asarray(values)) > 0]
-    name = next(iter(varying or params))
+    numbers = {name: values for name, values in params.items() if np.ndim(values) <= 1}
+    if not numbers:
+        sets = np.arange(1, np.size(energy.value) + 1)
+        axes = estimates(sets, energy, xlabel="set of parameters", ylabel="energy", axes=axes)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        return _mark_ground_state(axes, system)
+    varying = [name for name, values in numbers.items() if np.ptp(np.asarray(values)) > 0]
+    name = next(iter(varying or numbers))
     closed_form = None if system is None else system.exact_energy
     exact = None if closed_form is None else lambda values: closed_form({name: values})
     axes = estimates(params[name], energy, exact=exact, xlabel=name, ylabel="energy", axes=axes)

@@ -11,20 +11,19 @@ from jaxmc.cli import parsing
 from jaxmc.cli.jobs import Common, job_command, option
 from jaxmc.cli.report import Report
 
-SystemArgument = Annotated[
-    str, typer.Argument(metavar="SYSTEM", help="linear-well, harmonic, hydrogen, helium, h2 or fermions.")
-]
-TrialOption = Annotated[
-    str | None,
-    option(
-        "--trial", "NAME", "For linear-well: exponential, gaussian or flexible. For helium: exponential or jastrow."
-    ),
-]
+_SYSTEMS = "linear-well, harmonic, hydrogen, helium, h2, fermions, lithium, beryllium or lih."
+_TRIALS = (
+    "For linear-well: exponential, gaussian or flexible. For helium: exponential, jastrow or slater-jastrow. "
+    "For h2: jastrow or slater-jastrow."
+)
+SystemArgument = Annotated[str, typer.Argument(metavar="SYSTEM", help=_SYSTEMS)]
+TrialOption = Annotated[str | None, option("--trial", "NAME", _TRIALS)]
 KOption = Annotated[str | None, option("--k", "VALUES", "The k of x exp(-k x).")]
 AOption = Annotated[str | None, option("--a", "VALUES", "The a of exp(-a x^2).")]
 ZOption = Annotated[str | None, option("--z", "VALUES", "The z of the orbital exp(-z r).")]
 BOption = Annotated[str | None, option("--b", "VALUES", "The b of a Jastrow factor or of the flexible trial.")]
 RENAMED = {"name": "SYSTEM", "n_iterations": "--iterations", "n_final_steps": "--steps"}
+OPTIMIZING_CHAINS = 4096
 
 _WELL_KS = "0.5,1,1.5,2"
 _OPTIMIZERS = ("reconfiguration", "adam", "sgd")
@@ -62,11 +61,15 @@ def vmc(
         raise ValueError("--correlated is given with --optimize; use one of them")
     typed = {"k": k, "a": a, "z": z, "b": b}
     chosen = choose_system(system, trial, typed)
+    if correlated and has_arrays(chosen):
+        raise ValueError(f"--correlated is given, but the {chosen.trial} trial function has no parameter to scan")
     if "k" in chosen.params and k is None and not optimize:
         typed["k"] = "0.7:1.3:13" if correlated else _WELL_KS
     points = read_points(chosen, typed)
     usual_warmup = 200 if math.prod(chosen.shape) == 1 else 600
     usual_chains = 2**20 if system == "linear-well" and chosen.trial == "exponential" and not correlated else 2**15
+    if optimize and has_arrays(chosen):
+        usual_chains = OPTIMIZING_CHAINS
     n_chains = usual_chains if chains is None else parsing.count("--chains", chains)
     settings: dict[str, Any] = {
         "n_steps": parsing.count("--steps", steps),
@@ -94,10 +97,10 @@ def choose_system(name: str, trial: str | None, typed: dict[str, str | None], pr
 
     wanted = {parameter for parameter, text in typed.items() if text is not None}
     names = sorted(trial_names(name), key=lambda each: each != preferred) if trial is None else [trial]
-    candidates = [system(name, each) for each in names]
-    chosen = next((each for each in candidates if wanted <= set(each.params)), candidates[0])
+    candidates = (system(name, each) for each in names)
+    chosen = next((each for each in candidates if wanted <= set(each.params)), None) or system(name, names[0])
     for parameter in sorted(wanted - set(chosen.params)):
-        known = " and ".join(f"--{each}" for each in chosen.params)
+        known = "--optimize" if has_arrays(chosen) else " and ".join(f"--{each}" for each in chosen.params)
         raise ValueError(
             f"--{parameter} is {typed[parameter]!r}, but the {chosen.trial} trial function of {name} has no such "
             f"parameter; use {known}"
@@ -105,8 +108,21 @@ def choose_system(name: str, trial: str | None, typed: dict[str, str | None], pr
     return chosen
 
 
-def read_points(system: Any, typed: dict[str, str | None]) -> list[dict[str, float]]:
+def has_arrays(system: Any) -> bool:
+    """Whether its parameters are arrays, which have no options and no columns in the table."""
+    return any(getattr(value, "ndim", 0) for value in system.params.values())
+
+
+def describe_params(system: Any, params: dict[str, Any]) -> dict[str, Any]:
+    """As fields of a row, in the system's order."""
+    in_order = {name: params[name] for name in system.params}
+    return {"params": in_order} if has_arrays(system) else in_order
+
+
+def read_points(system: Any, typed: dict[str, str | None]) -> list[dict[str, Any]]:
     """Every combination of the typed values, with the system's own for parameters that were not typed."""
+    if has_arrays(system):
+        return [system.params]
     lists = {
         name: [usual] if (text := typed[name]) is None else parsing.numbers(f"--{name}", text)
         for name, usual in system.params.items()
@@ -128,7 +144,7 @@ def split_key(common: Common, system: Any, n_chains: int) -> tuple[Any, Any]:
 @dataclasses.dataclass(frozen=True)
 class _Job:
     system: Any
-    points: list[dict[str, float]]
+    points: list[dict[str, Any]]
     key: Any
     positions: Any
     options: dict[str, Any]
@@ -137,7 +153,7 @@ class _Job:
         slopes = {name: run.gradient[name] for name in params}
         gradient = next(iter(slopes.values())) if len(slopes) == 1 else slopes
         found = {"energy": run.energy, "gradient": gradient, "variance": run.variance, "acceptance": run.acceptance}
-        return {**params, **found, **self.exact(params)}
+        return {**describe_params(self.system, params), **found, **self.exact(params)}
 
     def exact(self, params: dict[str, Any]) -> dict[str, Any]:
         closed_form = self.system.exact_energy
@@ -147,7 +163,7 @@ class _Job:
         return {"exact": {"energy": closed_form(numbers)}}
 
     def report(self, config: dict[str, Any], rows: list[dict[str, Any]], draw: Any) -> Report:
-        names = list(self.system.params)
+        names = [] if has_arrays(self.system) else list(self.system.params)
         gradients = ["gradient"] if len(names) == 1 else [f"gradient.{name}" for name in names]
         columns = [*names, "energy", "exact.energy", *gradients, "variance", "acceptance", "iterations"]
         return Report(config, rows, columns, [f"The ground state is at {self.system.ground_state:.7g}."], draw)
@@ -195,8 +211,10 @@ def _optimize(job: _Job, config: dict[str, Any], search: dict[str, Any]) -> Repo
             suffix = ".".join(f"{name}={value}" for name, value in point.items())
             options["checkpoint"] = f"{path}.{suffix}"
         best = vmc.optimize(job.key, system.hamiltonian, system.log_psi, point, job.positions, **search, **options)
-        row = job.row({name: best.params[name] for name in point}, best)
-        rows.append({**row, "iterations": best.n_iterations, "start": point})
+        start = {} if has_arrays(system) else {"start": point}
+        rows.append(
+            {**job.row({name: best.params[name] for name in point}, best), "iterations": best.n_iterations, **start}
+        )
         traces.append(best.trace)
 
     def draw() -> Any:

@@ -71,7 +71,7 @@ def dmc(
             whose largest nuclear charge is Z, at most 0.04, 0.08 and 0.16 over Z squared.
         n_populations: Independent populations, whose scatter gives the error bar.
         n_steps: Measured steps at each time step: 4,000, or more where the default time steps are shorter.
-        n_warmup: Unmeasured steps; by default half the default `n_steps`. Times the shortest time step, they should be ten or more
+        n_warmup: Unmeasured steps; 2,000, or likewise more. Times the shortest time step, they should be ten or more
             over the energy gap.
         **options: See `jaxmc.engine.ChainOptions`. A chain is a population, and a tolerance applies at each time step.
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from jaxmc.vmc.molecules.basis import SPHERICAL, Basis, even_tempered
 from jaxmc.vmc.molecules.integrals import Integrals, integrate
@@ -96,9 +95,11 @@ def _iterate(integrals: Integrals, field: np.ndarray, spins: tuple[int, int]) ->
 
 def _localise(integrals: Integrals, occupied: np.ndarray) -> np.ndarray:
     """The centres and widths of mixtures that each peak at one of the points which a pivoted QR picks."""
+    from scipy import linalg
+
     points, weights = integrals.grid
     values = integrals.values @ occupied
-    # The slope decides between points that symmetry makes equal.
+    # A ripple decides between points that symmetry makes equal.
     preference = 1 + 1e-3 * np.cos(np.arange(len(points)))
     mixtures, *_ = linalg.qr(values.T * preference, mode="economic", pivoting=True)
     probabilities = (values @ mixtures).T ** 2 * weights

@@ -4,7 +4,6 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jaxmc.vmc.molecules.basis import Basis
 from jaxmc.vmc.molecules.nuclei import Nuclei
@@ -105,6 +104,8 @@ def _shares(nuclei: Nuclei, points: np.ndarray) -> np.ndarray:
 
 def _fitting_potentials(basis: Basis, grid: Grid) -> np.ndarray:
     """Those of Gaussian charges that can mimic any product of orbitals, made orthonormal in their Coulomb energy."""
+    from scipy import special
+
     charges = []
     potentials = []
     widest = basis.exponents.min() ** 2 / 6

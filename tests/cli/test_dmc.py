@@ -24,3 +24,14 @@ def test_the_last_row_is_the_extrapolation(tmp_path):
 )
 def test_bad_input_gets_one_line(arguments, words):
     command(f"dmc {arguments}").assert_refused(*words)
+
+
+@pytest.mark.release
+def test_an_optimised_guide_is_used_reported_and_resumed(tmp_path):
+    line = "dmc harmonic --a 0.2 --optimize --populations 16 --walkers 64 --steps 2000 --json --checkpoint"
+    found, again = (command(line, tmp_path / "c").json for _ in range(2))
+    assert found["results"] == again["results"]
+    assert found["config"]["a"] == pytest.approx(0.5, abs=0.01)
+    assert found["config"]["guide_energy"]["value"] == pytest.approx(0.5, abs=1e-3)
+    # The guide that was typed leaves an error of about 0.005.
+    assert found["results"][-1]["energy"]["value"] == pytest.approx(0.5, abs=2e-4)

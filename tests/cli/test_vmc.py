@@ -42,6 +42,8 @@ def test_optimize_starts_from_each_k_and_resumes(tmp_path):
         ("linear-well --chains 0", ("--chains", "'0'")),
         ("linear-well --chains 1e12", ("--chains", "GB")),
         ("helium --k 1", ("--k", "--z")),
+        ("lithium --z 2", ("--z", "slater-jastrow", "--optimize")),
+        ("lithium --correlated", ("--correlated", "no parameter")),
         ("helum", ("SYSTEM", "did you mean 'helium'")),
         ("helium --trial gaussian", ("--trial", "jastrow")),
         ("--chains 1024 --proposal cauchy", ("--proposal", "langevin")),

@@ -23,7 +23,7 @@ def solve(name):
     system = mc.vmc.system(name, "slater-jastrow")
     problem = system.hamiltonian, system.log_psi
     start = system.positions(jax.random.key(0), n_chains=4096)
-    best = mc.vmc.optimize(jax.random.key(1), *problem, system.params, start, n_iterations=100, n_final_steps=2000)
+    best = mc.vmc.optimize(jax.random.key(1), *problem, system.params, start, n_iterations=60, n_final_steps=1000)
     hartree_fock, most_missed = VARIATIONAL[name]
     missed = 100 * (float(best.energy.value) - system.ground_state) / (hartree_fock - system.ground_state)
     print(f"{name}: {best.energy} after {best.n_iterations} iterations, with a variance of {best.variance:.3g}")

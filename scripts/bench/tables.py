@@ -28,6 +28,7 @@ HEADLINES = (
     "Ising, Swendsen-Wang on 512x512 at T_c",
     "VMC, linear well, 2^20 chains",
     "VMC, ten bosons, runs to an error of 0.001",
+    "DMC, LiH, runs to an error of 1 mHa",
     "Lennard-Jones, 64 boxes of 256, measuring every sweep",
     "Plain integration, 6-D Gaussian",
     "Sobol integration, 6-D Gaussian",

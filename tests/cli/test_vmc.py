@@ -1,3 +1,5 @@
+import csv
+
 import pytest
 
 import jaxmc as mc
@@ -53,3 +55,15 @@ def test_optimize_starts_from_each_k_and_resumes(tmp_path):
 )
 def test_bad_input_gets_one_line(arguments, words):
     command(f"vmc {arguments}").assert_refused(*words)
+
+
+@pytest.mark.release
+def test_parameters_that_are_arrays_reach_the_files_and_not_the_table(tmp_path):
+    line = "vmc helium --trial slater-jastrow --chains 1024 --out"
+    outcome = command(line, tmp_path / "table.csv", "--plot", tmp_path / "figure.svg")
+    assert (outcome.status, outcome.out.split()[:3]) == (0, ["energy", "variance", "acceptance"])
+    assert "set of parameters" in (tmp_path / "figure.svg").read_text()
+    (row,) = csv.DictReader((tmp_path / "table.csv").read_text().splitlines())
+    assert row["params_two_body"] == "0.0 0.0 0.0"
+    # The cusp alone gains much of the correlation energy, which lies between these two.
+    assert -2.9037 < float(row["energy"]) < -2.8617 - 4 * float(row["energy_error"])

@@ -112,7 +112,7 @@ def test_the_parts_in_a_function_of_ones_own_match_the_hessian(monkeypatch):
     h = 1e-4
     shifts = h * np.eye(x.size).reshape(-1, *x.shape)
     with jax.enable_x64():
-        found = mc.vmc.local_energy(system.hamiltonian, log_psi, params, x)
+        found = jit_once(lambda x: mc.vmc.local_energy(system.hamiltonian, log_psi, params, x))(x)
         values = at_each(lambda x: log_psi(params, x), [x, *(x + shifts), *(x - shifts)])
         potential = float(jit_once(system.hamiltonian.potential)(x))
     exact = potential - np.sum(np.exp(values[1:] - values[0]).real - 1) / h**2 / 2

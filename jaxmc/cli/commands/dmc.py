@@ -12,7 +12,7 @@ from jaxmc.cli.report import Report
 
 # The trial functions whose local energy has no pole, and so the smallest error from the time step.
 _GUIDES = {"linear-well": "gaussian", "helium": "jastrow"}
-_GUIDE_ITERATIONS = 100
+_GUIDE_ITERATIONS = 60
 _TIME_STEPS = "Steps of imaginary time; 0.005,0.01,0.02, or less from lithium on."
 
 

@@ -183,6 +183,12 @@ def _measure(job: _Job, config: dict[str, Any], correlated: bool) -> Report:
         middle = {name: float(np.median(values)) for name, values in sets.items()}
         energy = vmc.reweight(*problem, middle, job.positions, sets, **job.options)
         rows = [{**point, "energy": energy[i], **job.exact(point)} for i, point in enumerate(job.points)]
+    elif has_arrays(system):
+        # With its parameters closed over, it has no gradient: that would take longer than the energy.
+        fixed = job.key, system.hamiltonian, lambda _, x: system.log_psi(system.params, x)
+        run = vmc.run(*fixed, None, job.positions, **job.options)
+        energy = run.energy
+        rows = [{"params": system.params, "energy": energy, "variance": run.variance, "acceptance": run.acceptance}]
     else:
         runs = vmc.scan(*problem, sets, job.positions, **job.options)
         runs = jax.device_get(dataclasses.replace(runs, positions=None))  # type: ignore[arg-type]

@@ -8,7 +8,7 @@ import pytest
 import jaxmc as mc
 from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc.vmc import laplacian
-from jaxmc.vmc.dmc.defaults import usual_plan
+from jaxmc.vmc.dmc.defaults import USUAL, Plan, fit_plan
 from jaxmc.vmc.phases import in_real_arithmetic, is_stepwise
 from tests.helpers import assert_beyond, assert_within, jit_once
 from tests.vmc.problems import KEY
@@ -150,11 +150,15 @@ def test_walkers_start_with_one_electron_of_each_spin_in_each_core():
 
 def test_default_time_steps_follow_the_largest_charge():
     def plan(symbol):
-        return usual_plan(mc.vmc.molecule([(symbol, ORIGIN)]).hamiltonian)
+        return fit_plan(mc.vmc.molecule([(symbol, ORIGIN)]).hamiltonian)
 
-    assert plan("He") == usual_plan(mc.vmc.system("linear-well").hamiltonian) == ((0.005, 0.01, 0.02), 4000, 2000)
+    assert plan("He") == fit_plan(mc.vmc.system("linear-well").hamiltonian) == ((0.005, 0.01, 0.02), 4000, 2000)
     assert plan("Ne") == ((0.0004, 0.0008, 0.0016), 14000, 7000)
-    assert usual_plan(mc.vmc.system("lih").hamiltonian) == plan("Li")
+    assert fit_plan(mc.vmc.system("lih").hamiltonian) == plan("Li")
+    neon = mc.vmc.molecule([("Ne", ORIGIN)]).hamiltonian
+    typed = Plan((0.005, 0.01, 0.02), 4000, 2000)
+    assert fit_plan(neon, typed) == typed
+    assert fit_plan(neon, USUAL._replace(n_steps=4000))[1:] == (4000, 7000)
 
 
 @pytest.mark.release

@@ -38,7 +38,7 @@ def dmc(
 ) -> Report:
     """Diffusion Monte Carlo: the exact ground state, extrapolated to a time step of zero."""
     from jaxmc import vmc as package
-    from jaxmc.vmc.dmc.defaults import usual_plan
+    from jaxmc.vmc.dmc.defaults import fit_plan
 
     typed = {"k": k, "a": a, "z": z, "b": b}
     chosen = vmc.choose_system(system, trial, typed, _GUIDES.get(system))
@@ -46,7 +46,7 @@ def dmc(
     for name, text in typed.items():
         if text is not None and len(parsing.numbers(f"--{name}", text)) > 1:
             raise ValueError(f"--{name} is {text!r}; give one value, as the ground state does not depend on it")
-    usual_steps = usual_plan(chosen.hamiltonian).time_steps
+    usual_steps = fit_plan(chosen.hamiltonian).time_steps
     time_steps = usual_steps if time_step is None else parsing.numbers("--time-step", time_step)
     counts = {
         "n_populations": parsing.count("--populations", populations),

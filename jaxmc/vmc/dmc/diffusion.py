@@ -21,7 +21,7 @@ from jaxmc.stats.flags import Flag
 from jaxmc.vmc.advice import ADVICE
 from jaxmc.vmc.arguments import read_problem
 from jaxmc.vmc.dmc.conclusion import conclude, doubt_guide
-from jaxmc.vmc.dmc.defaults import Plan, usual_plan
+from jaxmc.vmc.dmc.defaults import USUAL, Plan, fit_plan
 from jaxmc.vmc.dmc.population import DiffusionJob
 from jaxmc.vmc.dmc.result import Diffusion
 from jaxmc.vmc.hamiltonian import Hamiltonian
@@ -52,10 +52,10 @@ def dmc(
     params: PyTree,
     positions: Any,
     *,
-    time_steps: Any = None,
+    time_steps: Any = USUAL.time_steps,
     n_populations: int = 16,
-    n_steps: int | None = None,
-    n_warmup: int | None = None,
+    n_steps: int = USUAL.n_steps,
+    n_warmup: int = USUAL.n_warmup,
     **options: Unpack[ChainOptions],
 ) -> Diffusion:
     """The lowest energy of any wave function with the nodes of the trial function, which guides the walkers.
@@ -67,12 +67,11 @@ def dmc(
             a multiple of `n_populations`; a few hundred each are enough. Or the `state` of an earlier run
             with as many time steps.
         time_steps: Steps of imaginary time, each run independently. They must be short enough that nearly all
-            moves are accepted. By default they are 0.005, 0.01 and 0.02, or for the Hamiltonian of a `molecule`
-            whose largest nuclear charge is Z, at most 0.04, 0.08 and 0.16 over Z squared.
+            moves are accepted. With the Hamiltonian of a `molecule` whose largest nuclear charge is Z, the default
+            shrinks to 0.04, 0.08 and 0.16 over Z squared, and the default lengths grow as the root of that factor.
         n_populations: Independent populations, whose scatter gives the error bar.
-        n_steps: Measured steps at each time step: 4,000, or more where the default time steps are shorter.
-        n_warmup: Unmeasured steps; 2,000, or likewise more. Times the shortest time step, they should be ten or more
-            over the energy gap.
+        n_steps: Measured steps at each time step.
+        n_warmup: Unmeasured steps. Times the shortest time step, they should be ten or more over the energy gap.
         **options: See `jaxmc.engine.ChainOptions`. A chain is a population, and a tolerance applies at each time step.
 
     The other arguments are those of `energy`.
@@ -82,13 +81,12 @@ def dmc(
     >>> round(float(result.energy.value), 2)
     2.34
     """
-    usual = usual_plan(hamiltonian) if time_steps is None else Plan(time_steps)
-    time_steps = _read_time_steps(usual.time_steps)
-    n_steps = usual.n_steps if n_steps is None else n_steps
+    time_steps, n_steps, n_warmup = fit_plan(hamiltonian, Plan(time_steps, n_steps, n_warmup))
+    time_steps = _read_time_steps(time_steps)
     walkers = read_walkers(positions, len(time_steps))
     problem = read_problem(hamiltonian, log_psi, params, walkers.configuration)
     n_populations = checks.count("n_populations", n_populations)
-    n_warmup = checks.count("n_warmup", usual.n_warmup if n_warmup is None else n_warmup, minimum=0)
+    n_warmup = checks.count("n_warmup", n_warmup, minimum=0)
     population_size = _deal(walkers.n_walkers, n_populations)
     checked = read_options(options)
 

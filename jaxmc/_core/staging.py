@@ -5,6 +5,7 @@ changed silently keeps the old value. A staged function is known by its operatio
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -33,6 +34,15 @@ class _Code:
     results: Any
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
 
+    # An optimiser asks for these at every iteration.
+    @functools.cached_property
+    def operations(self) -> int:
+        return _count_operations(self.jaxpr)
+
+    @functools.cached_property
+    def launches(self) -> float:
+        return _count_launches(self.jaxpr)
+
 
 @struct
 class Staged:
@@ -56,12 +66,12 @@ class Staged:
     @property
     def operations(self) -> int:
         """A rough count of the arithmetic in one call."""
-        return _count_operations(self.code.jaxpr)
+        return self.code.operations
 
     @property
     def launches(self) -> float:
         """A rough count of the kernels that an accelerator starts, one after another, in one call."""
-        return _count_launches(self.code.jaxpr)
+        return self.code.launches
 
     @property
     def has_open_loop(self) -> bool:

@@ -84,7 +84,8 @@ def conclude(
     n_operations = len(start) * N_SURVEYED * problem.count_operations(2)
     kinetic_ulp, from_ends = call_once(_read_ends, ends, n_operations=n_operations)
     sums = _Sums(chains.summary, terms, centres, problem.kinetic == "laplacian", is_single)
-    from_sums = call_once(_read_sums, sums, kinetic_ulp, n_operations=4 * count_elements(chains.summary))
+    # This program takes seconds to optimise, where most take a fraction of one.
+    from_sums = call_once(_read_sums, sums, kinetic_ulp, n_operations=count_elements(chains.summary) / 4)
     return Walked(**from_ends, **from_sums)
 
 

@@ -23,6 +23,14 @@ def gradient(key):
     return jax.value_and_grad(energy, (0, 1))(1.0, 0.5)
 
 
+def network_step(key):
+    def log_psi(params, x):
+        return params[0] @ jnp.tanh(params[1] * jnp.cos(x))
+
+    ring = mc.vmc.Hamiltonian(jnp.cos, box=2 * jnp.pi)
+    return mc.vmc.optimize_step(key, ring, log_psi, jnp.ones((2, 300)), jnp.ones(32), **SHORT)
+
+
 CALLS = {
     "vmc.energy": gradient,
     "vmc.scan": lambda key: mc.vmc.scan(
@@ -31,6 +39,7 @@ CALLS = {
     "vmc.run": lambda key: mc.vmc.run(key, *problem(FERMIONS), kinetic="gradient", step_size=jnp.ones(3), **SHORT),
     "vmc.reweight": lambda key: mc.vmc.reweight(key, *problem(WELL), {"k": [0.9, 1.1]}, **SHORT),
     "vmc.optimize": lambda key: mc.vmc.optimize(key, *problem(WELL), n_iterations=3, n_final_steps=8, **SHORT),
+    "vmc.optimize_step": network_step,
     "vmc.dmc": lambda key: mc.vmc.dmc(key, *problem(FERMIONS), n_populations=2, **SHORT),
     "vmc.local_energy": lambda key: mc.vmc.local_energy(*problem(FERMIONS)[:3], FERMIONS.positions(key, n_chains=1)[0]),
 }

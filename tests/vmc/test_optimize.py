@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import jaxmc as mc
 from jaxmc.stats import DoubtfulResultWarning
-from tests.helpers import assert_within, ignoring_flags, jit_once
+from tests.helpers import assert_within, ignoring_flags, jit_once, keys
 from tests.vmc.problems import BEST_K, K_NOISE, KEY, ONES, WELL, well, well_energy
 
 
@@ -21,6 +21,7 @@ def test_it_finds_the_best_k_and_stops(start, optimizer):
     assert float(best.params["k"]) == pytest.approx(BEST_K, abs=4 * K_NOISE)
     assert_within(best.energy, well_energy(float(best.params["k"])), most_error=0.01)
     assert best.trace.params["k"][0] == pytest.approx(start)
+    assert best.best_params == best.params
 
 
 def test_an_optimum_is_a_run_at_the_best_parameters():
@@ -37,6 +38,42 @@ def test_a_step_into_negative_k_is_shortened():
     with ignoring_flags():
         best = well(mc.vmc.optimize, 2.0, optimizer=optax.sgd(1.0), n_iterations=5)
     assert np.all(best.trace.params["k"] > 0)
+
+
+def test_a_climb_is_flagged_and_the_best_parameters_are_kept():
+    with pytest.warns(DoubtfulResultWarning, match="worse_than_start.*lower the optimizer's learning rate"):
+        climbed = well(mc.vmc.optimize, optimizer=optax.scale(0.2), n_iterations=5)
+    assert climbed.energy.flags == ("worse_than_start",)
+    assert float(climbed.params["k"]) > 2
+    assert float(climbed.best_params["k"]) == 1
+
+
+@pytest.mark.release
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(mc.vmc.stochastic_reconfiguration(), 2),
+        optax.polyak_sgd(0.1),
+        optax.chain(optax.sgd(0.1), optax.contrib.reduce_on_plateau()),
+    ],
+)
+def test_optimisers_that_need_extra_arguments(optimizer):
+    with ignoring_flags():
+        best = well(mc.vmc.optimize, 1.3, optimizer=optimizer, n_iterations=30)
+    assert float(best.params["k"]) == pytest.approx(BEST_K, abs=0.03)
+
+
+@pytest.mark.release
+def test_a_loop_of_steps_under_scan():
+    def step(carry, key):
+        *carry, energy = mc.vmc.optimize_step(key, WELL.hamiltonian, WELL.log_psi, *carry)
+        return carry, (carry[0]["k"], energy)
+
+    first, (_, energy) = step(({"k": 1.5}, ONES), KEY)
+    assert_within(energy, well_energy(1.5))
+    (_, state), (ks, _) = jax.lax.scan(step, first, keys(40))
+    assert float(ks[20:].mean()) == pytest.approx(BEST_K, abs=4 * K_NOISE)
+    assert state.positions.shape == ONES.shape
 
 
 def test_variance_minimisation_finds_another_k():
@@ -100,6 +137,7 @@ def test_reconfiguration_solves_its_equation_and_limits_the_change(seed, n_walke
     ("changes", "error", "message"),
     [
         ({"optimizer": optax.adam}, TypeError, "optimizer is"),
+        ({"optimizer": optax.lbfgs()}, TypeError, "optimizer needs 'value_fn'.*linesearch=None"),
         ({"objective": "varience"}, ValueError, "did you mean 'variance'"),
         ({"positions": ONES[:4]}, ValueError, "n_chains is 4"),
     ],
@@ -115,7 +153,7 @@ def test_progress_is_refused_under_jit():
 
 
 def test_a_stiff_problem_neither_swings_nor_leaves_the_normalisable_functions():
-    """The default learning rate is too high for this oscillator, and its first full steps would make b negative."""
+    """The first full steps would make b negative."""
     hamiltonian = mc.vmc.Hamiltonian(lambda x: x**2 / 2 + x**4)
     start = np.random.default_rng(0).normal(size=4096).astype(np.float32)
 

@@ -1,5 +1,6 @@
 """A search takes the same steps under `jit`, and after an interruption."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc.engine import CheckpointError
+from jaxmc.engine.runtime import checkpoint
 from jaxmc.stats import DoubtfulResultWarning
 from tests.helpers import ignoring_flags, jit_once
 from tests.vmc.problems import BEST_K, K_NOISE, KEY, well
@@ -49,6 +51,30 @@ def test_a_finished_run_can_be_extended(tmp_path):
         with pytest.raises(CheckpointError, match="other settings"):
             well(mc.vmc.optimize, checkpoint=path, **changes)
     assert path.read_bytes() == before
+
+
+def test_the_warm_up_and_the_last_run_go_on_where_they_stopped(tmp_path, monkeypatch):
+    """It is stopped after every third save, so it would never end if a stage began afresh."""
+    options = {"n_iterations": 4, "checkpoint_every": 0}
+    stages = []
+    write = checkpoint.write
+
+    def write_and_stop(path, settings, snapshot):
+        write(path, settings, snapshot)
+        stages.append(snapshot.position.get("stage", {}).get("name"))
+        if len(stages) % 3 == 0:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(checkpoint, "write", write_and_stop)
+    resumed = None
+    with ignoring_flags():
+        while resumed is None and len(stages) < 100:
+            with contextlib.suppress(KeyboardInterrupt):
+                resumed = well(mc.vmc.optimize, checkpoint=tmp_path / "search", **options)
+        assert_same(resumed, well(mc.vmc.optimize, **options))
+    assert stages.count("warm-up") > 6
+    assert stages.count(stages[-1]) > 6
+    assert stages[-1].startswith("200 steps after iteration 4")
 
 
 PROGRAM = """

@@ -7,7 +7,7 @@ import pytest
 import jaxmc as mc
 from jaxmc.stats import DoubtfulResultWarning
 from tests.helpers import assert_within, ignoring_flags
-from tests.vmc.problems import KEY, ONES, WELL, solve, well
+from tests.vmc.problems import BEST_K, K_NOISE, KEY, ONES, WELL, solve, well
 
 GUIDED = mc.vmc.system("linear-well", "gaussian")
 
@@ -53,8 +53,16 @@ def test_a_start_with_huge_local_energies_costs_no_digits_of_the_gradient():
 @pytest.mark.parametrize("energy", [1e-25, 1e25])
 def test_an_optimiser_that_cannot_move_in_these_units_does_not_converge(energy):
     with ignoring_flags():
-        best = in_units(mc.vmc.optimize, energy=energy, n_iterations=25)
+        best = in_units(mc.vmc.optimize, energy=energy, n_iterations=25, optimizer=mc.vmc.stochastic_reconfiguration())
     assert not best.converged
+
+
+@pytest.mark.release
+@pytest.mark.parametrize(("energy", "length"), [(1e-25, 1.0), (1e25, 1e-10)])
+def test_the_default_optimiser_suits_any_units(energy, length):
+    best = in_units(mc.vmc.optimize, energy=energy, length=length)
+    assert best.converged
+    assert float(best.params) == pytest.approx(BEST_K, abs=4 * K_NOISE)
 
 
 @pytest.mark.parametrize(("factor", "flag"), [(100, "step_bias"), (1e-3, "not_equilibrated")])

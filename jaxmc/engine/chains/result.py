@@ -74,7 +74,7 @@ class ChainResult:
         package = type(self).__module__.split(".")[1]
         title = f"{package}.{type(self).__name__}"
         # JAX also builds results whose leaves are tracers, shapes or axes.
-        if not holds_numbers(self):
+        if not holds_numbers(self.estimates):
             return f"{title}(traced)"
         lengths = f"{int(np.max(self.n_steps)):,} steps after {int(np.max(self.n_warmup)):,} of warm-up"
         return f"{title}: {lengths}\n{tabulate(self._rows())}"

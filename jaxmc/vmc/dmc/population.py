@@ -19,6 +19,7 @@ from jaxmc.engine.chains.job import Job, Move
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream, word_shape
+from jaxmc.vmc.box import wrap
 from jaxmc.vmc.dmc.branching import equally_weighted
 from jaxmc.vmc.problem import Problem
 
@@ -135,6 +136,7 @@ class DiffusionJob(Job):
 
     def _walker_at(self, x: jax.Array, time_step: jax.Array) -> Walker:
         problem = self.problem
+        x = wrap(x, problem.box)
         local = problem.local(x)
         drift = self._diffusion_length(x, time_step) * local.gradient
         # Umrigar, Nightingale and Runge's limit, without which a walker beside a node would overshoot.
@@ -153,13 +155,15 @@ class DiffusionJob(Job):
         It returns the walker, what became of its move, and the square of its kick.
         """
         step = old.drift + kick
-        new = self._walker_at(old.position + self._diffusion_length(step, time_step) * step, time_step)
+        reached = old.position + self._diffusion_length(step, time_step) * step
+        new = self._walker_at(reached, time_step)
         kick_back = step + new.drift
         log_proposal_ratio = jnp.sum(kick**2 - kick_back**2) / 2
         log_ratio = new.log_density - old.log_density + log_proposal_ratio
         allowed = jnp.isfinite(new.log_density) & jnp.isfinite(new.energy)
         if new.phase is not None and old.phase is not None:
-            allowed &= jnp.cos(new.phase - old.phase) > 0  # The nodes are fixed: none may be crossed.
+            phase = new.phase if self.problem.box is None else self.problem.phase(reached)  # A twist is no node.
+            allowed &= jnp.cos(phase - old.phase) > 0  # The nodes are fixed: none may be crossed.
         margin = jnp.where(allowed, log_ratio - jnp.log(to_uniform(word, log_ratio.dtype)), -1)
         accepted = computed_once(margin) > 0
         return select(accepted, new, old), Move(accepted, jnp.isnan(new.log_density)), jnp.sum(kick**2)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxmc._core.memory import require_memory
 from jaxmc._core.once import call_once, is_staged
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, count_bytes, count_elements, flatten, static, struct
@@ -135,10 +136,22 @@ def plan_iteration(
 
     samples = jax.ShapeDtypeStruct((n_samples, *state.positions.shape[1:]), state.positions.dtype)
     batch, _ = _read_batch.eval_shape(problem, samples, objective, placement)
+    if n_kept:
+        require_memory("n_chains", f"{n_walkers:,}", _count_working_bytes(batch), settings.driver.devices)
     update = stage_update(optimizer, state.optimizer_state, batch)
     return Iteration(
         problem, settings.quiet(), n_kept, _Rules(update, settings.target_acceptance, objective, placement)
     )
+
+
+def _count_working_bytes(batch: Batch) -> int:
+    """Roughly: what a derivative keeps of log psi's work at every sample, and as much for the derivative itself."""
+    return 2 * count_bytes(_kept_for_derivative.eval_shape(batch))
+
+
+@jax.jit
+def _kept_for_derivative(batch: Batch) -> PyTree:
+    return jax.tree.leaves(jax.vjp(batch.log_psi, batch.problem.params)[1])
 
 
 def _count_samples(n_walkers: int, n_kept: int) -> int:

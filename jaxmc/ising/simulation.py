@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxmc._core import checks
-from jaxmc._core.tree import PyTree, is_traced, under_jit
+from jaxmc._core.once import is_staged
+from jaxmc._core.tree import PyTree, is_traced
 from jaxmc.engine.chains.driver import Chains, run_chains
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.points import point_streams
@@ -100,7 +101,7 @@ def simulate(
     storage = storage_of(run_options.checkpoint)
     updater = choose_updater(system, update, disorder, n_chains, storage)
     blueprint = inputs.read_blueprint(system, updater, disorder, tempering, correlations)
-    workers = Workers.find(run_options.devices, traced=is_traced(stream, points, start) or under_jit())
+    workers = Workers.find(run_options.devices, traced=is_staged(stream, points, start))
     unpacking = Unpacking(system, blueprint, batch, n_chains, workers)
     unpacking.require_room()
     given_spins = read_start(start, StartShape(blueprint, batch, n_chains, updater.lanes), workers)

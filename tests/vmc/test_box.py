@@ -87,13 +87,13 @@ def test_a_twisted_phase_lets_walkers_through_the_faces():
 
 @pytest.mark.release
 def test_only_the_open_direction_of_a_slab_must_decay():
-    hamiltonian = mc.vmc.Hamiltonian(lambda x: x[1] ** 2 / 2, box=[SIDE, np.inf])
+    hamiltonian = mc.vmc.Hamiltonian(lambda x: -jnp.exp(-(x[1] ** 2)), box=[SIDE, np.inf])
 
     def run(a):
         return mc.vmc.run(KEY, hamiltonian, lambda a, x: -a * x[1] ** 2, a, SCATTERED[:, :2] / 20)
 
     bound = run(0.4)
-    assert_within(bound.energy, 0.2 + 1 / 3.2, most_error=0.002)
+    assert_within(bound.energy, 0.2 - 2 / 3, most_error=0.002)
     assert_inside(bound.positions[:, 0], SIDE)
     assert bound.positions[:, 1].min() < -1
     with pytest.warns(DoubtfulResultWarning):

@@ -18,6 +18,7 @@ from jaxmc.engine.runtime.workers import Workers
 _LEAST_SPREAD_BYTES = 2**17
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Placement:
     """With no `devices`, arrays are whole, and JAX puts them where it likes. `chain_axis` is split before any other."""

@@ -15,12 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxmc._core.loops import tracing_for
 from jaxmc._core.memory import require_memory
 from jaxmc._core.once import call_once, is_staged
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, count_bytes, count_elements, flatten, static, struct
 from jaxmc.engine.chains.tuning import Steps
 from jaxmc.engine.runtime.placement import Placement
+from jaxmc.engine.runtime.workers import Workers
 from jaxmc.rng.stream import Stream
 from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag
@@ -107,7 +109,8 @@ class Iteration:
         n_operations = (n_samples + N_JUDGED) * problem.count_operations(2) + self.update.operations
         small = dataclasses.replace(state, positions=None)
         arguments = self.rules, problem, small, positions if samples is None else samples, acceptance, summed
-        learnt = call_once(_learn, *arguments, n_operations=n_operations)
+        with _tracing_on(self.settings):
+            learnt = call_once(_learn, *arguments, n_operations=n_operations)
         placement = self.rules.placement if self.n_kept else Placement.of(positions)
         params, state, findings = learnt if is_staged(learnt) else placement.release(learnt)
         return params, dataclasses.replace(state, positions=positions), findings
@@ -135,13 +138,19 @@ def plan_iteration(
     placement = Placement.for_start(settings.driver.devices, n_bytes, 0, (problem, state))
 
     samples = jax.ShapeDtypeStruct((n_samples, *state.positions.shape[1:]), state.positions.dtype)
-    batch, _ = _read_batch.eval_shape(problem, samples, objective, placement)
+    with _tracing_on(settings):
+        batch, _ = _read_batch.eval_shape(problem, samples, objective, placement)
+        update = stage_update(optimizer, state.optimizer_state, batch)
     if n_kept:
         require_memory("n_chains", f"{n_walkers:,}", _count_working_bytes(batch), settings.driver.devices)
-    update = stage_update(optimizer, state.optimizer_state, batch)
     return Iteration(
         problem, settings.quiet(), n_kept, _Rules(update, settings.target_acceptance, objective, placement)
     )
+
+
+def _tracing_on(settings: Settings) -> Any:
+    workers = Workers.find(settings.driver.devices, traced=True)
+    return tracing_for(accelerator=not workers.on_cpu, is_tpu=not workers.waits_in_loops and not workers.on_cpu)
 
 
 def _count_working_bytes(batch: Batch) -> int:

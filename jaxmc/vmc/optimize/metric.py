@@ -4,15 +4,28 @@ S = O^T O, where O has a row of centred derivatives for each sample, over the ro
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jaxmc._core.loops import repeat_while
 from jaxmc._core.tree import PyTree
 
-N_DIRECTIONS = 32
+_MOST_DIRECTIONS = 32
+# A direction that is a smaller part of what it came from is mostly rounding, and would not stay orthogonal...
+_LEAST_NEW = 1e-4
+# ...and one that S reaches by less than this part of the damping would hardly be taken.
+_LEAST_COUPLING = 1e-2
+
+
+class _Span(NamedTuple):
+    """Orthonormal `directions` and the `changes` of log psi along them, in rows. Unused rows are 0."""
+
+    n_found: jax.Array
+    latest: jax.Array
+    directions: jax.Array
+    changes: jax.Array
 
 
 class Metric(NamedTuple):
@@ -28,24 +41,32 @@ class Metric(NamedTuple):
 
     def solve(self, damping: jax.Array, vector: jax.Array) -> jax.Array:
         """(S + damping)^-1 vector: exact if O is held and has more samples than parameters."""
-        if self.rows is not None and self.rows.shape[1] <= max(len(self.rows), N_DIRECTIONS):
+        if self.rows is not None and self.rows.shape[1] <= max(len(self.rows), _MOST_DIRECTIONS):
             return _solve_normal_equations(self.rows, damping, vector)
-        directions, changes = self._span(vector)
-        return _solve_normal_equations(changes.T, damping, directions @ vector) @ directions
+        span = self._span(damping, vector)
+        return _solve_normal_equations(span.changes.T, damping, span.directions @ vector) @ span.directions
 
-    def _span(self, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Orthonormal rows that span vector, S vector, S^2 vector and so on, and what each does to the samples."""
+    def _span(self, damping: jax.Array, vector: jax.Array) -> _Span:
+        """That of vector, S vector, S^2 vector and so on. Conjugate gradients would find their answer in it."""
 
-        def extend(carry: tuple[jax.Array, jax.Array], place: jax.Array) -> tuple[PyTree, jax.Array]:
-            directions, direction = carry
-            for _ in range(2):  # Once the span is nearly complete, what one pass leaves is mostly rounding.
-                direction = normalised(direction - (directions @ direction) @ directions)
-            change = self.forward(direction)
-            return (directions.at[place].set(direction), self.back(change)), change
+        def extend(span: _Span) -> _Span:
+            change = self.forward(span.latest)
+            directions = span.directions.at[span.n_found].set(span.latest, mode="drop")
+            changes = span.changes.at[span.n_found].set(change, mode="drop")
+            image = self.back(change)
+            new = image - (directions @ image) @ directions
+            new = new - (directions @ new) @ directions  # One pass leaves some rounding along the old ones.
+            matters = jnp.linalg.norm(new) > _LEAST_NEW * jnp.linalg.norm(image) + _LEAST_COUPLING * damping
+            return _Span(span.n_found + 1, jnp.where(matters, normalised(new), 0), directions, changes)
 
-        none_yet = jnp.zeros((N_DIRECTIONS, len(vector)), vector.dtype)
-        (directions, _), changes = lax.scan(extend, (none_yet, vector), jnp.arange(N_DIRECTIONS))
-        return directions, changes
+        def goes_on(span: _Span) -> jax.Array:
+            return (span.n_found < _MOST_DIRECTIONS) & span.latest.any()
+
+        def blank(like: Any) -> jax.Array:
+            return jnp.zeros((_MOST_DIRECTIONS, *like.shape), like.dtype)
+
+        first = _Span(jnp.int32(0), normalised(vector), blank(vector), blank(jax.eval_shape(self.forward, vector)))
+        return repeat_while(goes_on, extend, first, chunk=_MOST_DIRECTIONS)
 
 
 def of_scores(log_derivatives: PyTree) -> Metric:

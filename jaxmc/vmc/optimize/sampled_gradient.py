@@ -1,10 +1,10 @@
 """The gradient of the energy in very many parameters, with error bars, from a few thousand samples."""
 
 import dataclasses
-import functools
 
 import jax
 
+from jaxmc._core.once import call_once
 from jaxmc._core.tree import count_bytes
 from jaxmc.engine.runtime.placement import Placement
 from jaxmc.rng.stream import Stream
@@ -27,10 +27,10 @@ def sample_gradient(stream: Stream, problem: Problem, walked: Walked, settings: 
     samples, _, _ = keep_positions(stream, problem, walked.positions, settings, n_kept)
     n_bytes = len(samples) * count_bytes(problem.params)
     placement = Placement.for_start(settings.driver.devices, n_bytes, 0, (problem, samples))
-    return placement.release(_estimate(problem, samples, placement))
+    n_operations = len(samples) * problem.count_operations(4)
+    return placement.release(call_once(_estimate, problem, samples, placement, n_operations=n_operations))
 
 
-@functools.partial(jax.jit, static_argnums=2)
 def _estimate(problem: Problem, samples: jax.Array, placement: Placement) -> list[Estimate]:
     samples = placement.keep(samples)
     return make_batch(problem, samples, read_values(problem, samples, placement), "energy", None).estimate_gradient()

@@ -1,0 +1,97 @@
+"""The time to bring one network within 0.005 of a double well's ground state, against NetKet's `VMC_SR`.
+
+Each side first trains for longer, and a grid then tells the first iteration that was good enough. So many are timed,
+with the warm-up, from each of three starts. jaxmc has its defaults; NetKet has the best of several settings.
+"""
+
+import itertools
+import os
+import time
+import warnings
+
+import jax
+import jax.numpy as jnp
+from harness import Entry, compare
+from wells import excess_energy, layers, network, potential, train
+
+WIDTHS = 20, 20
+SEEDS = 0, 1, 2
+MOST_ITERATIONS = 150
+# Samples, learning rate and momentum. Its guide advises a momentum near 0.8.
+NETKET_SETTINGS = list(itertools.product((256, 1024), (0.02, 0.05), (0.8,)))
+
+
+def count_needed(history):
+    return next((n for n, params in enumerate(history) if excess_energy("double", params) < 0.005), None)
+
+
+def ours():
+    def needed(seed):
+        best = train("double", WIDTHS, seed, n_iterations=MOST_ITERATIONS, n_final_steps=1)
+        history = jax.device_get(best.trace.params)
+        return count_needed(jax.tree.map(lambda leaf, n=n: leaf[n], history) for n in range(best.n_iterations))
+
+    counts = [needed(seed) for seed in SEEDS]
+    print("    jaxmc needs", counts)
+    pairs = list(zip(SEEDS, counts, strict=True))
+    return lambda: [train("double", WIDTHS, seed, n_iterations=n, n_final_steps=1).params for seed, n in pairs]
+
+
+def netket_trainer():
+    os.environ["NETKET_ENABLE_X64"] = "0"  # Single precision, like ours.
+    import netket as nk
+    import optax
+
+    space = nk.experimental.hilbert.Particle(N=1, geometry=nk.experimental.geometry.FreeSpace(d=1))
+    well = nk.operator.PotentialEnergy(space, lambda x: potential("double", x))
+    hamiltonian = nk.operator.KineticEnergy(space, mass=1.0) + well
+    sampler = nk.sampler.MetropolisGaussian(space, sigma=1.0, n_chains=256, sweep_size=8)
+    optimizers = {rate: optax.sgd(rate) for _, rate, _ in NETKET_SETTINGS}
+
+    def apply(variables, x):
+        return network(variables["params"], x)
+
+    def history(seed, n_samples, rate, momentum):
+        variables = {"params": jax.tree.map(jnp.asarray, layers(WIDTHS, seed))}
+        options = {"n_samples": n_samples, "n_discard_per_chain": 0, "sampler_seed": seed}
+        state = nk.vqs.MCState(sampler, apply_fun=apply, variables=variables, **options)
+        state.sample(chain_length=25)
+        settings = {"diag_shift": 1e-3, "momentum": momentum, "mode": "real"}
+        driver = nk.driver.VMC_SR(hamiltonian, optimizers[rate], variational_state=state, **settings)
+        while True:
+            yield state.parameters
+            driver.advance(1)
+
+    return history
+
+
+def netket():
+    history = netket_trainer()
+    tried = []
+    for settings in NETKET_SETTINGS:
+        counts = [count_needed(itertools.islice(history(seed, *settings), MOST_ITERATIONS)) for seed in SEEDS]
+        print("    NetKet with", settings, "needs", counts, flush=True)
+        # A start that never gets there is charged only the iterations that were tried.
+        pairs = [(seed, count or MOST_ITERATIONS) for seed, count in zip(SEEDS, counts, strict=True)]
+
+        def run(pairs=pairs, settings=settings):
+            return [next(itertools.islice(history(seed, *settings), count, None)) for seed, count in pairs]
+
+        began = time.perf_counter()
+        jax.block_until_ready(run())
+        tried.append((None in counts, time.perf_counter() - began, run))
+    return min(tried, key=lambda each: each[:2])[2]
+
+
+def main():
+    warnings.simplefilter("ignore")
+    if jax.__version__.startswith("0.10."):
+        # There one of XLA's library fusions miscompiles NetKet's kinetic energy. Both sides run without them.
+        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_experimental_ynn_fusion_type="
+    peers = {"NetKet, VMC_SR": Entry(netket(), len(SEEDS), 3)}
+    job = "Optimising a network of 481 parameters to 0.005 of the ground state"
+    compare(job, "runs/s", Entry(ours(), len(SEEDS)), peers, repeats=3)
+
+
+if __name__ == "__main__":
+    main()

@@ -37,7 +37,7 @@ def ours():
     return lambda: [train("double", WIDTHS, seed, n_iterations=n, n_final_steps=1).params for seed, n in pairs]
 
 
-def netket_trainer():
+def netket_drivers():
     os.environ["NETKET_ENABLE_X64"] = "0"  # Single precision, like ours.
     import netket as nk
     import optax
@@ -49,33 +49,40 @@ def netket_trainer():
     optimizers = {rate: optax.sgd(rate) for _, rate, _ in NETKET_SETTINGS}
 
     def apply(variables, x):
-        return network(variables["params"], x)
+        return network(variables["params"]["layers"], x)
 
-    def history(seed, n_samples, rate, momentum):
-        variables = {"params": jax.tree.map(jnp.asarray, layers(WIDTHS, seed))}
+    def make_driver(seed, n_samples, rate, momentum):
+        variables = {"params": {"layers": jax.tree.map(jnp.asarray, layers(WIDTHS, seed))}}
         options = {"n_samples": n_samples, "n_discard_per_chain": 0, "sampler_seed": seed}
         state = nk.vqs.MCState(sampler, apply_fun=apply, variables=variables, **options)
         state.sample(chain_length=25)
         settings = {"diag_shift": 1e-3, "momentum": momentum, "mode": "real"}
-        driver = nk.driver.VMC_SR(hamiltonian, optimizers[rate], variational_state=state, **settings)
-        while True:
-            yield state.parameters
-            driver.advance(1)
+        return nk.driver.VMC_SR(hamiltonian, optimizers[rate], variational_state=state, **settings)
 
-    return history
+    return make_driver
+
+
+def advance(driver, n_iterations):
+    driver.run(n_iterations, show_progress=False)
+    return driver.state.parameters["layers"]
 
 
 def netket():
-    history = netket_trainer()
+    make_driver = netket_drivers()
+
+    def needed(driver):
+        n_before = count_needed(advance(driver, 1) for _ in range(MOST_ITERATIONS))
+        return None if n_before is None else n_before + 1
+
     tried = []
     for settings in NETKET_SETTINGS:
-        counts = [count_needed(itertools.islice(history(seed, *settings), MOST_ITERATIONS)) for seed in SEEDS]
+        counts = [needed(make_driver(seed, *settings)) for seed in SEEDS]
         print("    NetKet with", settings, "needs", counts, flush=True)
         # A start that never gets there is charged only the iterations that were tried.
         pairs = [(seed, count or MOST_ITERATIONS) for seed, count in zip(SEEDS, counts, strict=True)]
 
         def run(pairs=pairs, settings=settings):
-            return [next(itertools.islice(history(seed, *settings), count, None)) for seed, count in pairs]
+            return [advance(make_driver(seed, *settings), count) for seed, count in pairs]
 
         began = time.perf_counter()
         jax.block_until_ready(run())

@@ -32,9 +32,7 @@ def main():
     weights, biases = jax.random.normal(network_key, (2, N_HIDDEN))
     params = {"weights": weights, "biases": biases, "outputs": jnp.zeros(N_HIDDEN)}
     positions = jax.random.normal(start_key, (256,))
-    optimizer = mc.vmc.stochastic_reconfiguration(0.03, damping=1e-3)
-    options = {"optimizer": optimizer, "n_steps": 4, "n_average": 10, "n_final_steps": 4000}
-    best = mc.vmc.optimize(run_key, mc.vmc.Hamiltonian(potential), log_psi, params, positions, **options)
+    best = mc.vmc.optimize(run_key, mc.vmc.Hamiltonian(potential), log_psi, params, positions, n_final_steps=4000)
     print(f"first iteration:  {best.trace.energy[0]}")
     print(f"after {best.n_iterations} of them: {best.energy}, with variance {best.variance:.2g}")
     print(f"exact:            {ground_state_on_a_grid():.6f}")

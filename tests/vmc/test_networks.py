@@ -1,6 +1,10 @@
 """The default optimiser on networks, against ground states from a grid."""
 
 import itertools
+import json
+import os
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -75,6 +79,31 @@ def test_a_network_whose_derivatives_are_never_held():
     assert_within(early.gradient[-1][0], exact, 5, most_error=0.1 * np.abs(exact).max())
     largest = np.abs(exact).argmax()
     assert_beyond(early.gradient[-1][0][largest], exact[largest] / 2)
+
+
+ON_FOUR_DEVICES = """
+import json, sys
+from jaxmc.vmc.optimize import iteration
+from tests.vmc.test_networks import layers, train
+
+def call_and_note(function, *arguments, **options):
+    samples = iteration._read_batch(*arguments[1:4:2], "energy", arguments[0].placement)[0].positions
+    shards.add(samples.sharding.shard_shape(samples.shape)[-1] / samples.shape[-1])
+    return call_once(function, *arguments, **options)
+
+shards, call_once, iteration.call_once = set(), iteration.call_once, call_and_note
+best = train(layers(20, 20), n_iterations=3)
+json.dump([list(shards), best.trace.energy.value.tolist()], sys.stdout)
+"""
+
+
+@pytest.mark.release
+def test_devices_share_the_samples_and_take_the_same_steps():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    done = subprocess.run([sys.executable, "-c", ON_FOUR_DEVICES], env=environment, stdout=subprocess.PIPE, check=True)
+    shares, energies = json.loads(done.stdout)
+    assert shares == [1 / 4]
+    np.testing.assert_allclose(energies, train(layers(20, 20), n_iterations=3).trace.energy.value, rtol=2e-3)
 
 
 def test_too_many_walkers_or_iterations_for_the_memory_are_refused(monkeypatch):

@@ -26,6 +26,7 @@ RENAMED = {"name": "SYSTEM", "n_iterations": "--iterations", "n_final_steps": "-
 OPTIMIZING_CHAINS = 4096
 
 _WELL_KS = "0.5,1,1.5,2"
+_OPTIMIZER_HELP = "reconfiguration (a natural gradient, which needs no learning rate), adam or sgd."
 _OPTIMIZERS = ("reconfiguration", "adam", "sgd")
 
 
@@ -49,7 +50,7 @@ def vmc(
     correlated: Annotated[bool, typer.Option("--correlated", help="Reweight the middle point's walkers.")] = False,
     optimize: Annotated[bool, typer.Option("--optimize", help="Find the best parameters from each point.")] = False,
     objective: Annotated[str, option("--objective", "NAME", "Minimise the energy or the variance.")] = "energy",
-    optimizer: Annotated[str, option("--optimizer", "NAME", "reconfiguration, adam or sgd.")] = "reconfiguration",
+    optimizer: Annotated[str, option("--optimizer", "NAME", _OPTIMIZER_HELP)] = "reconfiguration",
     learning_rate: Annotated[str | None, option("--learning-rate", "X", "The optimiser's step.")] = None,
     iterations: Annotated[str, option("--iterations", "N", "The most iterations of the optimiser.")] = "500",
 ) -> Report:

@@ -25,9 +25,7 @@ _METHOD = "natural gradient"
 
 
 def began_in_version_1(path: Any) -> bool:
-    """Whether there is a checkpoint whose search must go on as it began: its walkers add up the gradient, and its
-    default optimiser is stochastic reconfiguration.
-    """
+    """Whether there is such a checkpoint. Its search goes on with that version's samples and default optimiser."""
     header = None if path is None else saved_header(path)
     return header is not None and header["settings"].get("method") is None
 

@@ -17,7 +17,7 @@ _ROUNDING_ULPS = 32
 _CLEARLY_MORE_VARIANCE = 2
 
 _KEPT = "best_params holds the best parameters seen"
-_UNCONVERGED = "the iterations ran out before it was within its noise; allow more, or change the learning rate"
+_UNCONVERGED = "the iterations ran out before it was within its noise; allow more, if the energy is not yet low enough"
 _WORSE = {
     "improper": "psi stopped being a proper trial function; give it a fixed factor that decays, and keep it smooth",
     "own optimizer": "lower the optimizer's learning rate, or leave the optimizer out to use the default",
@@ -31,7 +31,6 @@ def is_worse_than(trace: Trace, after: Estimate, variance: Any, objective: str) 
     xp = namespace(trace, after)
     rounding = _ROUNDING_ULPS * float(np.finfo(after.value.dtype).eps) * xp.abs(after.value)
     is_higher = after.value - before.value > _CLEARLY * xp.hypot(after.error, before.error) + rounding
-    is_higher |= ~xp.isfinite(after.value) & xp.isfinite(before.value)
     if objective == "energy":
         return is_higher
     return is_higher & ~(variance <= _CLEARLY_MORE_VARIANCE * trace.variance)
@@ -46,7 +45,7 @@ def best_seen(trace: Trace, params: PyTree, is_worse: Any, objective: str) -> Py
 
 
 def advice_for(energy: Estimate, *, is_default: bool) -> dict[Flag, str]:
-    is_improper = np.asarray(energy.flag_bits) & np.uint32(Flag.IMPROPER_TRIAL | Flag.NON_FINITE)
+    is_improper = np.asarray(energy.flag_bits) & np.uint32(Flag.IMPROPER_TRIAL)
     cause = "improper" if is_improper else "noise" if is_default else "own optimizer"
     worse = f"the optimisation ended above where it began: {_WORSE[cause]}; {_KEPT}"
     return {Flag.TOLERANCE_NOT_REACHED: _UNCONVERGED, Flag.WORSE_THAN_START: worse}

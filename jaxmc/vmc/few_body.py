@@ -127,9 +127,7 @@ def _select(equation: Any, jets: list[Jet], result: jax.Array) -> Jet:
     each_entries = (jacobian.entries for jacobian in jacobians)
     entries = [next(each_entries) if jet.slopes else None for jet in jets]
     chosen = jax.vmap(lambda *tangents: _derivative(function, values, tangents)[0], -1, -1)(*entries)
-    (jet,) = _linear(equation, jets, [result], [Jacobian(chosen, jacobians[0].coordinates)])
-    # What is chosen differs between walkers, so it does not count as linear.
-    return jet if jet.laplacian is not None else Jet(result, jet.slopes, 0)
+    return _linear(equation, jets, [result], [Jacobian(chosen, jacobians[0].coordinates)])[0]
 
 
 def _product(equation: Any, jets: list[Jet], result: jax.Array) -> Jet:

@@ -111,6 +111,8 @@ class Base:
 
     def _find_overlap(self, other: "Base", weights: jax.Array) -> jax.Array | None:
         mine, theirs = (each.root.coordinates.ravel()[each._places] for each in (self, other))
+        if np.array_equal(mine, theirs):
+            return _weighted_sum(self.times(1).entries * other.times(1).entries, mine, weights)
         matches = (mine[..., :, None] == theirs[..., None, :]) & (mine[..., None] >= 0)
         is_shared = matches.any(-1)
         if not is_shared.any():

@@ -30,7 +30,7 @@ class Jet:
 
     Attributes:
         slopes: Arrays that broadcast to the value, or Python numbers.
-        laplacian: Likewise, or None if the array is linear in the coordinates.
+        laplacian: Likewise, or None if the array is linear in the coordinates, or piecewise so.
         length: Roughly that of the formula for its Laplacian, since the last sum.
     """
 

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.jaxprs.batching_rules import computed_once
+from jaxmc._core.precision import full_precision
 from jaxmc.vmc.jacobians import Base, Jacobian, add_up
 
 _MOST_BASES = 4
@@ -125,6 +126,7 @@ def _sum_stored(terms: jax.Array, axes: tuple[int, ...]) -> jax.Array:
     return in_one_axis.sum(-1)
 
 
+@full_precision()
 def product_rule(jet: Jet, matrices: jax.Array) -> Jet:
     """For constant `matrices` of shape (..., rows, columns), each times a vector along the last axis of the jet."""
     jacobian = jet.jacobian.alike_along([jet.value.ndim - 1])

@@ -31,7 +31,13 @@ def network_step(key):
     return mc.vmc.optimize_step(key, ring, log_psi, jnp.ones((2, 300)), jnp.ones(32), **SHORT)
 
 
+def molecule(key):
+    lih = mc.vmc.system("lih")
+    return mc.vmc.local_energy(lih.hamiltonian, lih.log_psi, lih.params, lih.positions(key, n_chains=1)[0])
+
+
 CALLS = {
+    "vmc.molecule": molecule,
     "vmc.energy": gradient,
     "vmc.scan": lambda key: mc.vmc.scan(
         key, *problem(FERMIONS)[:2], {"a": [0.4, 0.6]}, problem(FERMIONS)[3], proposal="langevin", **SHORT

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc._core.precision import full_precision
 from jaxmc._core.tree import default_float
 from jaxmc.vmc.molecules.determinants import log_product
 from jaxmc.vmc.molecules.hartree_fock import MeanField
@@ -43,6 +44,7 @@ class SlaterJastrow:
     def __repr__(self) -> str:
         return f"SlaterJastrow(spins={self.spins})"
 
+    @full_precision()
     def orbitals(self, params: Mapping[str, Any], x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """A matrix of shape (electrons, orbitals) for each spin. Every orbital has the right cusp at every nucleus."""
         x = self._read_configuration(x)

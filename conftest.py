@@ -24,9 +24,10 @@ hypothesis.settings.load_profile("seeded")
 
 
 def _compiles_cheaply(config):
-    """The quick tests run small jobs, which XLA need not polish. The release checks compile as a user's programs do."""
+    """Tests run small jobs, which XLA need not polish. With `-m ""` they compile as a user's programs do."""
     # XLA aborts on a flag that it does not know, and later versions gain little.
-    return config.option.markexpr == "not release" and importlib.metadata.version("jaxlib").startswith("0.10.")
+    is_one_suite = config.option.markexpr in ("release", "not release")
+    return is_one_suite and importlib.metadata.version("jaxlib").startswith("0.10.")
 
 
 def pytest_configure(config):
@@ -56,7 +57,8 @@ def _optimise_only_what_runs_long(request):
     if _compiles_cheaply(request.config):
         import jax
 
-        jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("runs_long") is None)
+        runs_long = any(map(request.node.get_closest_marker, ("runs_long", "release")))
+        jax.config.update("jax_disable_most_optimizations", not runs_long)
 
 
 @pytest.fixture(autouse=True)

@@ -112,12 +112,13 @@ class Batch:
 
         # Where a node moves these terms diverge, and the ones that would cancel them are left out.
         kinetic = self.deviations.kinetic
-        counts = (kinetic <= _BESIDE_NODE * quantile(kinetic, 0.9)) & ~self.is_clipped
+        most = _BESIDE_NODE * quantile(kinetic, 0.9)
+        weights = jnp.where(kinetic > most, most / kinetic, 1) ** 2
         if self.objective == "variance":
-            return jnp.var(each_walker(of_energy)(self.positions), where=counts)
+            return jnp.var(each_walker(of_energy)(self.positions), where=(kinetic <= most) & ~self.is_clipped)
         f, squares = each_walker(of_log_psi)(self.positions)
-        skew = 2 * jnp.mean(_centred(self.deviations.energy) * _centred(f) ** 2, where=counts)
-        return jnp.mean(squares, where=counts) + jnp.maximum(skew, 0)
+        skew = 2 * jnp.mean(weights * _centred(self.deviations.energy) * _centred(f) ** 2)
+        return jnp.mean(weights * squares) + jnp.maximum(skew, 0)
 
     def _gradient(self, positions: jax.Array, deviations: Values, is_clipped: jax.Array) -> PyTree:
         problem = self.problem
@@ -166,7 +167,7 @@ def read_values(problem: Problem, positions: jax.Array, placement: Placement) ->
 
 
 def make_batch(problem: Problem, positions: jax.Array, values: Values, objective: str, clip: float | None) -> Batch:
-    """`clip` limits deviations of the energy to so many times their usual size, and has bad samples replaced."""
+    """`clip` limits deviations of the energy to about so many times their usual size, and has bad samples replaced."""
     positions = jnp.moveaxis(positions, 0, -1)
     if clip is not None:
         # Even with no weight, one NaN would spoil a derivative of the sum.
@@ -179,7 +180,11 @@ def make_batch(problem: Problem, positions: jax.Array, values: Values, objective
         positions, values = jax.tree.map(mend, (positions, values))
     e = values.energy - quantile(values.energy, 0.5)
     usual = quantile(jnp.abs(e), 0.9)
-    limit = jnp.inf if clip is None else jnp.where(usual > 0, clip * usual, jnp.inf)
+    limit: Any = jnp.inf
+    if clip is not None:
+        # Where psi is nearly exact the usual size is tiny, and a flaw that few samples see must still be mended.
+        limit = jnp.maximum(clip * usual, quantile(values.kinetic, 0.9))
+        limit = jnp.where(limit > 0, limit, jnp.inf)
     energy, imaginary = jax.tree.map(lambda leaf: jnp.clip(leaf, -limit, limit), (e, values.imaginary))
     deviations = Values(energy, imaginary, values.kinetic)
     return Batch(problem, positions, deviations, jnp.abs(e) > limit, objective, is_rough=clip is not None)

@@ -18,6 +18,9 @@ from jaxmc.vmc.optimize.metric import Metric, normalised
 _MOST_HELD = 256
 # Of the way to the lowest point along the direction, which the same samples chose and so flatter.
 _PART_OF_THE_WAY = 0.5
+# The most that log psi may change at one sample, over `max_change`.
+# A step that served one stray walker would raise new bumps just beyond it.
+_MOST_AT_ONE = 4
 
 
 class _State(NamedTuple):
@@ -45,7 +48,8 @@ def natural_gradient(
             it from the curvature of the objective, so that it suits any units.
         momentum: How much of the last direction is kept, from 0 up to 1.
         damping: The price of leaving that direction. Raise it if the steps are noisy.
-        max_change: A step is shortened until it changes log psi by at most this standard deviation.
+        max_change: A step is shortened until it changes log psi by at most this standard deviation, and at no
+            sample by more than four times that.
 
     >>> well = mc.vmc.system("linear-well")
     >>> problem = well.hamiltonian, well.log_psi, {"k": 1.0}, jnp.ones(1024)
@@ -91,7 +95,8 @@ def _step(gradient: PyTree, last_direction: jax.Array, batch: Batch, settings: _
         length = jnp.where(slope @ way > 0, _PART_OF_THE_WAY * (slope @ way) / (2 * curvature), 0)
     else:
         length = settings.learning_rate * (direction @ way)
-    longest = settings.max_change / metric.size_of(way, settings.damping)
+    at_worst = jnp.abs(metric.forward(way)).max() * batch.positions.shape[-1] ** 0.5
+    longest = settings.max_change / jnp.maximum(metric.size_of(way, settings.damping), at_worst / _MOST_AT_ONE)
     return unravel(-jnp.minimum(length, longest) * units * way), units * direction
 
 

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxmc._core import checks
 from jaxmc._core.memory import require_memory
@@ -48,7 +50,7 @@ class System:
     ground_state: float | None
     exact_energy: Callable[[Params], Any] | None
     trial: str
-    _clouds: tuple[Any, Any] | None = dataclasses.field(default=None, repr=False, compare=False)
+    _clouds: tuple[Any, ...] | None = dataclasses.field(default=None, repr=False, compare=False)
 
     def positions(self, key: jax.Array, *, n_chains: int) -> jax.Array:
         """Scattered configurations to start from.
@@ -66,7 +68,7 @@ def scatter_walkers(system: System, key: jax.Array, n_chains: int, *, spread: bo
     require_memory("n_chains", f"{shape[0]:,}", 8 * n_bytes)
     placement = Placement.for_start(None, n_bytes, 0, key) if spread else Placement()
     if system._clouds is not None:
-        return _scatter_in_clouds(key, shape, *system._clouds, placement)
+        return _scatter_in_clouds(key, shape, system._clouds, placement)
     return _scatter(key, shape, system.hamiltonian is WELL, placement)
 
 
@@ -76,11 +78,19 @@ def _scatter(key: jax.Array, shape: tuple[int, ...], positive: bool, placement: 
     return placement.keep(jax.random.uniform(key, shape, minval=lowest, maxval=lowest + 2))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 4))
+@functools.partial(jax.jit, static_argnums=(1, 3))
 def _scatter_in_clouds(
-    key: jax.Array, shape: tuple[int, ...], centres: jax.Array, widths: jax.Array, placement: Placement
+    key: jax.Array, shape: tuple[int, ...], clouds: tuple[jax.Array, ...], placement: Placement
 ) -> jax.Array:
-    return placement.keep(centres[None] + widths[None] * jax.random.normal(key, shape))
+    """Electrons of one spin take its clouds in random order.
+
+    If one were always in the core, the warm-up would fit its step to the core. Walkers in which it later trades places
+    would then hardly move, and would bias the energy for thousands of steps.
+    """
+    centres, widths, spins = clouds
+    order_key, place_key = jax.random.split(key)
+    chosen = jnp.argsort(2 * spins[None] + jax.random.uniform(order_key, shape[:2]), axis=1)
+    return placement.keep(centres[chosen] + widths[chosen] * jax.random.normal(place_key, shape))
 
 
 def trial_names(name: str) -> list[str]:
@@ -107,7 +117,8 @@ def molecule(nuclei: Any, charge: float = 0, spin: int | None = None) -> System:
     spins = count_electrons(potential, charge, spin)
     field = _mean_field(potential, spins)
     psi = SlaterJastrow(spins, field)
-    clouds = field.centres.round(3), field.widths.round(3)  # Their last digits depend on the machine.
+    # Their last digits depend on the machine.
+    clouds = field.centres.round(3), field.widths.round(3), np.repeat([0.0, 1.0], spins)
     return System(Hamiltonian(potential), psi, first_params(psi), (sum(spins), 3), None, None, SLATER_JASTROW, clouds)
 
 

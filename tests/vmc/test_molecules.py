@@ -79,6 +79,16 @@ def test_cusps_and_signs_hold_at_any_parameters():
         assert (outer - inner - power * np.log(2)) / h == pytest.approx(slope, abs=2e-3)
 
 
+def test_no_parameter_gives_a_core_orbital_a_lobe_that_walkers_would_miss():
+    lithium = mc.vmc.system("lithium")
+    params = {name: value + 0.1 for name, value in lithium.params.items()}
+    radii = np.linspace(0.05, 20, 400)
+    on_a_ray = radii[:, None, None] * np.eye(3)
+    weights = (radii * at_each(lambda x: lithium.log_psi.orbitals(params, x)[1][0, 0], on_a_ray)) ** 2
+    # That of Hartree-Fock is about 1e-6, and each part in a thousand would cost over 2 millihartree.
+    assert weights[radii > 4].sum() / weights.sum() < 1e-5
+
+
 def test_determinants_match_numpy():
     psi = mc.vmc.system("lithium").log_psi
     matrices = [RNG.normal(size=(16, size, size)).astype(np.float32) for size in (5, 0, 2, 1)]
@@ -146,6 +156,7 @@ def test_walkers_start_with_one_electron_of_each_spin_in_each_core():
     x = np.asarray(mc.vmc.system("lih").positions(KEY, n_chains=1024))
     in_core = np.linalg.norm(x, axis=-1) < 1.2
     assert np.mean((in_core.reshape(-1, 2, 2).sum(-1) == 1).all(-1)) > 0.8
+    np.testing.assert_allclose(in_core.mean(0), 0.5, atol=0.08)  # Each takes its turn.
 
 
 def test_default_time_steps_follow_the_largest_charge():
@@ -208,7 +219,7 @@ def test_bad_molecules_are_refused(nuclei, options, message):
 
 def test_parameters_and_walkers_of_another_molecule_are_refused():
     lithium = mc.vmc.system("lithium")
-    with pytest.raises(ValueError, match=r"no array 'up' of shape \(2, 3\)"):
+    with pytest.raises(ValueError, match=r"no array 'up' of shape \(\d,\)"):
         mc.vmc.local_energy(lithium.hamiltonian, lithium.log_psi, mc.vmc.system("lih").params, np.eye(3))
     with pytest.raises(ValueError, match=r"shape \(2, 3\); give these electrons one of shape \(3, 3\)"):
         mc.vmc.local_energy(lithium.hamiltonian, lithium.log_psi, lithium.params, np.eye(3)[:2])

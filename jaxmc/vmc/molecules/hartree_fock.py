@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc.vmc.molecules.basis import SPHERICAL, Basis, even_tempered
+from jaxmc.vmc.molecules.changes import find_changes, with_fixed_signs
 from jaxmc.vmc.molecules.integrals import Integrals, integrate
 from jaxmc.vmc.molecules.nuclei import Nuclei
 
@@ -23,6 +24,7 @@ class MeanField(NamedTuple):
 
     Attributes:
         orbitals: For each spin, the coefficients of every orbital, lowest first, of shape (orbitals, functions).
+        changes: For each spin, what each parameter adds to the occupied ones; see `find_changes`.
         energy: That of their determinant, as far as the integrals tell.
         highest_level: The energy of the least bound electron.
         centres: Where each electron is, if the orbitals are mixed so as to keep the electrons apart.
@@ -31,6 +33,7 @@ class MeanField(NamedTuple):
 
     basis: Basis
     orbitals: np.ndarray
+    changes: tuple[np.ndarray, ...]
     energy: float
     highest_level: float
     centres: np.ndarray
@@ -53,12 +56,12 @@ def hartree_fock(nuclei: Nuclei, spins: tuple[int, int]) -> MeanField:
 def _solve(basis: Basis, spins: tuple[int, int]) -> MeanField:
     integrals = integrate(basis)
     energy, levels, vectors = _iterate(integrals, _tie_breaker(integrals, basis.nuclei), spins)
-    orbitals = (integrals.combinations @ vectors).mT
-    signs = np.sign(orbitals @ np.cos(np.arange(orbitals.shape[-1])))  # Any rule will do that no symmetry can tie.
+    orbitals = with_fixed_signs((integrals.combinations @ vectors).mT)
+    changes = tuple(find_changes(basis, *of_spin) for of_spin in zip(orbitals, levels, spins, strict=True))
     clouds = [_localise(integrals, each[:, :count]) for each, count in zip(vectors, spins, strict=True) if count]
     centres, widths = np.concatenate(clouds, axis=1)
     highest = max(each[count - 1] for each, count in zip(levels, spins, strict=True) if count)
-    return MeanField(basis, signs[..., None] * orbitals, energy + basis.nuclei.repulsion, highest, centres, widths)
+    return MeanField(basis, orbitals, changes, energy + basis.nuclei.repulsion, highest, centres, widths)
 
 
 def _tie_breaker(integrals: Integrals, nuclei: Nuclei) -> np.ndarray:

@@ -51,8 +51,10 @@ class SlaterJastrow:
         mixing = _read_params(params, _orbital_shapes(self))
         n_up, n_down = self.spins
         of_each_spin = []
-        for name, count, every in zip(_SPIN_NAMES, self.spins, self._field.orbitals.astype(x.dtype), strict=True):
-            mixed = every[:count] + jnp.matmul(mixing[name], every[count:]) if name in mixing else every[:count]
+        for spin, (name, count) in enumerate(zip(_SPIN_NAMES, self.spins, strict=True)):
+            mixed = self._field.orbitals[spin, :count].astype(x.dtype)
+            if name in mixing:
+                mixed = mixed + jnp.tensordot(mixing[name], self._field.changes[spin].astype(x.dtype), 1)
             of_each_spin.append(jnp.pad(mixed, [(0, n_up - count), (0, 0)]))
         coefficients = take(jnp.stack(of_each_spin), np.repeat([0, 1], self.spins))
         values = jnp.einsum("eof,fe->eo", coefficients, self._field.basis.at(x))
@@ -88,10 +90,8 @@ def first_params(psi: SlaterJastrow) -> dict[str, np.ndarray]:
 
 
 def _orbital_shapes(psi: SlaterJastrow) -> dict[str, tuple[int, ...]]:
-    """A parameter adds an empty orbital to an occupied one. So none is redundant, and none can make two alike."""
-    n_orbitals = psi._field.orbitals.shape[1]
-    counts = zip(_SPIN_NAMES, psi.spins, strict=True)
-    return {name: (count, n_orbitals - count) for name, count in counts if 0 < count < n_orbitals}
+    of_each_spin = zip(_SPIN_NAMES, psi._field.changes, strict=True)
+    return {name: (len(changes),) for name, changes in of_each_spin if len(changes)}
 
 
 def _read_params(params: Any, shapes: dict[str, tuple[int, ...]]) -> dict[str, jax.Array]:

@@ -76,7 +76,9 @@ class Observables:
 
     def _no_terms(self, tiles: Tiles) -> jax.Array:
         height, *others = tiles.shape
-        return jnp.zeros((height // math.gcd(height, _ROWS_AT_ONCE), *others), jnp.result_type(self.box, 1j))
+        return jnp.zeros(
+            (height // math.gcd(height, _ROWS_AT_ONCE), *others), np.promote_types(self.box.dtype, np.complex64)
+        )
 
     def _add_terms(self, parts: jax.Array, squares: jax.Array) -> jax.Array:
         stretches = jnp.split(squares, len(squares) // len(parts))

@@ -17,6 +17,7 @@ from jaxmc.mcmc.kernel import NoiseKernel
 from jaxmc.rng.stream import Stream, word_shape
 from jaxmc.rng.words import draw_words, read_words
 from jaxmc.vmc.box import wrap
+from jaxmc.vmc.exchange import shuffle_alike
 from jaxmc.vmc.problem import Local, Problem
 
 PROPOSALS = ("uniform", "normal", "langevin")
@@ -64,6 +65,10 @@ class _Density:
 
     def __call__(self, point: Point, x: jax.Array) -> jax.Array:
         return self.problem.at(point.params).log_density(x)
+
+    def shuffle(self, point: Point, walkers: jax.Array) -> jax.Array:
+        """An electron that starts in a core must not keep a core's short steps once it has traded places."""
+        return shuffle_alike(self.problem.at(point.params).log_density, walkers)
 
 
 @struct

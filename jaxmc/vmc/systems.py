@@ -82,11 +82,7 @@ def _scatter(key: jax.Array, shape: tuple[int, ...], positive: bool, placement: 
 def _scatter_in_clouds(
     key: jax.Array, shape: tuple[int, ...], clouds: tuple[jax.Array, ...], placement: Placement
 ) -> jax.Array:
-    """Electrons of one spin take its clouds in random order.
-
-    If one were always in the core, the warm-up would fit its step to the core. Walkers in which it later trades places
-    would then hardly move, and would bias the energy for thousands of steps.
-    """
+    """Electrons of one spin take its clouds in random order, as they do in equilibrium."""
     centres, widths, spins = clouds
     order_key, place_key = jax.random.split(key)
     chosen = jnp.argsort(2 * spins[None] + jax.random.uniform(order_key, shape[:2]), axis=1)

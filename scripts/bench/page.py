@@ -19,7 +19,7 @@ DOCS = HERE.parents[1] / "docs"
 FIGURES = HERE / "figures.json"
 PEERS = (
     *("numpy", "scipy", "numba", "blackjax", "mcising", "peapods", "dwave-samplers"),
-    *("vegas", "torchquad", "rebop", "netket"),
+    *("vegas", "torchquad", "rebop", "netket", "pyqmc"),
 )
 
 

@@ -87,17 +87,18 @@ def test_a_twisted_phase_lets_walkers_through_the_faces():
 
 @pytest.mark.release
 def test_only_the_open_direction_of_a_slab_must_decay():
-    hamiltonian = mc.vmc.Hamiltonian(lambda x: -jnp.exp(-(x[1] ** 2)), box=[SIDE, np.inf])
+    hamiltonian = mc.vmc.Hamiltonian(lambda x: -1 / jnp.hypot(1, x[1]) ** 2, box=[SIDE, np.inf])
 
     def run(a):
-        return mc.vmc.run(KEY, hamiltonian, lambda a, x: -a * x[1] ** 2, a, SCATTERED[:, :2] / 20)
+        return mc.vmc.run(KEY, hamiltonian, lambda a, x: -a * jnp.log(jnp.hypot(1, x[1])), a, SCATTERED[:, :2] / 20)
 
-    bound = run(0.4)
-    assert_within(bound.energy, 0.2 - 2 / 3, most_error=0.002)
+    bound = run(6.0)
+    # Both integrals are beta functions: a (2a - 1) / (8 (a + 1)) and (1 - 2a) / (2a).
+    assert_within(bound.energy, 66 / 56 - 11 / 12, most_error=0.005)
     assert_inside(bound.positions[:, 0], SIDE)
-    assert bound.positions[:, 1].min() < -1
+    assert bound.positions[:, 1].min() < 0
     with pytest.warns(DoubtfulResultWarning):
-        assert "improper_trial" in run(0.0).energy.flags
+        assert "improper_trial" in run(0.3).energy.flags
 
 
 @pytest.mark.release

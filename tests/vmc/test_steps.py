@@ -59,6 +59,24 @@ def test_widths_that_differ_by_ten_thousand(proposal):
         assert float(each.acceptance) == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.release
+def test_identical_particles_get_like_steps_however_they_start():
+    def log_psi(exchanged, x):
+        def orbitals(x):
+            return -((x[0] / 0.05) ** 2) - (x[1] - 3) ** 2
+
+        return jnp.logaddexp(orbitals(x), orbitals(x[::-1]) + exchanged)
+
+    def ratio_of_steps(exchanged):
+        start = np.tile(np.float32([0, 3]), (1024, 1))
+        with ignoring_flags():
+            scales = mc.vmc.run(KEY, mc.vmc.Hamiltonian(jnp.sum), log_psi, exchanged, start).scales
+        return float(scales[1] / scales[0])
+
+    assert ratio_of_steps(0.0) == 1
+    assert ratio_of_steps(-1e4) == pytest.approx(20, rel=0.3)
+
+
 @pytest.mark.parametrize("shape", [(), (2, 3)])
 def test_a_step_reads_the_words_that_its_stream_names(shape):
     shapes = word_shape(*shape), word_shape()

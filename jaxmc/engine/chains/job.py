@@ -100,6 +100,7 @@ class Job:
         """For a job whose steps shift its positions, a pytree whose ``density(point, position)`` is their log-density.
 
         The driver then fits a step to each coordinate of the `step_position`, and checks that the floats resolve it.
+        If the density has a ``shuffle(point, positions)`` that applies its symmetries, the fit uses what that returns.
         """
         return None
 

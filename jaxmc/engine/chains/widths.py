@@ -92,6 +92,8 @@ def _count_operations(function: Any) -> int:
 def _at_each_point(function: Any, points: PyTree, positions: PyTree, n_abreast: int = 0) -> jax.Array:
     def at_point(item: tuple[PyTree, PyTree]) -> jax.Array:
         point, positions = item
+        if hasattr(function, "shuffle"):
+            positions = function.shuffle(point, positions)
         _, unravel = ravel_pytree(take(positions, (..., 0)))
         columns = jax.vmap(lambda position: ravel_pytree(position)[0], -1, -1)(positions)
         widths = find_widths(lambda x: function(point, unravel(x)).astype(x.dtype), columns, n_abreast)

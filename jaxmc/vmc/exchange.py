@@ -1,6 +1,7 @@
 """Shuffles identical particles, so that what is measured of one of them holds for all."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +19,11 @@ def shuffle_alike(log_density: Callable[[jax.Array], jax.Array], walkers: jax.Ar
     places = np.arange(n_particles, dtype=np.int32)
     partners = np.random.default_rng(0).integers(0, places[1:, None] + 1, (n_particles - 1, walkers.shape[-1]))
 
-    def shuffle(x: jax.Array, partners: jax.Array) -> jax.Array:
+    def shuffle(x: jax.Array, partners: Any) -> jax.Array:
         here = log_density(x)
         rounding = _LEAST_CHANGE + _ROUNDING_ULPS * float(jnp.finfo(here.dtype).eps) * jnp.abs(here)
 
-        def try_swap(x: jax.Array, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        def try_swap(x: jax.Array, pair: Any) -> tuple[jax.Array, None]:
             one, other = pair
             swapped = x[jnp.where(places == one, other, jnp.where(places == other, one, places))]
             return jnp.where(jnp.abs(log_density(swapped) - here) < rounding, swapped, x), None

@@ -90,7 +90,8 @@ def test_only_the_open_direction_of_a_slab_must_decay():
     hamiltonian = mc.vmc.Hamiltonian(lambda x: -1 / jnp.hypot(1, x[1]) ** 2, box=[SIDE, np.inf])
 
     def run(a):
-        return mc.vmc.run(KEY, hamiltonian, lambda a, x: -a * jnp.log(jnp.hypot(1, x[1])), a, SCATTERED[:, :2] / 20)
+        problem = hamiltonian, lambda a, x: -a * jnp.log(jnp.hypot(1, x[1])), a
+        return mc.vmc.run(KEY, *problem, SCATTERED[:, :2] / 20, n_steps=2000)
 
     bound = run(6.0)
     # Both integrals are beta functions: a (2a - 1) / (8 (a + 1)) and (1 - 2a) / (2a).

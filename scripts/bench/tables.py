@@ -28,6 +28,7 @@ HEADLINES = (
     "Ising, Swendsen-Wang on 512x512 at T_c",
     "VMC, linear well, 2^20 chains",
     "VMC, ten bosons, runs to an error of 0.001",
+    "Optimising a network of 481 parameters to 0.005 of the ground state",
     "DMC, LiH, runs to an error of 1 mHa",
     "Lennard-Jones, 64 boxes of 256, measuring every sweep",
     "Plain integration, 6-D Gaussian",

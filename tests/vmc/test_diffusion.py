@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc as mc
-from jaxmc.vmc.dmc.branching import equally_weighted
+from jaxmc.sample.branching import equally_weighted
 from jaxmc.vmc.dmc.extrapolation import extrapolate
 from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags, keys
 from tests.vmc.problems import KEY, ONES, solve

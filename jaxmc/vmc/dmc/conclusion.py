@@ -10,11 +10,11 @@ import numpy as np
 from jaxmc.engine.chains.record import Summary
 from jaxmc.engine.chains.result import Readout
 from jaxmc.rng.stream import Stream, word_shape
+from jaxmc.sample.branching import equally_weighted
 from jaxmc.stats.estimate import Estimate, make_estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.weights import collapse_flag, fraction_kept
 from jaxmc.vmc.defects.verdict import Sites, choose_sites, find_defects
-from jaxmc.vmc.dmc.branching import equally_weighted
 from jaxmc.vmc.dmc.extrapolation import Extrapolation, corrected_energy, extrapolate
 from jaxmc.vmc.dmc.pace import Pace, curvature_flag, long_step_flags, measure_pace, pool_samples, short_run_flags
 from jaxmc.vmc.dmc.population import DiffusionJob, Population

@@ -19,8 +19,8 @@ from jaxmc.engine.chains.job import Job, Move
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream, word_shape
+from jaxmc.sample.branching import equally_weighted
 from jaxmc.vmc.box import wrap
-from jaxmc.vmc.dmc.branching import equally_weighted
 from jaxmc.vmc.problem import Problem
 
 _BRANCH_EVERY = 8

@@ -8,7 +8,7 @@ import jaxmc
 FLOORS = {
     **dict.fromkeys(["rng", "stats"], 1),
     **dict.fromkeys(["engine", "sample", "graphs"], 2),
-    **dict.fromkeys(["mcmc", "integration"], 3),
+    **dict.fromkeys(["mcmc", "integration", "thermal"], 3),
     **dict.fromkeys(["ising", "vmc", "processes", "fluid"], 4),
     "plot": 5,
     "labs": 6,

@@ -4,8 +4,8 @@ from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.lattices import Lattice
 from jaxmc.ising import exact
 from jaxmc.ising.result import Run
-from jaxmc.ising.reweighting import binder_crossing, reweight
 from jaxmc.ising.simulation import simulate
 from jaxmc.ising.sweep import energy, sweep
+from jaxmc.thermal.reweighting import binder_crossing, reweight
 
 __all__ = ["Graph", "Lattice", "Run", "binder_crossing", "energy", "exact", "reweight", "simulate", "sweep"]

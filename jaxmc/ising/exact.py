@@ -14,8 +14,8 @@ from jaxmc.graphs.colouring import two_colour
 from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.lattices import Lattice
 from jaxmc.graphs.systems import System, is_torus, nearest_bonds, read_system
-from jaxmc.ising.moments import thermodynamics
 from jaxmc.ising.transfer import kaufman_derivatives, ring_mean_and_variance
+from jaxmc.thermal.moments import thermodynamics
 
 __all__ = ["CRITICAL_TEMPERATURE", "enumeration", "kaufman", "onsager", "ring", "solve"]
 

@@ -13,11 +13,11 @@ import numpy as np
 from jaxmc._core.tree import is_traced
 from jaxmc.graphs.graph import Graph, bond_sizes
 from jaxmc.graphs.tables import Listed
-from jaxmc.ising.interactions import Point
 from jaxmc.ising.phases import BARRIER
 from jaxmc.ising.updates.updater import Updater
 from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag
+from jaxmc.thermal.interactions import Point
 
 _N_WATCHED = 4
 _LEAST_DEGREE = 16

@@ -11,15 +11,11 @@ import numpy as np
 
 from jaxmc._core.jaxprs.kinds import kinds_like_output
 from jaxmc._core.staging import Staged
-from jaxmc._core.tree import PyTree, static, struct, take
+from jaxmc._core.tree import PyTree, static, struct
 from jaxmc.engine.chains.job import Job, Move
 from jaxmc.graphs.checkerboard import Checkerboard
 from jaxmc.graphs.lattices import Lattice
-from jaxmc.ising import verdict
-from jaxmc.ising.blueprint import Blueprint
-from jaxmc.ising.correlations import correlation_function, longest_waves
 from jaxmc.ising.hubs import hub_signs
-from jaxmc.ising.interactions import Point
 from jaxmc.ising.ladders import Ladders, for_each_copy, lattice_sums, overlaps, staggering, swap_rungs
 from jaxmc.ising.packed import bits
 from jaxmc.ising.packed.chains import Packed
@@ -28,6 +24,11 @@ from jaxmc.ising.pieces import Pieces
 from jaxmc.ising.starts import ColdStart
 from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.rng.stream import Stream
+from jaxmc.thermal import verdict
+from jaxmc.thermal.blueprint import Blueprint
+from jaxmc.thermal.correlations import correlation_function, longest_waves
+from jaxmc.thermal.interactions import Point
+from jaxmc.thermal.rungs import copy_streams
 
 _BLOCK_SLOTS = 2**14
 _MEASURING_LAUNCHES = 7
@@ -139,7 +140,7 @@ class IsingJob(Job):
             return updater.from_words(jnp.where(self.hot, random, cold))
 
         if start is None or isinstance(start, ColdStart):
-            spins = for_each_copy(fresh, point, self._streams(point, stream))
+            spins = for_each_copy(fresh, point, copy_streams(stream, len(point.temperature), self.blueprint.n_replicas))
         else:
             down_by_copy = jnp.moveaxis(start, (2, 3), (0, 1))
             spins = for_each_copy(lambda _, down: updater.encode(down), point, down_by_copy)
@@ -167,7 +168,8 @@ class IsingJob(Job):
         def advance(point: Point, chances: PyTree, stream: Stream, spins: jax.Array) -> jax.Array:
             return self.updater.step(point, chances, stream, units, spins)
 
-        spins = for_each_copy(advance, point, self.chances, self._streams(point, noise), state.by_copy)
+        streams = copy_streams(noise, len(point.temperature), self.blueprint.n_replicas)
+        spins = for_each_copy(advance, point, self.chances, streams, state.by_copy)
         moved = state._replace(spins=jnp.moveaxis(spins, 2, 0))
         if self.blueprint.tempered:
             moved = swap_rungs(self.updater, point, noise, units, moved)
@@ -211,14 +213,6 @@ class IsingJob(Job):
         """For what reads whole lattices."""
         updater: Any = self.updater
         return dataclasses.replace(self, updater=dataclasses.replace(updater, geometry=updater.geometry.woven(1)))
-
-    def _streams(self, point: Point, stream: Stream) -> Stream:
-        """A stream for each rung and replica."""
-        n_replicas = self.blueprint.n_replicas
-        copies = np.arange(len(point.temperature) * n_replicas, dtype=np.uint32)
-        if len(copies) == 1:
-            return take(stream, (None, None))
-        return jax.vmap(jax.vmap(stream.branch))(copies.reshape(-1, n_replicas))
 
     def _per_spin(self, point: Point, state: Ladders) -> LatticeSums:
         sums = lattice_sums(self.updater, point, state)

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._core.tree import PyTree, take
-from jaxmc.graphs.geometry import Geometry, map_rows
-from jaxmc.ising.interactions import Point
+from jaxmc._core.tree import PyTree
+from jaxmc.graphs.geometry import Geometry
 from jaxmc.ising.packed import bits
 from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.mcmc.swaps import apply_swaps, choose_swaps
 from jaxmc.rng.stream import Stream, word_shape
+from jaxmc.thermal.interactions import Point
+from jaxmc.thermal.rungs import for_each_rung, map_copies
 
 
 class Ladders(NamedTuple):
@@ -32,18 +33,10 @@ class Ladders(NamedTuple):
 def for_each_copy(function: Callable[..., PyTree], point: Point, *arguments: PyTree) -> PyTree:
     """Map ``function(point at one temperature, ...)`` over arguments that begin with axes of rungs and replicas."""
 
-    def at_rung(temperature: jax.Array, *arguments: PyTree) -> PyTree:
-        rung = point._replace(temperature=temperature)
-        return _map(lambda *replica: function(rung, *replica), *arguments)
+    def at_rung(rung: Point, *arguments: PyTree) -> PyTree:
+        return map_copies(lambda *replica: function(rung, *replica), *arguments)
 
-    return _map(at_rung, point.temperature, *arguments)
-
-
-def _map(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    length = len(jax.tree.leaves(arguments)[0])
-    if length == 1:
-        return take(function(*take(arguments, 0)), None)
-    return map_rows(lambda each: function(*each), arguments)
+    return for_each_rung(at_rung, point, *arguments)
 
 
 def lattice_sums(updater: Updater, point: Point, state: Ladders) -> LatticeSums:

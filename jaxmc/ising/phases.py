@@ -15,8 +15,8 @@ from jaxmc.graphs.graph import Graph, has_fields
 from jaxmc.graphs.lattices import Lattice, count_neighbours
 from jaxmc.graphs.sums import sum_by_label
 from jaxmc.graphs.systems import System
-from jaxmc.ising.interactions import Point
 from jaxmc.ising.updates.updater import Updater
+from jaxmc.thermal.interactions import Point
 
 # In units of T: a state that costs more than the first has no weight to speak of, and one behind the second is a trap.
 NEGLIGIBLE = 12

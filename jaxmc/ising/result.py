@@ -3,16 +3,15 @@
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxmc._core.tree import PyTree, static, struct
-from jaxmc.engine.chains.result import ChainResult, Readout
-from jaxmc.ising.blueprint import in_reported_order
+from jaxmc._core.tree import static, struct
+from jaxmc.engine.chains.result import Readout
 from jaxmc.stats.estimate import Estimate
+from jaxmc.thermal.result import ThermalResult
 
 
 @struct
-class Run(ChainResult):
+class Run(ThermalResult):
     """The result of `simulate`. Its arrays begin with the shape to which temperature, coupling and field broadcast.
 
     Attributes:
@@ -49,16 +48,3 @@ class Run(ChainResult):
     n_sweeps: Any
     n_sites: int = static()
     _readout: Readout | None = None
-
-    @property
-    def n_steps(self) -> Any:
-        """`n_sweeps`, under the name that every chain result has."""
-        return self.n_sweeps
-
-    def _rows(self) -> PyTree:
-        rows: dict[str, Any] = {"temperature": self.temperature}
-        if np.any(np.asarray(self.coupling) != 1):
-            rows["coupling"] = self.coupling
-        if np.any(np.asarray(self.field) != 0):
-            rows["field"] = self.field
-        return rows | in_reported_order(self.estimates) | {"swap_rates": self.swap_rates}

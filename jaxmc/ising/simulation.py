@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmc._core import checks
 from jaxmc._core.once import is_staged
-from jaxmc._core.tree import PyTree, is_traced
+from jaxmc._core.tree import PyTree, default_float, is_traced
 from jaxmc.engine.chains.driver import Chains, run_chains
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.points import point_streams
@@ -17,23 +17,24 @@ from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.systems import System, read_system
-from jaxmc.ising import inputs
-from jaxmc.ising.blind_spots import try_out
-from jaxmc.ising.given_start import StartShape, read_start
+from jaxmc.ising.circumstances import IsingCircumstances, try_out
 from jaxmc.ising.hubs import find_hubs
-from jaxmc.ising.interactions import Point
+from jaxmc.ising.inputs import SIGNS, check_disorder, points_down, read_blueprint
 from jaxmc.ising.job import IsingJob
 from jaxmc.ising.packed.slabs import Slabs
 from jaxmc.ising.phases import find_phases
 from jaxmc.ising.pieces import Pieces, find_pieces
 from jaxmc.ising.result import Run
 from jaxmc.ising.starts import ColdStart
-from jaxmc.ising.thermodynamics import conclude
 from jaxmc.ising.unpacking import Unpacking
 from jaxmc.ising.updates.selection import choose_updater, storage_of
 from jaxmc.ising.updates.updater import UPDATES, Updater
-from jaxmc.ising.verdict import Circumstances
 from jaxmc.rng.stream import Stream, open_stream
+from jaxmc.thermal import inputs
+from jaxmc.thermal.given_start import StartShape, read_start
+from jaxmc.thermal.interactions import Point
+from jaxmc.thermal.thermodynamics import conclude
+from jaxmc.thermal.verdict import Circumstances
 
 _DISORDER_ADDRESS = 2**32 - 1, 2**32 - 1
 
@@ -92,7 +93,7 @@ def simulate(
     measure_every = checks.count("measure_every", measure_every)
     checks.count("n_sweeps", n_sweeps, minimum=measure_every)
     checks.choice("update", update, UPDATES)
-    inputs.check_disorder(disorder, n_chains)
+    check_disorder(disorder, n_chains)
     parameters = inputs.read_parameters(temperature, coupling, field)
     batch = parameters.temperature.shape
     points = inputs.to_ladders(parameters, tempering)
@@ -100,11 +101,11 @@ def simulate(
 
     storage = storage_of(run_options.checkpoint)
     updater = choose_updater(system, update, disorder, n_chains, storage)
-    blueprint = inputs.read_blueprint(system, updater, disorder, tempering, correlations)
+    blueprint = read_blueprint(system, updater, disorder, tempering, correlations)
     workers = Workers.find(run_options.devices, traced=is_staged(stream, points, start))
     unpacking = Unpacking(system, blueprint, batch, n_chains, workers)
     unpacking.require_room()
-    given_spins = read_start(start, StartShape(blueprint, batch, n_chains, updater.lanes), workers)
+    given_spins = read_start(start, StartShape(blueprint, batch, n_chains, updater.lanes, points_down), workers, SIGNS)
 
     # A glass's replicas show what is frozen, and a checkpoint of version 1 has no sums for it.
     pieces, hubs = (None, None) if disorder or storage is None else _what_may_freeze(system, updater, points)
@@ -113,7 +114,7 @@ def simulate(
         hot=np.asarray(given_spins is None and start == "hot"),
         symmetric=_is_free_of_fields(updater, points),
         quenched=_disorder_stream(stream, disorder_key) if disorder else None,
-        observable=inputs.read_observable(observe, blueprint),
+        observable=inputs.read_observable(observe, blueprint, default_float()),
         pieces=pieces,
         hubs=hubs,
         blueprint=blueprint,
@@ -134,9 +135,11 @@ def simulate(
         thin=thin,
         prepare=lambda given: ColdStart.of(phases, n_units) if given is None else given,
     )
-    circumstances = Circumstances(
+    circumstances = IsingCircumstances(
         points=points,
-        phases=phases,
+        is_known=phases.is_known,
+        strength=phases.strength,
+        mean_field=phases.mean_field,
         piece_fractions=None if job.pieces is None else job.pieces.fractions,
         symmetric=job.symmetric,
         hot=job.hot,
@@ -156,7 +159,9 @@ def _to_run(
     unpacking: Unpacking,
     options: Options,
 ) -> Run:
-    estimates, swap_rates, readout = conclude(job, parameters, circumstances, chains.summary, options.tolerance)
+    estimates, swap_rates, readout = conclude(
+        job.blueprint, parameters, circumstances, chains.summary, options.tolerance
+    )
     state, samples = unpacking.spins_and_samples(job, chains)
     parameters = jax.device_put(parameters)
     return Run(

@@ -23,11 +23,12 @@ from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.lattices import Lattice
 from jaxmc.graphs.systems import is_checkerboard, is_torus
 from jaxmc.graphs.tables import Tables, tables_of
-from jaxmc.ising.inputs import read_number, read_spins, read_sweep_point
-from jaxmc.ising.interactions import Interactions, Point, total_energy
+from jaxmc.ising.inputs import read_spins
 from jaxmc.ising.packed import bits
-from jaxmc.ising.updates.probabilities import flip_probability, happens, to_threshold
 from jaxmc.rng.stream import Stream, open_stream
+from jaxmc.thermal.inputs import read_number, read_sweep_point
+from jaxmc.thermal.interactions import Interactions, Point, total_energy
+from jaxmc.thermal.probabilities import flip_probability, happens, to_threshold
 
 
 def sweep(

@@ -15,13 +15,13 @@ from jaxmc.engine.chains.driver import Chains
 from jaxmc.engine.runtime.placement import Placement
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.graphs.systems import System
-from jaxmc.ising.blueprint import Blueprint
 from jaxmc.ising.disorder import draw_couplings
 from jaxmc.ising.job import IsingJob
 from jaxmc.ising.ladders import Ladders
 from jaxmc.ising.packed.slabs import Slabs
-from jaxmc.ising.thermodynamics import to_batch
 from jaxmc.rng.stream import Stream
+from jaxmc.thermal.blueprint import Blueprint
+from jaxmc.thermal.thermodynamics import samples_to_batch, to_batch
 
 # An accelerator unpacks the spins in one layout and copies them to another, with two copies of the words beside them.
 _COPIES_ON_ACCELERATOR = 2.25
@@ -76,9 +76,5 @@ def _draw_factors(quenched: Stream, disorder: str, shape: tuple[int, int], place
 def _unpack(
     job: IsingJob, state: Ladders, samples: PyTree, batch: tuple[int, ...], n_chains: int, placement: Placement
 ) -> tuple[jax.Array, PyTree]:
-    def unpack_samples(kept: jax.Array) -> jax.Array:
-        rungs_before_chains = jnp.moveaxis(kept, 3, 1)
-        return to_batch(rungs_before_chains, batch)
-
     spins = jax.vmap(job.decode)(state)[:, :, :n_chains]
-    return placement.keep((to_batch(spins, batch), jax.tree.map(unpack_samples, samples)))
+    return placement.keep((to_batch(spins, batch), samples_to_batch(samples, batch)))

@@ -10,9 +10,9 @@ import pytest
 import jaxmc as mc
 from jaxmc._core.jaxprs.walk import apply_equation, walk
 from jaxmc.engine.runtime.workers import Workers
-from jaxmc.ising.updates import probabilities
 from jaxmc.rng import presets, stream
 from jaxmc.selfcheck import generators, lattices, rates, replay, suite
+from jaxmc.thermal import probabilities
 from tests.helpers import command
 
 release = pytest.mark.release

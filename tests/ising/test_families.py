@@ -8,8 +8,8 @@ from scipy import stats
 from jaxmc.graphs.lattices import Lattice
 from jaxmc.graphs.tables import tables_of
 from jaxmc.ising.updates.families import family_words
-from jaxmc.ising.updates.probabilities import is_flipped
 from jaxmc.rng.stream import Stream
+from jaxmc.thermal.probabilities import is_flipped
 from tests.helpers import jit_once
 
 STREAM = Stream(np.array([3, 4], np.uint32))

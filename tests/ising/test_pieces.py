@@ -10,10 +10,10 @@ import jaxmc as mc
 from jaxmc.graphs.branches import find_branches
 from jaxmc.graphs.tables import tables_of
 from jaxmc.ising import Graph, Lattice, simulate
-from jaxmc.ising.inputs import read_parameters, to_ladders
-from jaxmc.ising.interactions import Point
 from jaxmc.ising.pieces import find_pieces
 from jaxmc.ising.updates.selection import choose_updater
+from jaxmc.thermal.inputs import read_parameters, to_ladders
+from jaxmc.thermal.interactions import Point
 from tests.helpers import assert_beyond, assert_within, jit_once
 from tests.ising.boltzmann import energies
 

@@ -9,9 +9,9 @@ import pytest
 
 import jaxmc as mc
 from jaxmc.ising import Graph, Lattice, exact, simulate
-from jaxmc.ising.inputs import read_parameters, to_ladders
 from jaxmc.ising.phases import find_phases
 from jaxmc.ising.updates.selection import plain_updater
+from jaxmc.thermal.inputs import read_parameters, to_ladders
 from tests.helpers import assert_within, ignoring_flags
 from tests.ising.boltzmann import FRUSTRATED, energies
 

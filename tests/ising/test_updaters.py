@@ -8,7 +8,6 @@ import pytest
 from jaxmc.graphs import bands
 from jaxmc.graphs.checkerboard import Checkerboard
 from jaxmc.ising import Graph, Lattice
-from jaxmc.ising.interactions import Point
 from jaxmc.ising.packed.chains import Packed
 from jaxmc.ising.packed.slabs import Slabs
 from jaxmc.ising.packed.wiring import wire_evenly
@@ -16,6 +15,7 @@ from jaxmc.ising.updates.plain import Plain
 from jaxmc.ising.updates.selection import choose_updater, plain_updater
 from jaxmc.ising.updates.updater import UPDATES
 from jaxmc.rng.stream import Stream
+from jaxmc.thermal.interactions import Point
 from tests.ising.boltzmann import FRUSTRATED, N_CHAINS, assert_boltzmann, energies
 
 # Degrees from 0 to 4, a negative bond, and one of no strength.

@@ -15,12 +15,12 @@ from jaxmc._core.tree import static, struct
 from jaxmc.graphs.geometry import Geometry, map_rows, row
 from jaxmc.graphs.tables import Tables
 from jaxmc.ising.disorder import bond_words
-from jaxmc.ising.interactions import Point
 from jaxmc.ising.packed import bits
 from jaxmc.ising.packed.wiring import Masks, Wiring
-from jaxmc.ising.updates.probabilities import flip_probability
 from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.rng.stream import Stream
+from jaxmc.thermal.interactions import Point
+from jaxmc.thermal.probabilities import flip_probability
 
 _GATHERED_WORDS = 4
 

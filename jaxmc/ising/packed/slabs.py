@@ -13,11 +13,11 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc._core.tree import static, struct
 from jaxmc.graphs.checkerboard import ROWS, Checkerboard
-from jaxmc.ising.interactions import Point
 from jaxmc.ising.packed import bits
 from jaxmc.ising.packed.chains import Packed
 from jaxmc.ising.updates.updater import LatticeSums
 from jaxmc.rng.stream import Stream
+from jaxmc.thermal.interactions import Point
 
 _BY_ROWS = PartitionSpec(None, None, ROWS)
 

@@ -22,8 +22,8 @@ from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.lattices import Lattice, count_neighbours
 from jaxmc.graphs.systems import System, nearest_bonds
 from jaxmc.graphs.tables import Tables, bare_lattice, graph_tables, tables_of
-from jaxmc.ising.interactions import Point
 from jaxmc.ising.packed import bits
+from jaxmc.thermal.interactions import Point
 
 _MOST_NEIGHBOURS = 16
 PACKED_ROWS = Rows(pass_cost=128)  # A packed site is so cheap that a row costs as much as many.

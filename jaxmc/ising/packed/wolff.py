@@ -9,11 +9,11 @@ import numpy as np
 from jaxmc._core.tree import struct
 from jaxmc.graphs.clusters import grow_cluster
 from jaxmc.graphs.geometry import map_rows
-from jaxmc.ising.interactions import Point
 from jaxmc.ising.packed import bits
 from jaxmc.ising.packed.chains import Packed
-from jaxmc.ising.updates.probabilities import bond_probability, flip_probability, happens
 from jaxmc.rng.stream import Stream
+from jaxmc.thermal.interactions import Point
+from jaxmc.thermal.probabilities import bond_probability, flip_probability, happens
 
 
 @struct

@@ -13,10 +13,10 @@ from jaxmc.graphs.clusters import grow_cluster, label_clusters
 from jaxmc.graphs.geometry import look_up
 from jaxmc.graphs.sums import sum_by_label
 from jaxmc.graphs.tables import Tables
-from jaxmc.ising.interactions import Point
 from jaxmc.ising.updates.plain import Plain
-from jaxmc.ising.updates.probabilities import bond_probability, to_threshold
 from jaxmc.rng.stream import Stream
+from jaxmc.thermal.interactions import Point
+from jaxmc.thermal.probabilities import bond_probability, to_threshold
 
 _MERGE_LAUNCHES = 15
 

@@ -12,11 +12,11 @@ from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import PyTree, static, struct
 from jaxmc.graphs.tables import Listed, Tables
 from jaxmc.ising.disorder import draw_couplings
-from jaxmc.ising.interactions import Interactions, Point, total_energy
 from jaxmc.ising.updates.families import family_words
-from jaxmc.ising.updates.probabilities import is_flipped
 from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.rng.stream import Stream
+from jaxmc.thermal.interactions import Interactions, Point, total_energy
+from jaxmc.thermal.probabilities import is_flipped
 
 _WIDEST_BLOCK = 128
 _WIDEST_GLASS_BLOCK = 32

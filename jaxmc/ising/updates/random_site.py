@@ -9,9 +9,9 @@ from jax import lax
 
 from jaxmc._core.tree import struct
 from jaxmc.graphs.tables import Tables
-from jaxmc.ising.interactions import Point
 from jaxmc.ising.updates.plain import Plain
 from jaxmc.rng.stream import Stream
+from jaxmc.thermal.interactions import Point
 
 _BOND_NANOSECONDS = 5
 _ATTEMPT_LAUNCHES = 6

@@ -10,7 +10,6 @@ from jaxmc.graphs.checkerboard import Checkerboard
 from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.systems import System, is_checkerboard, is_uniform
 from jaxmc.graphs.tables import Listed, tables_of
-from jaxmc.ising.interactions import Interactions
 from jaxmc.ising.packed.chains import Packed
 from jaxmc.ising.packed.slabs import Slabs, cut_into_equal_slabs, cut_into_slabs
 from jaxmc.ising.packed.wiring import PACKED_ROWS, wire, wire_evenly
@@ -19,6 +18,7 @@ from jaxmc.ising.updates.clusters import SwendsenWang, Wolff
 from jaxmc.ising.updates.plain import Plain
 from jaxmc.ising.updates.random_site import RandomSite
 from jaxmc.ising.updates.updater import Updater
+from jaxmc.thermal.interactions import Interactions
 
 STORAGE = 2
 _SWEEPS = ("metropolis", "heat-bath")

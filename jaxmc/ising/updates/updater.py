@@ -9,8 +9,8 @@ from jax import lax
 from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import PyTree
 from jaxmc.graphs.geometry import Geometry, look_up
-from jaxmc.ising.interactions import Point
 from jaxmc.rng.stream import Stream
+from jaxmc.thermal.interactions import Point
 
 UPDATES = ("metropolis", "heat-bath", "random-site", "swendsen-wang", "wolff")
 DISORDERS = ("bimodal", "gaussian")

@@ -12,16 +12,15 @@ from jaxmc._core import checks
 from jaxmc._core.tree import PyTree, align, is_traced, namespace, static, struct
 from jaxmc.engine.chains.record import Summary
 from jaxmc.engine.chains.result import Readout
-from jaxmc.ising import verdict
-from jaxmc.ising.blueprint import NAMES, Blueprint, in_reported_order
-from jaxmc.ising.correlations import correlation_length
-from jaxmc.ising.interactions import Point
-from jaxmc.ising.job import IsingJob
-from jaxmc.ising.verdict import Circumstances
 from jaxmc.stats.derived import Influences
 from jaxmc.stats.estimate import Estimate, is_estimate, make_estimate, warn_if_flagged, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.tolerance import Tolerance
+from jaxmc.thermal import verdict
+from jaxmc.thermal.blueprint import NAMES, Blueprint, in_reported_order
+from jaxmc.thermal.correlations import correlation_length
+from jaxmc.thermal.interactions import Point
+from jaxmc.thermal.verdict import Circumstances
 
 # What the variance of each scalar gives.
 _RESPONSES = {"energy": "specific_heat", "magnetization": "susceptibility", "abs_magnetization": "abs_susceptibility"}
@@ -84,11 +83,15 @@ def to_batch(tree: PyTree, batch: tuple[int, ...]) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.reshape((*batch, *leaf.shape[2:])), tree)
 
 
+def samples_to_batch(samples: PyTree, batch: tuple[int, ...]) -> PyTree:
+    """The driver's samples, of shape (points, chains, kept, rungs, ...), as (*batch, chains, kept, ...)."""
+    return to_batch(jax.tree.map(lambda kept: jnp.moveaxis(kept, 3, 1), samples), batch)
+
+
 def conclude(
-    job: IsingJob, parameters: Point, circumstances: Circumstances, summary: Summary, tolerance: Tolerance | None
+    blueprint: Blueprint, parameters: Point, circumstances: Circumstances, summary: Summary, tolerance: Tolerance | None
 ) -> tuple[dict[str, Any], Estimate | None, Readout]:
     """The estimates and the swap rates, in the shape of the `parameters`. Outside `jit` it warns of flags."""
-    blueprint = job.blueprint
     batch = parameters.temperature.shape
     inputs = parameters, circumstances, summary, tolerance
     traced = is_traced(inputs)
@@ -106,8 +109,8 @@ def conclude(
         estimates, swap_rates = publish(blueprint, parameters, summary, derived, circumstances, tolerance)
     results = estimates, swap_rates, Readout(influences, Presenter(scales, blueprint, batch))
     if not traced:
-        symmetric = np.broadcast_to(job.symmetric, circumstances.points.temperature.shape).reshape(batch)
-        advice = verdict.advise(blueprint, summary, circumstances)
+        symmetric = np.broadcast_to(circumstances.symmetric, circumstances.points.temperature.shape).reshape(batch)
+        advice = circumstances.advise(blueprint, summary)
         warn_if_flagged(verdict.worth_a_warning(estimates, symmetric), advice=advice)
     estimates, swap_rates, readout = results if traced else jax.device_put(results)
     return in_reported_order(estimates), swap_rates, readout
@@ -131,7 +134,7 @@ def _without_energy_units(blueprint: Blueprint, summary: Summary) -> tuple[Influ
 
 
 def _is_energy(blueprint: Blueprint) -> np.ndarray:
-    return np.array([[name.startswith("energy") for name in blueprint.scalars]])
+    return np.array([[name.startswith("energy") or name == "helicity_modulus" for name in blueprint.scalars]])
 
 
 @functools.partial(jax.jit, static_argnums=0)

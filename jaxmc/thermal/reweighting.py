@@ -12,13 +12,13 @@ import scipy
 from jaxmc._core import checks
 from jaxmc._core.tree import is_traced, take
 from jaxmc.engine.runtime.shards import as_source
-from jaxmc.ising import verdict
-from jaxmc.ising.moments import thermodynamics
-from jaxmc.ising.result import Run
 from jaxmc.stats.estimate import Estimate, make_estimate, warn_if_flagged
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.tally import ENOUGH_CHAINS
 from jaxmc.stats.weights import collapse_flag, fraction_kept
+from jaxmc.thermal import verdict
+from jaxmc.thermal.moments import thermodynamics
+from jaxmc.thermal.result import ThermalResult
 
 _MOST_GROUPS = 128
 _TIME_BLOCKS = 32
@@ -37,7 +37,7 @@ _ADVICE = {
 }
 
 
-def reweight(run: Run, temperature: Any) -> dict[str, Estimate]:
+def reweight(run: ThermalResult, temperature: Any) -> dict[str, Estimate]:
     """The seven basic observables at other temperatures, by single-histogram reweighting with jackknife errors.
 
     Each comes from the nearest simulated temperature, and is flagged `few_samples` if that is too far away.
@@ -62,7 +62,7 @@ def reweight(run: Run, temperature: Any) -> dict[str, Estimate]:
     return estimates
 
 
-def binder_crossing(first: Run, second: Run) -> Estimate:
+def binder_crossing(first: ThermalResult, second: ThermalResult) -> Estimate:
     """The temperature at which the Binder cumulants of two lattice sizes cross, which tends to T_c as they grow.
 
     The runs need `thin`, different keys, and temperatures near the crossing. The error is statistical alone.
@@ -105,6 +105,7 @@ class _Histogram:
     temperature: float
     energy: np.ndarray
     magnetization: np.ndarray
+    size: np.ndarray
     n_sites: int
     groups: np.ndarray
     simulated: dict[str, Estimate]
@@ -124,7 +125,7 @@ class _Histogram:
             return self._leave_out(weights * values) / norms
 
         with np.errstate(all="ignore"):  # One group may hold all the weight, which the flags report.
-            averages = thermodynamics(average, self.energy, self.magnetization, temperature, self.n_sites)
+            averages = thermodynamics(average, self.energy, self.magnetization, temperature, self.n_sites, self.size)
         kept = fraction_kept(weights.mean(), weights.var())
         out_of_reach = flag_if(abs(shift) > self.reach, Flag.FEW_SAMPLES)
         dof = len(self.groups) - 1
@@ -146,16 +147,18 @@ class _Histogram:
         return sums.sum() - np.append(0, sums)
 
 
-def _read_histograms(name: str, run: Run) -> list[_Histogram]:
+def _read_histograms(name: str, run: ThermalResult) -> list[_Histogram]:
     if is_traced(run):
         raise TypeError(f"{name} is traced, but reweighting runs on the host; call it outside jit and vmap")
     if run.samples is None:
         raise ValueError(f"{name} kept no samples; pass thin=1 to simulate")
-    if run.disorder is not None:
+    if getattr(run, "disorder", None) is not None:
         raise ValueError(f"{name} is a glass; use fixed bonds")
     if np.ptp(np.asarray(run.field)) or np.ptp(np.asarray(run.coupling)):
         raise ValueError(f"{name} has several fields or couplings; simulate one of each")
-    samples = {name: as_source(run.samples[name]).read_all() for name in ("energy", "magnetization")}
+    names = [name for name in ("energy", "magnetization", "abs_magnetization") if name in run.samples]
+    samples = {name: as_source(run.samples[name]).read_all() for name in names}
+    sizes = abs(samples.get("abs_magnetization", samples["magnetization"]))
     estimates = jax.device_get(run.estimates)
     temperatures = np.asarray(run.temperature)
     *_, n_chains, n_kept = samples["energy"].shape
@@ -166,6 +169,7 @@ def _read_histograms(name: str, run: Run) -> list[_Histogram]:
             temperature=float(temperatures[index]),
             energy=samples["energy"][index].ravel().astype(float),
             magnetization=samples["magnetization"][index].ravel().astype(float),
+            size=sizes[index].ravel().astype(float),
             n_sites=run.n_sites,
             groups=groups,
             simulated=take(estimates, index),

@@ -1,11 +1,10 @@
 """Signs that a run missed states which matter. Results have the shape (points, rungs, ...), in NumPy or in JAX."""
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, align, default_float, namespace
@@ -59,26 +58,6 @@ class Fluctuations(NamedTuple):
         return Fluctuations(has_changed, is_constant, are_few, has_stray & ~is_constant)
 
 
-def misses_inverse(scalars: dict[str, Estimate], variance_error: Any, zeeman: Any, is_uniform: bool) -> Any:
-    """Whether M had its rarer sign much less often than it must, and that matters to its mean or its variance.
-
-    Inverting every spin changes only the energy in the field, so the inverse of a state has a known weight. `zeeman`
-    is Σ |B_i| / T, and `variance_error` the error of the variance of M / N.
-    """
-    xp = namespace(scalars, zeeman)
-    magnetization = scalars["magnetization"]
-    size = scalars["abs_magnetization"].value
-    typical = scalars["magnetization_squared"].value / size
-    exponent = 2 * zeeman * (typical if is_uniform else 1)
-    # ⟨|m|⟩ - |⟨m⟩| is at least this, by Jensen's inequality.
-    due = 2 * size * xp.exp(-exponent) / (1 + xp.exp(-exponent))
-    seen = size - abs(magnetization.value)
-    rounding = 2 * float(np.finfo(size.dtype).eps) * size
-    shortfall = due - xp.where(seen > rounding, seen, 0)
-    matters = (shortfall > 2 * magnetization.error) | (typical * shortfall > variance_error)
-    return (shortfall > due / 2) & matters
-
-
 def may_miss_excitations(heat_error: Any, n_samples: Any) -> Any:
     """Whether an excitation too rare to be seen would outweigh `heat_error`, the error of Var(E) / T².
 
@@ -94,11 +73,11 @@ def outlasts_warmup(estimate: Estimate, n_samples: Any, all_sweeps: Any, n_warmu
 
 
 class Behaviour(NamedTuple):
-    """What a user's observable does on ordered and random spins, for each of its elements.
+    """What a user's observable does on ordered and random lattices, for each of its elements.
 
     Attributes:
         span: Its largest value less its smallest.
-        is_even: Whether inverting all spins leaves it as it is.
+        is_even: Whether the model's symmetry, such as inverting all spins, leaves it as it is.
         is_odd: Whether that changes only its sign.
     """
 
@@ -106,27 +85,19 @@ class Behaviour(NamedTuple):
     is_even: Any
     is_odd: Any
 
+    @staticmethod
+    def of(observable: Staged, trial: Callable[[jax.Array, jax.Array], jax.Array]) -> PyTree:
+        """One for each leaf. ``trial(key, fraction)`` stacks a lattice with that fraction random, and its image."""
 
-@functools.partial(jax.jit, static_argnames="chain_shape")
-def try_out(observable: Staged, chain_shape: tuple[int, ...]) -> PyTree:
-    """A `Behaviour` for each leaf of the observable."""
-    # From all up, through mostly up, to random.
-    chances = jnp.linspace(0, 0.5, _N_TRIALS)
+        def describe(values: jax.Array) -> Behaviour:
+            values = values.astype(default_float())
+            upright = values[:, 0]
+            inverted = values[:, 1]
+            span = jnp.ptp(values, (0, 1))
+            rounding = 1e-5 * span
+            is_even = abs(upright - inverted).max(0) <= rounding
+            is_odd = abs(upright + inverted).max(0) <= rounding
+            return Behaviour(span, is_even, is_odd)
 
-    def at_chance(trial: tuple[jax.Array, jax.Array]) -> PyTree:
-        key, chance = trial
-        spins = jnp.where(jax.random.bernoulli(key, chance, chain_shape), -1, 1).astype(default_float())
-        return jax.vmap(observable)(jnp.stack([spins, -spins]))
-
-    def describe(values: jax.Array) -> Behaviour:
-        values = values.astype(default_float())
-        upright = values[:, 0]
-        inverted = values[:, 1]
-        span = jnp.ptp(values, (0, 1))
-        rounding = 1e-5 * span
-        is_even = abs(upright - inverted).max(0) <= rounding
-        is_odd = abs(upright + inverted).max(0) <= rounding
-        return Behaviour(span, is_even, is_odd)
-
-    keys = jax.random.split(jax.random.key(0), _N_TRIALS)
-    return jax.tree.map(describe, jax.lax.map(at_chance, (keys, chances)))
+        trials = jax.random.split(jax.random.key(0), _N_TRIALS), jnp.linspace(0, 1, _N_TRIALS)
+        return jax.tree.map(describe, jax.lax.map(lambda each: jax.vmap(observable)(trial(*each)), trials))

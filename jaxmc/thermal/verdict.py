@@ -1,4 +1,4 @@
-"""Which flags the Ising observables share. The same code runs in NumPy on the host and in JAX under `jit`.
+"""Which flags a model's observables share. The same code runs in NumPy on the host and in JAX under `jit`.
 
 The driver judges each observable alone. But a lattice whose |M| has not settled has no true energy either, while a
 sign of M that never turns over, in zero field, harms only what depends on that sign. In a glass each chain has its
@@ -8,61 +8,84 @@ own couplings, so chains are meant to disagree, and only the gaps between its tw
 import dataclasses
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmc._core.tree import PyTree, align, namespace
+from jaxmc._core.tree import PyTree, align, namespace, struct
 from jaxmc.engine.chains.record import Summary
-from jaxmc.ising import blind_spots
-from jaxmc.ising.blind_spots import SIGNIFICANT_ERRORS, Behaviour, Fluctuations
-from jaxmc.ising.blueprint import NAMES, Blueprint
-from jaxmc.ising.hubs import keep_their_signs
-from jaxmc.ising.interactions import Point
-from jaxmc.ising.phases import Phases
-from jaxmc.ising.pieces import are_frozen
-from jaxmc.ising.starts import N_STARTS
 from jaxmc.stats.chain_errors import Grid, estimate_mean
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.stuck import stuck_flag
 from jaxmc.stats.tally import Memory, Tally
 from jaxmc.stats.unseen import UNSEEN
+from jaxmc.thermal import blind_spots
+from jaxmc.thermal.blind_spots import SIGNIFICANT_ERRORS, Behaviour, Fluctuations
+from jaxmc.thermal.blueprint import NAMES, Blueprint
+from jaxmc.thermal.interactions import Point
 
 Estimates = dict[str, Any]
 
+# Fewer chains than this may all miss the true phase, even if they start apart.
+_FEWEST_APART = 8
 ADVICE = {
     Flag.NOT_EQUILIBRATED: "the lattices still depend on their start; lengthen the warm-up, or make it auto; if they "
     "keep one sign in a weak field, use wolff or tempering",
     Flag.CHAINS_DISAGREE: "the lattices keep to their own states; run longer, start cold, or use wolff or tempering",
     Flag.FEW_SAMPLES: "too few independent samples or events were seen for an error bar; use more sweeps or chains, "
-    f"and at least {N_STARTS} chains where the ground state is not known",
+    f"and at least {_FEWEST_APART} chains where the ground state is not known",
     Flag.STUCK: "no spin was seen to flip, so there is no error bar; use more sweeps or a higher temperature",
     Flag.LOW_PRECISION: "it is beyond the range of its floats; use other units, or switch on jax_enable_x64",
 }
 _UNSETTLED = Flag.NOT_EQUILIBRATED | Flag.CHAINS_DISAGREE
-_FROZEN_ADVICE = (
-    "a piece of the graph, such as a hub with its neighbours, is frozen one way round, since these updates seldom turn "
-    "it over; use tempering or, if the bonds are not frustrated, swendsen-wang or wolff"
-)
 _READ_APART = ("scalars", "swapped", "imbalances", "hubs")
 _EVEN = ("energy", "abs_magnetization", "staggered_magnetization")
 _SIGNED = ("magnetization", "susceptibility", "overlap")
 
 
-class Circumstances(NamedTuple):
-    """What is known of a run apart from its measurements. `behaviours` are those of the user's observables."""
+@struct
+class Circumstances:
+    """What is known of a run apart from its measurements. A model adds what only it can know.
+
+    Attributes:
+        points: Its parameters, as ladders.
+        is_known: For each point, whether a cold start is the ground state, with no rival but its own images.
+        strength: For each point, a temperature above which any start is soon forgotten.
+        symmetric: Whether a point has no field, so that the order may point anywhere, of shape (points, 1).
+        hot: Whether all chains started at random.
+        is_cold: Whether they had the default start.
+        behaviours: Those of the user's observables.
+    """
 
     points: Point
-    phases: Phases
-    piece_fractions: Any
+    is_known: Any
+    strength: Any
     symmetric: Any
     hot: Any
     is_cold: Any
     n_warmup: Any
     n_sweeps: Any
     behaviours: PyTree
+
+    @property
+    def is_balanced(self) -> Any:
+        """Whether the magnetization is known to average to 0."""
+        return self.symmetric
+
+    @property
+    def may_face_away(self) -> Any:
+        """Whether chains may be trapped though the ground state is known."""
+        return self.hot
+
+    def own_flags(self, blueprint: Blueprint, summary: Summary, scalars: Estimates, response_errors: Estimates) -> Any:
+        """Further flags for every observable. The arguments are as in `review`."""
+        return np.uint32(0)
+
+    def advise(self, blueprint: Blueprint, summary: Summary) -> dict[Flag, str]:
+        """What to say of each flag, on the host."""
+        return ADVICE
 
 
 def must_settle(blueprint: Blueprint, scalars: Estimates, symmetric: Any) -> list[Estimate]:
@@ -110,18 +133,17 @@ def review(
         scalars = {name: with_flags(scalars[name], rare[name]) for name in scalars}
         heat_error = blueprint.n_sites * response_errors["energy"]
         may_miss = blind_spots.may_miss_excitations(heat_error, summary.grid.counts.sum())
-        is_cool = circumstances.points.temperature < circumstances.phases.strength[:, None]
+        is_cool = circumstances.points.temperature < circumstances.strength[:, None]
         shared |= flag_if(found["energy"].are_few | (may_miss & is_cool & has_moved), Flag.FEW_SAMPLES)
         shared |= _flag_short_warmup(scalars, summary.grid, circumstances)
         shared |= _flag_traps(found, summary.grid.n_chains, circumstances)
-        shared |= flag_if(_has_frozen_piece(blueprint, summary, circumstances), Flag.NOT_EQUILIBRATED)
-        shared |= _flag_wrong_sign(scalars, response_errors["magnetization"], blueprint.n_sites, circumstances)
+        shared |= circumstances.own_flags(blueprint, summary, scalars, response_errors)
 
     for name in ("magnetization", "overlap"):
         if name in scalars:
-            scalars[name] = _flag_if_one_sided(scalars[name], symmetric)
+            scalars[name] = _flag_if_one_sided(scalars[name], circumstances.is_balanced)
     keeps_sign = symmetric & (scalars["magnetization"].flag_bits & np.uint32(_UNSETTLED) != 0)
-    review_own = functools.partial(_review_own, summary.grid.counts, symmetric, keeps_sign)
+    review_own = functools.partial(_review_own, summary.grid.counts, circumstances.is_balanced, keeps_sign)
     own = others["own"], summary.tallies["own"], circumstances.behaviours
     others["own"] = jax.tree.map(review_own, *own, is_leaf=is_estimate)
     return with_flags((scalars, others), shared)
@@ -138,65 +160,30 @@ def worth_a_warning(estimates: Estimates, symmetric: Any) -> Estimates:
     return estimates | quiet
 
 
-def advise(blueprint: Blueprint, summary: Summary, circumstances: Circumstances) -> dict[Flag, str]:
-    """What to say of each flag, on the host."""
-    is_frozen = _has_frozen_piece(blueprint, summary, circumstances).any()
-    return ADVICE | {Flag.NOT_EQUILIBRATED: _FROZEN_ADVICE} if is_frozen else ADVICE
-
-
-def _has_frozen_piece(blueprint: Blueprint, summary: Summary, circumstances: Circumstances) -> Any:
-    estimates = summary.estimates
-    is_frozen = np.zeros((1, 1), bool)
-    if "imbalances" in estimates:
-        size = blueprint.by_name(estimates["scalars"])["abs_magnetization"]
-        is_frozen = is_frozen | are_frozen(circumstances.piece_fractions, estimates["imbalances"], size)
-    if "hubs" in estimates:
-        is_frozen = is_frozen | keep_their_signs(estimates["hubs"], circumstances.symmetric)
-    return is_frozen
-
-
 def _flag_short_warmup(scalars: Estimates, grid: Grid, circumstances: Circumstances) -> Any:
     """Chains that start apart drift in different ways, which the driver's test for a common drift can miss."""
     xp = namespace(grid, circumstances)
     n_sweeps, n_warmup = (xp.asarray(n, grid.counts.dtype) for n in (circumstances.n_sweeps, circumstances.n_warmup))
     lengths = grid.counts.sum(), grid.n_chains * n_sweeps, n_warmup
     outlasts = [blind_spots.outlasts_warmup(scalars[name], *lengths) for name in _EVEN if name in scalars]
-    are_apart = circumstances.is_cold & ~circumstances.phases.is_known[:, None]
+    are_apart = circumstances.is_cold & ~circumstances.is_known[:, None]
     return flag_if(are_apart & functools.reduce(operator.or_, outlasts), Flag.NOT_EQUILIBRATED)
 
 
 def _flag_traps(found: dict[str, Fluctuations], n_chains: Any, circumstances: Circumstances) -> Any:
     """One stray chain may be the only one that found the true phase, and a few chains may all have missed it."""
-    phases = circumstances.phases
     symmetric = circumstances.symmetric
-    is_known = phases.is_known[:, None]
+    is_known = circumstances.is_known[:, None]
     strays = [found[name].has_stray for name in _EVEN if name in found]
     has_stray = functools.reduce(operator.or_, strays, found["magnetization"].has_stray & ~symmetric)
-    may_face_away = circumstances.hot & (phases.mean_field is not None)
-    has_barriers = circumstances.points.temperature.max(1) <= phases.strength
-    may_be_trapped = (~is_known | may_face_away) & has_barriers[:, None]
+    has_barriers = circumstances.points.temperature.max(1) <= circumstances.strength
+    may_be_trapped = (~is_known | circumstances.may_face_away) & has_barriers[:, None]
     disagree = flag_if(has_stray & ~(is_known & symmetric), Flag.CHAINS_DISAGREE)
-    return disagree | flag_if(may_be_trapped & (n_chains < N_STARTS), Flag.FEW_SAMPLES)
-
-
-def _flag_wrong_sign(scalars: Estimates, susceptibility_error: Any, n_sites: int, circumstances: Circumstances) -> Any:
-    """In a field: lattices that face against it, or that never do though it is too weak to forbid that."""
-    points = circumstances.points
-    mean_field = circumstances.phases.mean_field
-    is_uniform = mean_field is None
-    field = abs(points.field) if is_uniform else mean_field
-    zeeman = n_sites * (field[:, None] / points.temperature)
-    variance_error = susceptibility_error * points.temperature / n_sites
-    is_wrong = blind_spots.misses_inverse(scalars, variance_error, zeeman, is_uniform)
-    if is_uniform:
-        magnetization = scalars["magnetization"]
-        along_field = namespace(points).sign(points.field)[:, None] * magnetization.value
-        is_wrong |= along_field < -SIGNIFICANT_ERRORS * magnetization.error
-    return flag_if(is_wrong & (zeeman > 0), Flag.NOT_EQUILIBRATED)
+    return disagree | flag_if(may_be_trapped & (n_chains < _FEWEST_APART), Flag.FEW_SAMPLES)
 
 
 def _review_own(
-    counts: Any, symmetric: Any, keeps_sign: Any, estimate: Estimate, tally: Tally, behaviour: Behaviour
+    counts: Any, is_balanced: Any, keeps_sign: Any, estimate: Estimate, tally: Tally, behaviour: Behaviour
 ) -> Estimate:
     """A user's observable may have missed an event, or depend on a sign that the lattices keep."""
     xp = namespace(estimate, tally, behaviour)
@@ -206,7 +193,7 @@ def _review_own(
     has_error = estimate.flag_bits & np.uint32(Flag.FEW_SAMPLES) != 0
     error = xp.where(is_unseen & ~has_error, UNSEEN * span / counts.sum(), estimate.error)
     estimate = dataclasses.replace(estimate, error=error.astype(estimate.error.dtype))
-    estimate = _flag_if_one_sided(estimate, align(symmetric, error) & is_odd)
+    estimate = _flag_if_one_sided(estimate, align(is_balanced, error) & is_odd)
     one_sided = flag_if(align(keeps_sign, error) & ~is_even, Flag.NOT_EQUILIBRATED)
     return with_flags(estimate, one_sided | flag_if(is_unseen | found.are_few, Flag.FEW_SAMPLES))
 
@@ -222,14 +209,13 @@ def _keep(estimates: PyTree, flags: Any) -> PyTree:
 
 
 def _bounded(estimate: Estimate) -> Estimate:
-    """A bounded observable has no heavy tail: where a few samples dominate, the excitations were too rare."""
+    """A sum over sites has no heavy tail: where a few samples dominate, the excitations were too rare."""
     rare = estimate.flag_bits & np.uint32(Flag.HEAVY_TAIL) != 0
     return with_flags(_keep(estimate, ~Flag.HEAVY_TAIL), flag_if(rare, Flag.FEW_SAMPLES))
 
 
-def _flag_if_one_sided(estimate: Estimate, symmetric: Any) -> Estimate:
-    """For an observable that averages to 0 where there is no field."""
-    is_one_sided = symmetric & (abs(estimate.value) > SIGNIFICANT_ERRORS * estimate.error)
+def _flag_if_one_sided(estimate: Estimate, averages_to_zero: Any) -> Estimate:
+    is_one_sided = averages_to_zero & (abs(estimate.value) > SIGNIFICANT_ERRORS * estimate.error)
     return with_flags(estimate, flag_if(is_one_sided, Flag.NOT_EQUILIBRATED))
 
 

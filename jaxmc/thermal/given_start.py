@@ -1,7 +1,8 @@
-"""Checks the spins that a run is given to start from, and sorts them into units without gathering them."""
+"""Checks the lattices that a run is given to start from, and sorts them into units without gathering them."""
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,17 +12,17 @@ from jaxmc._core.tree import namespace
 from jaxmc.engine.runtime.placement import Placement
 from jaxmc.engine.runtime.shards import as_source, is_spread
 from jaxmc.engine.runtime.workers import Workers
-from jaxmc.ising.blueprint import Blueprint
-from jaxmc.ising.inputs import SIGNS
+from jaxmc.thermal.blueprint import Blueprint
 
 
 class StartShape(NamedTuple):
-    """`batch` is the shape of the parameters."""
+    """`batch` is the shape of the parameters. `encode` turns the values, one by one, into what the job starts from."""
 
     blueprint: Blueprint
     batch: tuple[int, ...]
     n_chains: int
     lanes: int
+    encode: Callable[[Any], Any]
 
     @property
     def one_point(self) -> tuple[int, ...]:
@@ -32,14 +33,14 @@ class StartShape(NamedTuple):
         return *self.batch, *self.one_point
 
 
-def read_start(start: Any, shape: StartShape, workers: Workers) -> Any:
-    """None, or which spins point down, of shape (points or 1, units, lanes, rungs, replicas, sites)."""
+def read_start(start: Any, shape: StartShape, workers: Workers, domain: checks.Domain) -> Any:
+    """None for a named start, or values of shape (points or 1, units, lanes, rungs, replicas, sites * components)."""
     if isinstance(start, str):
         checks.choice("start", start, ("hot", "cold"))
         return None
-    _require_signs(start)
+    _require_within(domain, start)
     spins = namespace(start).asarray(start)
-    one_lattice = shape.blueprint.spin_shape
+    one_lattice = shape.blueprint.lattice_shape
     if spins.ndim < len(one_lattice) or spins.shape != shape.every_point[-spins.ndim :]:
         raise ValueError(
             f"start has shape {spins.shape}; give one lattice, {one_lattice}, or every one, {shape.every_point}"
@@ -55,21 +56,22 @@ def read_start(start: Any, shape: StartShape, workers: Workers) -> Any:
     return _to_spread_units(spins, shape, Placement(placement.devices))
 
 
-def _require_signs(start: Any) -> None:
+def _require_within(domain: checks.Domain, start: Any) -> None:
     with jax.core.eval_context():
         for piece in as_source(start).pieces() if is_spread(start) else [start]:
-            checks.require("start", piece, SIGNS.holds, f"{SIGNS.fix}, or 'hot' or 'cold'")
+            checks.require("start", piece, domain.holds, f"{domain.fix}, or 'hot' or 'cold'")
 
 
 def _to_units(spins: Any, shape: StartShape) -> Any:
-    blueprint, batch, n_chains, lanes = shape
+    blueprint, batch, n_chains, lanes, encode = shape
     xp = namespace(spins)
     n_rungs = batch[-1] if blueprint.tempered else 1
+    n_numbers = math.prod(blueprint.lattice_shape)
     differs_by_point = spins.ndim > len(shape.one_point)
-    down = xp.broadcast_to(spins < 0, shape.every_point if differs_by_point else (n_rungs, *shape.one_point))
-    by_chain = down.reshape(-1, n_rungs, n_chains, blueprint.n_replicas, blueprint.n_sites).swapaxes(1, 2)
+    encoded = xp.broadcast_to(encode(spins), shape.every_point if differs_by_point else (n_rungs, *shape.one_point))
+    by_chain = encoded.reshape(-1, n_rungs, n_chains, blueprint.n_replicas, n_numbers).swapaxes(1, 2)
     in_whole_units = xp.pad(by_chain, [(0, 0), (0, -n_chains % lanes), (0, 0), (0, 0), (0, 0)])
-    return in_whole_units.reshape(len(by_chain), -1, lanes, n_rungs, blueprint.n_replicas, blueprint.n_sites)
+    return in_whole_units.reshape(len(by_chain), -1, lanes, n_rungs, blueprint.n_replicas, n_numbers)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

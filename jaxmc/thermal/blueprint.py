@@ -17,6 +17,7 @@ NAMES = (
     "abs_susceptibility",
     "binder",
     "staggered_magnetization",
+    "helicity_modulus",
     "overlap",
     "overlap_squared",
     "overlap_binder",
@@ -37,11 +38,13 @@ class Blueprint:
     """The part of a job that decides its program.
 
     Attributes:
-        spin_shape: The shape of one configuration.
+        spin_shape: The shape in which the sites are arranged.
         bipartite: Whether there are two sublattices.
         disorder: The law of a glass's couplings, or None.
         tempered: Whether a chain is a ladder of several temperatures.
         correlated: The lattice on which to measure correlations, or None.
+        value_shape: The shape of what one site holds.
+        twisted: Whether to measure the helicity modulus.
     """
 
     spin_shape: tuple[int, ...]
@@ -49,6 +52,8 @@ class Blueprint:
     disorder: str | None
     tempered: bool
     correlated: Lattice | None
+    value_shape: tuple[int, ...] = ()
+    twisted: bool = False
 
     @property
     def n_sites(self) -> int:
@@ -59,16 +64,27 @@ class Blueprint:
         return 2 if self.disorder else 1
 
     @property
+    def lattice_shape(self) -> tuple[int, ...]:
+        """The shape of one configuration."""
+        return *self.spin_shape, *self.value_shape
+
+    @property
     def chain_shape(self) -> tuple[int, ...]:
         """The shape of one chain's spins at one temperature."""
-        return (2, *self.spin_shape) if self.disorder else self.spin_shape
+        return (2, *self.lattice_shape) if self.disorder else self.lattice_shape
+
+    @property
+    def built_in(self) -> tuple[str, ...]:
+        """The names that a user's observables may not have."""
+        return tuple(name for name in NAMES if self.twisted or name != "helicity_modulus")
 
     @property
     def scalars(self) -> tuple[str, ...]:
         """The numbers measured on each chain. The driver gets them as one array, which compiles faster."""
         staggered = ("staggered_magnetization",) if self.bipartite else ()
         glassy = _IN_A_GLASS if self.disorder else ()
-        return (*_ALWAYS, *staggered, *glassy)
+        twist = ("helicity_modulus",) if self.twisted else ()
+        return (*_ALWAYS, *staggered, *glassy, *twist)
 
     def thermal(self, name: str) -> str:
         """The scalar that holds the thermal fluctuations of `name`: in a glass, the gap between its two replicas."""

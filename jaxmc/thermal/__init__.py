@@ -1,0 +1,1 @@
+"""What all models on sites and bonds share: their parameters, their thermodynamics and the verdict on a run."""

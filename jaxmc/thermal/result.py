@@ -1,0 +1,36 @@
+"""What the results of all models share."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmc._core.tree import PyTree
+from jaxmc.engine.chains.result import ChainResult
+from jaxmc.stats.estimate import Estimate
+from jaxmc.thermal.blueprint import in_reported_order
+
+
+class ThermalResult(ChainResult):
+    """A subclass is a `struct` with these fields."""
+
+    estimates: dict[str, Any]
+    samples: dict[str, Any] | None
+    temperature: Any
+    coupling: Any
+    field: Any
+    swap_rates: Estimate | None
+    n_sweeps: Any
+    n_sites: int
+
+    @property
+    def n_steps(self) -> Any:
+        """`n_sweeps`, under the name that every chain result has."""
+        return self.n_sweeps
+
+    def _rows(self) -> PyTree:
+        rows: dict[str, Any] = {"temperature": self.temperature}
+        if np.any(np.asarray(self.coupling) != 1):
+            rows["coupling"] = self.coupling
+        if np.any(np.asarray(self.field) != 0):
+            rows["field"] = self.field
+        return rows | in_reported_order(self.estimates) | {"swap_rates": self.swap_rates}

@@ -1,17 +1,22 @@
 """A system is what spins sit on: a `Lattice` or a `Graph`."""
 
+from collections.abc import Mapping
 from typing import Any, TypeGuard
 
 import numpy as np
 
 from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.lattices import Lattice, has_second_neighbours, shell_bonds
+from jaxmc.graphs.reading.edges import is_networkx
+from jaxmc.graphs.reading.matrices import is_sparse
 
 System = Lattice | Graph
 
 
 def read_system(system: Any) -> System:
-    """A plain shape means the periodic hypercubic lattice."""
+    """A plain shape means the periodic hypercubic lattice. What can only be a graph is made a `Graph`."""
+    if is_networkx(system) or is_sparse(system) or isinstance(system, Mapping):
+        return Graph(system)
     return system if isinstance(system, Lattice | Graph) else Lattice(system)
 
 

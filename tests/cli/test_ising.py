@@ -64,3 +64,14 @@ def test_a_flagged_result_is_printed_with_a_warning():
 )
 def test_bad_options_are_refused(options, words):
     command(f"ising {options}").assert_refused(*words)
+
+
+def test_a_graph_from_a_file_agrees_with_its_enumeration(tmp_path):
+    path = tmp_path / "graph.csv"
+    path.write_text("source,target,weight\na,b,1\nb,c,-0.5\nc,a,2\nc,d,1\n")
+    document = command("ising --temperature 2,3 --json --graph", path, "--plot", tmp_path / "scan.png").json
+    assert (document["config"]["sites"], document["config"]["bonds"]) == (4, 4)
+    for row in document["results"]:
+        assert abs(row["energy"]["value"] - row["exact"]["energy"]) < 4 * row["energy"]["error"] < 0.02
+    command("ising --shape 4x4 --graph", path).assert_refused("--shape", "--graph")
+    command("ising --graph", tmp_path / "none").assert_refused("none", "cannot be read")

@@ -8,6 +8,7 @@ import typer
 from jaxmc.cli import parsing
 from jaxmc.cli.jobs import Common, job_command, option
 from jaxmc.cli.report import Report
+from jaxmc.cli.systems import GraphOption, read_system
 
 _MEASURE_EVERY = 10
 _PASSED_ON = ("measure_every", "start", "update", "disorder", "tempering", "correlations")
@@ -45,16 +46,15 @@ def ising(
     correlations: Annotated[
         bool, typer.Option("--correlations", help="Measure the correlation function and length.")
     ] = False,
+    graph: GraphOption = None,
 ) -> Report:
     """Simulate the Ising model over a range of temperatures."""
     every = measure_every or str(1 if update in ("wolff", "swendsen-wang") else _MEASURE_EVERY)
+    system, described = read_system(graph, shape, lattice, boundary, second_coupling)
     config: dict[str, Any] = {
-        "shape": "x".join(map(str, parsing.shape("--shape", shape))),
-        "lattice": lattice,
-        "boundary": boundary,
+        **described,
         "temperature": parsing.numbers("--temperature", temperature),
         "coupling": parsing.number("--coupling", coupling),
-        "second_coupling": parsing.number("--second-coupling", second_coupling),
         "field": parsing.numbers("--field", field),
         "chains": parsing.count("--chains", chains),
         "sweeps": parsing.count("--sweeps", sweeps),
@@ -66,16 +66,14 @@ def ising(
         "tempering": tempering,
         "correlations": correlations,
     }
-    return _scan(common, config)
+    return _scan(common, system, config)
 
 
-def _scan(common: Common, config: dict[str, Any]) -> Report:
+def _scan(common: Common, system: Any, config: dict[str, Any]) -> Report:
     import jax
 
     from jaxmc import ising as physics
 
-    sides = parsing.shape("--shape", config["shape"])
-    system = physics.Lattice(sides, config["lattice"], config["boundary"], config["second_coupling"])
     run = physics.simulate(
         common.key(),
         system,
@@ -101,11 +99,11 @@ def _scan(common: Common, config: dict[str, Any]) -> Report:
             if swap_rates is not None and j + 1 < len(config["temperature"]):
                 row["swap_rate"] = swap_rates[i, j]
             if "correlation" in row:
-                row["correlation"] = {str(r): row["correlation"][r] for r in range(sides[0] // 2 + 1)}
+                row["correlation"] = {str(r): row["correlation"][r] for r in range(system.shape[0] // 2 + 1)}
             rows.append(row | {"exact": {name: values[j] for name, values in exact.items()}})
     shortened = config["warmup"] == "auto" or run.n_sweeps != config["sweeps"]
     notes = [f"{run.n_warmup:,} sweeps of warm-up, then {run.n_sweeps:,} measured."] if shortened else []
-    lattice = _lattice_to_show(config, run.state) if common.plot else None
+    lattice = _lattice_to_show(config, run.state) if common.plot and "graph" not in config else None
     draw = functools.partial(_draw, config, estimates, lattice, solve)
     taken = {"taken": {"warmup": run.n_warmup, "sweeps": run.n_sweeps}}
     return Report(config, rows, _columns(config), notes, draw, taken)
@@ -136,7 +134,7 @@ def _lattice_to_show(config: dict[str, Any], state: Any) -> Any:
 
 
 def _draw(config: dict[str, Any], estimates: dict[str, Any], lattice: Any, solve: Any) -> Any:
-    """Up to five observables, and a lattice."""
+    """Up to five observables, and a lattice if there is one."""
     from jaxmc import plot
     from jaxmc.plot.canvas import new_axes
 
@@ -147,8 +145,9 @@ def _draw(config: dict[str, Any], estimates: dict[str, Any], lattice: Any, solve
         label = f"B = {field:g}" if len(config["field"]) > 1 else None
         exact = functools.partial(solve, field)
         plot.ising_scan(config["temperature"], at_field, names=names, exact=exact, label=label, axes=panels)
-    middle = len(config["temperature"]) // 2
-    plot.spins(lattice, axes=panels[-1]).set_title(f"T = {config['temperature'][middle]:g}")
-    for unused in panels[len(names) : -1]:
+    if lattice is not None:
+        middle = len(config["temperature"]) // 2
+        plot.spins(lattice, axes=panels[-1]).set_title(f"T = {config['temperature'][middle]:g}")
+    for unused in panels[len(names) : None if lattice is None else -1]:
         unused.remove()
     return panels[0].figure

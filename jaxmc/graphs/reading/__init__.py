@@ -1,0 +1,1 @@
+"""Graphs as users have them: Python objects, matrices and files."""

@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxmc import engine, fluid, integration, ising, labs, mcmc, plot, processes, rng, sample, stats, vmc
+    from jaxmc import engine, fluid, integration, ising, labs, lattice, mcmc, plot, processes, rng, sample, stats, vmc
     from jaxmc.integration import expect, integrate
     from jaxmc.stats import Estimate
 
@@ -21,6 +21,7 @@ __all__ = [
     "integration",
     "ising",
     "labs",
+    "lattice",
     "mcmc",
     "plot",
     "processes",

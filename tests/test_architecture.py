@@ -9,7 +9,7 @@ FLOORS = {
     **dict.fromkeys(["rng", "stats"], 1),
     **dict.fromkeys(["engine", "sample", "graphs"], 2),
     **dict.fromkeys(["mcmc", "integration", "thermal"], 3),
-    **dict.fromkeys(["ising", "vmc", "processes", "fluid"], 4),
+    **dict.fromkeys(["ising", "lattice", "vmc", "processes", "fluid"], 4),
     "plot": 5,
     "labs": 6,
     "selfcheck": 6,

@@ -112,8 +112,12 @@ class Geometry:
         def replace(colour: jax.Array, spins: jax.Array) -> jax.Array:
             return self.put(spins, colour, unfused(updated, colour, spins, self.view(spins, colour), tables))
 
+        return self.each_colour(replace, spins)
+
+    def each_colour(self, advance: Callable[[jax.Array, PyTree], PyTree], carry: PyTree) -> PyTree:
+        """Apply ``advance(colour, carry)`` for each colour in turn."""
         is_written_out = for_accelerator() and self.n_colours <= _MOST_WRITTEN_OUT
-        return lax.fori_loop(np.uint32(0), np.uint32(self.n_colours), replace, spins, unroll=is_written_out)
+        return lax.fori_loop(np.uint32(0), np.uint32(self.n_colours), advance, carry, unroll=is_written_out)
 
     def repeat(self, update: Callable[..., jax.Array], spins: jax.Array, tables: PyTree, n_sweeps: int) -> jax.Array:
         """Several sweeps of an update that is cheap to compile."""

@@ -108,6 +108,15 @@ def shell_bonds(lattice: Lattice, shell: int) -> np.ndarray:
     return _shell_bonds(lattice.shape, lattice.kind, lattice.boundary, shell)
 
 
+def first_axis_steps(lattice: Lattice) -> np.ndarray:
+    """For each bond of a periodic lattice, how many lines of cells along the first axis it leads across."""
+    links = _nearest_links(lattice.kind, len(lattice.shape))
+    if has_second_neighbours(lattice):
+        links += _second_links(lattice.kind, len(lattice.shape))
+    steps = [link.offset[0] + (link.target - link.origin) / 3 for link in links]
+    return np.repeat(steps, math.prod(lattice.shape))
+
+
 @functools.lru_cache(maxsize=4)
 def _shell_bonds(shape: tuple[int, ...], kind: str, boundary: str, shell: int) -> np.ndarray:
     links = _second_links(kind, len(shape)) if shell else _nearest_links(kind, len(shape))

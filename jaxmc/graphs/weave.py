@@ -45,6 +45,10 @@ class Weave:
         """What all units share, with a last axis of slots or of length 1."""
         return table if self.width == 1 or table.shape[-1] == 1 else jnp.repeat(table, self.width, -1)
 
+    def spread_units(self, values: jax.Array, n_slots: int) -> jax.Array:
+        """One number for each unit, in all its slots."""
+        return jnp.tile(values.reshape(-1, self.width), (1, n_slots))
+
     def slots(self, n_slots: int) -> jax.Array:
         """The slot of each element, of shape (1, slots * width)."""
         return lax.div(self._elements(n_slots), np.uint32(self.width))

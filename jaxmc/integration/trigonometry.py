@@ -37,6 +37,26 @@ def _slope(quarter_turns: int, primals: tuple[jax.Array], tangents: tuple[jax.Ar
     return sine(x, quarter_turns), sine(x, quarter_turns + 1) * change
 
 
+def short_sine(x: jax.Array, quarter_turns: int) -> jax.Array:
+    """The sine (0 `quarter_turns`) or cosine (1) of a number within rounding of x, in a tenth of the operations."""
+    turns = x * (1 / (2 * math.pi))
+    rest = turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN)
+    if quarter_turns:
+        folded = 0.25 - abs(rest)
+    else:
+        folded = jnp.where(abs(rest) > 0.25, jnp.where(rest > 0, 0.5, -0.5) - rest, rest)
+    angle = 2 * math.pi * folded
+    return lax.clamp(np.float32(-1), angle * _taylor(angle * angle, 1, n_terms=7), np.float32(1))
+
+
+def short_remainder(x: jax.Array, period: jax.Array) -> jax.Array:
+    """`lax.rem` of a number within rounding of x. It wraps angles, and XLA's own calls the C library too."""
+    size = abs(period)
+    rest = abs(x) - jnp.floor(abs(x) / size) * size
+    within = jnp.where((rest < 0) | (rest >= size), 0, rest)
+    return jnp.where(abs(x) < size, x, jnp.where(x < 0, -within, within))
+
+
 def _count_turns(x: jax.Array) -> jax.Array:
     """The fraction of a turn in |x| >= 1/2, in units of 2^-32, by Payne and Hanek's reduction.
 
@@ -60,9 +80,9 @@ def _count_turns(x: jax.Array) -> jax.Array:
     return mantissa * high + carry.astype(np.int32).astype(np.uint32)
 
 
-def _taylor(square: jax.Array, parity: int) -> jax.Array:
-    """The series of cos(x), or of sin(x) / x, which five terms settle within an eighth of a turn."""
+def _taylor(square: jax.Array, parity: int, n_terms: int = 5) -> jax.Array:
+    """The series of cos(x), or of sin(x) / x, which five terms settle for an eighth of a turn, and seven a quarter."""
     total = jnp.zeros_like(square)
-    for k in reversed(range(5)):
+    for k in reversed(range(n_terms)):
         total = total * square + (-1) ** k / math.factorial(2 * k + parity)
     return total

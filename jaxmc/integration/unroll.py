@@ -17,7 +17,7 @@ from jax import lax
 from jaxmc._core.jaxprs.primitives import ELEMENTWISE, REARRANGING, name_of
 from jaxmc._core.jaxprs.walk import apply_equation, called_program, can_write_out, types_of, walk
 from jaxmc._core.tree import PyTree, flatten
-from jaxmc.integration.trigonometry import sine
+from jaxmc.integration.trigonometry import short_remainder, short_sine, sine
 
 _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_sum": lax.add,
@@ -28,7 +28,17 @@ _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_or": lax.bitwise_or,
 }
 _MOST_SINES = 16  # Each is dozens of operations to compile.
-_sine = jax.jit(sine, static_argnums=1)
+
+# What stands in for functions of float32 that would keep a loop from vectorising.
+StandIns = dict[str, Callable[..., jax.Array]]
+
+
+def _sines(sine: Callable[[jax.Array, int], jax.Array]) -> StandIns:
+    return {"sin": jax.jit(lambda x: sine(x, 0)), "cos": jax.jit(lambda x: sine(x, 1))}
+
+
+_EXACT = _sines(sine)
+_SHORT = _sines(short_sine) | {"rem": jax.jit(short_remainder)}
 
 
 class CannotUnroll(Exception):
@@ -38,8 +48,22 @@ class CannotUnroll(Exception):
 def call_unrolled(function: Callable[[jax.Array], PyTree], *coordinates: jax.Array) -> PyTree:
     """``function(jnp.stack(coordinates))``, without the stack."""
     point = jax.ShapeDtypeStruct((len(coordinates),), coordinates[0].dtype)
-    program, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(point)
-    outputs = _evaluate(program, [_Split(_pack(coordinates, point.shape))])
+    return _call(function, [point], [_pack(coordinates, point.shape)], _EXACT)
+
+
+def call_on_scalars(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """The same for a function of scalars alone, which builds its own short vectors from them.
+
+    Its sines and remainders are short ones, since a program holds many copies of it.
+    """
+    return _call(function, arguments, list(map(_scalars, jax.tree.leaves(arguments))), _SHORT)
+
+
+def _call(
+    function: Callable[..., PyTree], examples: Sequence[PyTree], inputs: list[np.ndarray], stand_ins: StandIns
+) -> PyTree:
+    program, shapes = jax.make_jaxpr(lambda *each: function(*each), return_shape=True)(*examples)
+    outputs = _evaluate(program, list(map(_Split, inputs)), stand_ins)
     _, structure = flatten(shapes)
     return structure.unflatten([_whole(output) for output in outputs])
 
@@ -69,19 +93,19 @@ def _whole(value: Any) -> Any:
     return jax.numpy.stack(list(scalars.flat)).reshape(scalars.shape) if scalars.shape else scalars.item()
 
 
-def _evaluate(program: Any, inputs: list[Any]) -> list[Any]:
-    return walk(program, inputs, _apply, lambda array: array)
+def _evaluate(program: Any, inputs: list[Any], stand_ins: StandIns) -> list[Any]:
+    return walk(program, inputs, functools.partial(_apply, stand_ins), lambda array: array)
 
 
-def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
+def _apply(stand_ins: StandIns, equation: Any, inputs: list[Any]) -> list[Any]:
     split = [value for value in inputs if isinstance(value, _Split)]
     if not split:
         return apply_equation(equation, *inputs)
     if name_of(equation) == "jit":
-        return _evaluate(called_program(equation), inputs)
+        return _evaluate(called_program(equation), inputs, stand_ins)
     if any(0 in aval.shape for aval in types_of(equation)):
         raise CannotUnroll
-    if (outputs := _apply_rule(equation, inputs)) is not None:
+    if (outputs := _apply_rule(equation, inputs, stand_ins)) is not None:
         return [_Split(output) for output in outputs]
     # Anything, such as a function with its own derivative rule, may be applied from scalars to scalars.
     if any(value.scalars.shape for value in split) or any(atom.aval.shape for atom in equation.outvars):
@@ -89,12 +113,12 @@ def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
     return [_Split(_scalars(output)) for output in apply_equation(equation, *map(_whole, inputs))]
 
 
-def _apply_rule(equation: Any, inputs: list[Any]) -> list[np.ndarray] | None:
+def _apply_rule(equation: Any, inputs: list[Any], stand_ins: StandIns) -> list[np.ndarray] | None:
     name = name_of(equation)
     if name in REARRANGING:
         return _rearrange(name, equation.params, inputs, equation.outvars[0].aval.shape)
     if name in ELEMENTWISE:
-        scalars = _elementwise(name, equation, inputs)
+        scalars = _elementwise(name, equation, inputs, stand_ins)
     elif name in _REDUCTIONS:
         rows = _move_last(inputs[0].scalars, equation.params["axes"])
         scalars = [functools.reduce(_REDUCTIONS[name], row) for row in rows]
@@ -105,14 +129,13 @@ def _apply_rule(equation: Any, inputs: list[Any]) -> list[np.ndarray] | None:
     return [_pack(scalars, equation.outvars[0].aval.shape)]
 
 
-def _elementwise(name: str, equation: Any, inputs: list[Any]) -> list[Any]:
+def _elementwise(name: str, equation: Any, inputs: list[Any], stand_ins: StandIns) -> list[Any]:
     output = equation.outvars[0].aval
-    if name in ("sin", "cos") and output.dtype == np.float32:
+    operands = [np.broadcast_to(_scalars(value), output.shape).flat for value in inputs]
+    if name in stand_ins and output.dtype == np.float32:
         if output.size > _MOST_SINES:
             raise CannotUnroll
-        quarter_turns = 1 if name == "cos" else 0
-        return [_sine(x, quarter_turns) for x in inputs[0].scalars.flat]
-    operands = [np.broadcast_to(_scalars(value), output.shape).flat for value in inputs]
+        return list(map(stand_ins[name], *operands))
     return [equation.primitive.bind(*scalars, **equation.params) for scalars in zip(*operands, strict=True)]
 
 

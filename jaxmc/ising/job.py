@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._core.jaxprs.kinds import kinds_like_output
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, static, struct
 from jaxmc.engine.chains.job import Job, Move
 from jaxmc.graphs.checkerboard import Checkerboard
 from jaxmc.graphs.lattices import Lattice
 from jaxmc.ising.hubs import hub_signs
-from jaxmc.ising.ladders import Ladders, for_each_copy, lattice_sums, overlaps, staggering, swap_rungs
+from jaxmc.ising.ladders import Ladders, for_each_copy, lattice_sums, overlaps, swap_rungs
 from jaxmc.ising.packed import bits
 from jaxmc.ising.packed.chains import Packed
 from jaxmc.ising.packed.slabs import Slabs
@@ -27,7 +26,7 @@ from jaxmc.rng.stream import Stream
 from jaxmc.thermal import verdict
 from jaxmc.thermal.blueprint import Blueprint
 from jaxmc.thermal.correlations import correlation_function, longest_waves
-from jaxmc.thermal.interactions import Point
+from jaxmc.thermal.interactions import Point, staggering
 from jaxmc.thermal.rungs import copy_streams
 
 _BLOCK_SLOTS = 2**14
@@ -105,19 +104,11 @@ class IsingJob(Job):
         return isinstance(self.updater, Slabs) and len(self.updater.devices) > 1
 
     def kinds(self) -> PyTree:
-        kinds: dict[str, PyTree] = {"scalars": "analytic", "own": {}}
-        if self.blueprint.correlated:
-            kinds |= {"correlation": "analytic", "waves": "analytic"}
-        if self.blueprint.tempered:
-            kinds["swapped"] = "indicator"
+        kinds = verdict.kinds(self.blueprint, self.observable)
         if self.pieces is not None:
             kinds["imbalances"] = "analytic"
         if self.hubs is not None:
             kinds["hubs"] = "analytic"
-        if self.observable is not None:
-            # Spins are discrete, so even a polynomial, such as 1 - s_i s_j, can stay at 0 by missing an event.
-            own = kinds_like_output(self.observable)
-            kinds["own"] = jax.tree.map(lambda kind: "other" if kind == "analytic" else kind, own)
         return kinds
 
     def settings(self) -> dict[str, Any]:

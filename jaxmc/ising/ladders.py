@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.tree import PyTree
-from jaxmc.graphs.geometry import Geometry
 from jaxmc.ising.packed import bits
 from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.mcmc.swaps import apply_swaps, choose_swaps
@@ -48,12 +47,6 @@ def overlaps(updater: Updater, state: Ladders) -> Ladders:
     """One replica, whose spins are the products of a glass's two."""
     first, second = jnp.split(state.spins, 2, axis=2)
     return state._replace(spins=updater.product(first, second))
-
-
-def staggering(geometry: Geometry, point: Point) -> jax.Array:
-    """The slots that point the other way in the ordered state."""
-    halves = np.zeros((1, 1), bool) if geometry.sublattice is None else geometry.sublattice
-    return (point.coupling < 0) & halves
 
 
 def swap_rungs(updater: Updater, point: Point, stream: Stream, units: jax.Array, state: Ladders) -> Ladders:

@@ -16,10 +16,10 @@ from jaxmc.graphs.lattices import Lattice, count_neighbours
 from jaxmc.graphs.sums import sum_by_label
 from jaxmc.graphs.systems import System
 from jaxmc.ising.updates.updater import Updater
+from jaxmc.thermal.blind_spots import NEGLIGIBLE
 from jaxmc.thermal.interactions import Point
 
-# In units of T: a state that costs more than the first has no weight to speak of, and one behind the second is a trap.
-NEGLIGIBLE = 12
+# In units of T: a state behind this is a trap.
 BARRIER = 5
 _MOST_SEARCHED = 512
 

@@ -14,11 +14,11 @@ from jaxmc._core.tree import default_float, is_traced, namespace, struct
 from jaxmc.graphs.branches import Branches, find_branches
 from jaxmc.graphs.graph import Graph, bond_sizes, has_fields
 from jaxmc.graphs.tables import Listed
-from jaxmc.ising.phases import BARRIER, NEGLIGIBLE
+from jaxmc.ising.phases import BARRIER
 from jaxmc.ising.updates.updater import Updater
 from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag
-from jaxmc.thermal.blind_spots import SIGNIFICANT_ERRORS
+from jaxmc.thermal.blind_spots import NEGLIGIBLE, SIGNIFICANT_ERRORS
 from jaxmc.thermal.interactions import Point, values_at
 
 _N_WATCHED = 8

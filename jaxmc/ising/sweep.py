@@ -27,7 +27,7 @@ from jaxmc.ising.inputs import read_spins
 from jaxmc.ising.packed import bits
 from jaxmc.rng.stream import Stream, open_stream
 from jaxmc.thermal.inputs import read_number, read_sweep_point
-from jaxmc.thermal.interactions import Interactions, Point, total_energy
+from jaxmc.thermal.interactions import Interactions, Point, are_valid, total_energy
 from jaxmc.thermal.probabilities import flip_probability, happens, to_threshold
 
 
@@ -110,7 +110,7 @@ def _sweep_checkerboard(stream: Stream, spins: jax.Array, point: Point) -> jax.A
         return board.repeat(update, colours, None, n_sweeps=1)
 
     swept = _by_colour(board, sweep_colours, spins)
-    return _void_unless(_are_valid(point, None), swept, spins.dtype)
+    return _void_unless(are_valid(point, None), swept, spins.dtype)
 
 
 def _limits(words: jax.Array, spins: jax.Array, degree: int, point: Point) -> jax.Array:
@@ -146,7 +146,7 @@ def _sweep_graph(
         return jnp.where(happens(words, probability), -own, own)
 
     swept = _by_colour(tables, lambda colours: tables.sweep(update, colours), spins)
-    return _void_unless(_are_valid(point, interactions), swept, spins.dtype)
+    return _void_unless(are_valid(point, interactions), swept, spins.dtype)
 
 
 def energy(
@@ -190,13 +190,6 @@ def _by_colour(geometry: Geometry, function: Callable[[jax.Array], jax.Array], s
     signs = jnp.where(abs(spins) == 1, spins, 0).astype(np.int8)
     colours = geometry.arrange(signs.reshape(1, -1))
     return geometry.restore(function(colours)).reshape(spins.shape)
-
-
-def _are_valid(point: Point, interactions: Interactions | None) -> jax.Array:
-    """Whether the numbers would have passed the checks that traced ones escape."""
-    numbers = jax.tree.leaves((point.coupling, point.field, interactions))
-    are_finite = jnp.stack([jnp.isfinite(each).all() for each in numbers]).all()
-    return are_finite & (point.temperature > 0)
 
 
 def _void_unless(is_valid: jax.Array, signs: jax.Array, dtype: np.dtype) -> jax.Array:

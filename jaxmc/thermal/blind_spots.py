@@ -13,6 +13,8 @@ from jaxmc.stats.rounding import spacing
 from jaxmc.stats.tally import Tally
 
 SIGNIFICANT_ERRORS = 5
+# In units of T: a state that costs more has no weight to speak of.
+NEGLIGIBLE = 12
 _FEWEST_EVENTS = 30
 # Of cells with one normal sample each, a third count as events.
 _CELLS_PER_EVENT = 5

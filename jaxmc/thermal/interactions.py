@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._core.tree import default_float, namespace, struct
-from jaxmc.graphs.geometry import add_colours
+from jaxmc._core.tree import PyTree, default_float, namespace, struct
+from jaxmc.graphs.geometry import Geometry, add_colours
 from jaxmc.graphs.graph import Graph, has_fields
 from jaxmc.graphs.lattices import has_second_neighbours
 from jaxmc.graphs.systems import System, nearest_bonds
@@ -75,6 +75,19 @@ def total_energy(tables: Tables, spins: jax.Array, couplings: jax.Array, fields:
 
     by_slot = terms(np.uint32(0)) if n_ends == 1 else add_colours(terms, tables.n_colours)
     return -tables.weave.add_slots(by_slot) / n_ends
+
+
+def are_valid(point: Point, interactions: PyTree) -> jax.Array:
+    """Whether the numbers would have passed the checks that traced ones escape."""
+    numbers = jax.tree.leaves((point.coupling, point.field, interactions))
+    are_finite = jnp.stack([jnp.isfinite(each).all() for each in numbers]).all()
+    return are_finite & (point.temperature > 0)
+
+
+def staggering(geometry: Geometry, point: Point) -> jax.Array:
+    """The slots that point the other way in the ordered state."""
+    halves = np.zeros((1, 1), bool) if geometry.sublattice is None else geometry.sublattice
+    return (point.coupling < 0) & halves
 
 
 def values_at(values: Any, indices: np.ndarray) -> jax.Array:

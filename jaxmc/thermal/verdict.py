@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc._core.jaxprs.kinds import kinds_like_output
+from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, align, namespace, struct
 from jaxmc.engine.chains.record import Summary
 from jaxmc.stats.chain_errors import Grid, estimate_mean
@@ -86,6 +88,20 @@ class Circumstances:
     def advise(self, blueprint: Blueprint, summary: Summary) -> dict[Flag, str]:
         """What to say of each flag, on the host."""
         return ADVICE
+
+
+def kinds(blueprint: Blueprint, observable: Staged | None) -> dict[str, PyTree]:
+    """For `Job.kinds`."""
+    found: dict[str, PyTree] = {"scalars": "analytic", "own": {}}
+    if blueprint.correlated:
+        found |= {"correlation": "analytic", "waves": "analytic"}
+    if blueprint.tempered:
+        found["swapped"] = "indicator"
+    if observable is not None:
+        # Where values are discrete, even a polynomial, such as 1 - s_i s_j, can stay at 0 by missing an event.
+        own = kinds_like_output(observable)
+        found["own"] = jax.tree.map(lambda kind: "other" if kind == "analytic" else kind, own)
+    return found
 
 
 def must_settle(blueprint: Blueprint, scalars: Estimates, symmetric: Any) -> list[Estimate]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxmc.integration.designs import Plain
-from jaxmc.integration.unroll import CannotUnroll, call_unrolled
+from jaxmc.integration.unroll import CannotUnroll, call_on_scalars, call_unrolled
 from jaxmc.rng.source import open_source
 from tests.helpers import jit_once
 
@@ -70,3 +70,21 @@ def test_points_beyond_four_billion_are_new_ones():
 
     first, wrapped = numbers(np.uint32(0)), numbers(np.uint32(2**32 // design.size))
     assert abs(np.corrcoef(first.ravel(), wrapped.ravel())[0, 1]) < 4 / np.sqrt(design.size)
+
+
+def test_short_functions_are_those_of_a_number_within_rounding():
+    random = np.random.default_rng(0)
+    x = (random.normal(size=4096) * 10.0 ** random.integers(-3, 3, 4096)).astype(np.float32)
+    x[:9] = np.arange(-4, 5) * np.float32(0.7)
+
+    def functions(x):
+        return call_on_scalars(lambda x: (jnp.sin(x), jnp.cos(x), x % np.float32(0.7)), x)
+
+    sines, cosines, rests = map(np.asarray, jax.jit(jax.vmap(functions))(np.append(x, np.inf).astype(np.float32)))
+    assert np.isnan([sines[-1], cosines[-1], rests[-1]]).all()
+    exact = x.astype(float)
+    rounding = 3e-7 * (1 + abs(exact))
+    assert np.all(abs(sines[:-1] - np.sin(exact)) < rounding)
+    assert np.all(abs(cosines[:-1] - np.cos(exact)) < rounding)
+    assert np.all(abs((rests[:-1] - exact + 0.35) % float(np.float32(0.7)) - 0.35) < rounding)
+    assert np.all((rests[:-1] >= 0) & (rests[:-1] <= np.float32(0.7)))

@@ -20,11 +20,11 @@ from jaxmc.stats.estimate import with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.vmc.conclusion import Walked, conclude
 from jaxmc.vmc.defects.verdict import find_defects
-from jaxmc.vmc.job import MovingJob, Point, Terms, WalkJob
+from jaxmc.vmc.job import Point, Terms, WalkJob
 from jaxmc.vmc.problem import Problem
 from jaxmc.vmc.settings import Settings
 from jaxmc.vmc.start import read_start, rounded, survey, with_sound_walkers
-from jaxmc.vmc.walkers import Ensembles, one_ensemble
+from jaxmc.vmc.walkers import Ensembles
 
 _AFRESH_ADDRESS = 2**32 - 3  # As a high word, no step number, nor the driver's start or a shake.
 Observe = Callable[[jax.Array], PyTree]
@@ -75,46 +75,6 @@ def walk(
     large = walked.positions, walked.samples
     walked = Placement.of((start, large)).release(walked, but=large)
     return walked._replace(n_warmup=chains.n_warmup, n_steps=chains.n_steps)
-
-
-def keep_positions(
-    stream: Stream, problem: Problem, positions: jax.Array, settings: Settings, n_kept: int
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Moves sound walkers with no warm-up, and measures nothing.
-
-    It returns `n_kept` evenly spaced positions of each along one axis, their last ones, and the acceptance.
-    """
-    x = one_ensemble(positions).configuration
-    interval = settings.n_steps // n_kept
-    nanoseconds = problem.step_nanoseconds(x, settings.n_steps)
-    job = MovingJob(problem.at(None), None, None, x.shape, settings.proposal, nanoseconds)
-    streams, points, scales = _with_point_axis((stream, Point(problem.params, None), settings.steps.scales))
-    chains = run_chains(
-        job,
-        streams,
-        points,
-        _with_point_axis(positions),
-        n_chains=len(positions),
-        n_steps=n_kept * interval,
-        n_warmup=0,
-        options=settings.driver,
-        measure_every=interval,
-        thin=1,
-        step_size=settings.steps.size,
-        scales=scales,
-        watches_drift=False,
-    )
-    return *_without_point_axis(chains.samples, chains.state.position), take(chains.summary.acceptance, 0)
-
-
-@jax.jit
-def _with_point_axis(tree: PyTree) -> PyTree:
-    return take(tree, None)
-
-
-@jax.jit
-def _without_point_axis(samples: jax.Array, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return samples.reshape(-1, *samples.shape[3:]), positions[0]
 
 
 def _largest_step(problem: Problem, steps: Steps) -> Any:

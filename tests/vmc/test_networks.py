@@ -56,12 +56,14 @@ def energy_on_grid(params):
     return jnp.sum(jax.nn.softmax(2 * values) * (slopes[:, 0] ** 2 / 2 + double_well(GRID[:, None])))
 
 
-def train(params, **options):
+def train(params, unit=1.0, **options):
+    hamiltonian = mc.vmc.Hamiltonian(lambda x: unit * double_well(x), 1 / unit)
     with ignoring_flags():
-        return mc.vmc.optimize(KEY, mc.vmc.Hamiltonian(double_well), network, params, NORMAL, **options)
+        return mc.vmc.optimize(KEY, hamiltonian, network, params, NORMAL, **options)
 
 
 @pytest.mark.release
+@pytest.mark.runs_long
 def test_a_network_of_49_parameters_reaches_the_ground_state():
     best = train(layers(16), n_iterations=60)
     assert best.trace.energy.value[0] > 3
@@ -69,16 +71,25 @@ def test_a_network_of_49_parameters_reaches_the_ground_state():
 
 
 @pytest.mark.release
+@pytest.mark.runs_long
 def test_a_network_whose_derivatives_are_never_held():
     """Its result also has a gradient from samples, which is checked where it is far from 0."""
-    best = train(layers(20, 20), n_iterations=120)
-    assert float(energy_on_grid(best.params)) == pytest.approx(ground_state(), abs=0.005)
+    best = train(layers(20, 20))
+    assert best.converged
+    assert float(energy_on_grid(best.params)) == pytest.approx(ground_state(), abs=0.001)
 
     early = train(layers(20, 20), n_iterations=1)
     exact = np.asarray(jax.grad(energy_on_grid)(early.params)[-1][0])
     assert_within(early.gradient[-1][0], exact, 5, most_error=0.1 * np.abs(exact).max())
     largest = np.abs(exact).argmax()
-    assert_beyond(early.gradient[-1][0][largest], exact[largest] / 2)
+    assert_beyond(early.gradient[-1][0][largest], exact[largest] / 2, 5)
+
+
+@pytest.mark.release
+@pytest.mark.runs_long
+def test_a_network_in_tiny_units_is_not_taken_for_exact():
+    """The variance of its local energy underflows."""
+    assert not train(layers(20, 20), 1e-25, n_iterations=4, n_average=2).converged
 
 
 ON_FOUR_DEVICES = """
@@ -98,8 +109,9 @@ json.dump([list(shards), best.trace.energy.value.tolist()], sys.stdout)
 
 
 @pytest.mark.release
+@pytest.mark.runs_long
 def test_devices_share_the_samples_and_take_the_same_steps():
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     done = subprocess.run([sys.executable, "-c", ON_FOUR_DEVICES], env=environment, stdout=subprocess.PIPE, check=True)
     shares, energies = json.loads(done.stdout)
     assert shares == [1 / 4]

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.memory import require_memory
-from jaxmc._core.once import is_staged
-from jaxmc._core.tree import PyTree, count_bytes, count_elements, default_float, namespace, struct, take
+from jaxmc._core.tree import PyTree, count_bytes, count_elements, default_float, is_traced, namespace, struct, take
 from jaxmc.engine.chains.tuning import Steps
 from jaxmc.stats.estimate import Estimate
 from jaxmc.vmc.optimize.iteration import Findings, State
@@ -96,8 +95,9 @@ def record(descent: Descent, found: Findings, *, must_level_off: bool) -> Descen
     """After an iteration that found this at `descent.params`. NumPy arrays change in place.
 
     The gradient of many parameters is mostly that of the stiff ones, so there the trace `must_level_off` too.
+    A network's never does, and it ends when what is left to gain is negligible.
     """
-    found, params = (found, descent.params) if is_staged(found) else jax.device_get((found, descent.params))
+    found, params = (found, descent.params) if is_traced(found) else jax.device_get((found, descent.params))
     xp = namespace(found)
     latest = Trace(params, found.energy, found.variance)
     trace = jax.tree.map(lambda history, entry: _put(history, descent.n_done, entry), descent.trace, latest)
@@ -105,10 +105,12 @@ def record(descent: Descent, found: Findings, *, must_level_off: bool) -> Descen
     recent = _put(descent.recent, descent.n_done % len(descent.recent), slope)
     descent = descent._replace(n_done=descent.n_done + 1, recent=recent, trace=trace)
 
-    converged = _is_within_noise(recent) & (found.acceptance > 0)
+    if xp is np and descent.n_done < len(recent):
+        return descent
+    converged = _is_within_noise(recent)
     if must_level_off:
-        converged &= _has_levelled_off(descent) | (recent == 0).all()
-    return descent._replace(converged=converged)
+        converged = (converged & _has_levelled_off(descent)) | _is_mostly_exact(descent)
+    return descent._replace(converged=converged & (found.acceptance > 0))
 
 
 def _put(history: Any, place: Any, entry: Any) -> Any:
@@ -145,6 +147,12 @@ def _is_within_noise(recent: Any) -> Any:
     chi_square_of_mean = (len(recent) * gradients.mean(0) ** 2 / variances).mean()
     chi_square_of_each = ((gradients**2).mean(0) / variances).mean()
     return (chi_square_of_mean <= 1) & (chi_square_of_each <= _LARGEST_SWING**2)
+
+
+def _is_mostly_exact(descent: Descent) -> Any:
+    """Whether most recent iterations found it so. Rare samples far out raise the variance of the others."""
+    was_exact = (descent.recent == 0).all((1, 2))
+    return (descent.n_done >= len(was_exact)) & (2 * was_exact.sum() > len(was_exact))
 
 
 def _has_levelled_off(descent: Descent) -> Any:

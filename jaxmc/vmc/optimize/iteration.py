@@ -17,9 +17,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.loops import tracing_for
 from jaxmc._core.memory import require_memory
-from jaxmc._core.once import call_once, is_staged
+from jaxmc._core.once import call_once
 from jaxmc._core.staging import Staged
-from jaxmc._core.tree import PyTree, count_bytes, count_elements, flatten, static, struct
+from jaxmc._core.tree import PyTree, count_bytes, count_elements, flatten, is_traced, static, struct
 from jaxmc.engine.chains.tuning import Steps
 from jaxmc.engine.runtime.placement import Placement
 from jaxmc.engine.runtime.workers import Workers
@@ -28,11 +28,13 @@ from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag
 from jaxmc.vmc.gradients import EnergyGradient, VarianceGradient, params_only
 from jaxmc.vmc.optimize.batch import Batch, Values, make_batch, mean_over_walkers, read_values
+from jaxmc.vmc.optimize.moving import keep_positions
+from jaxmc.vmc.optimize.natural import MOST_HELD
 from jaxmc.vmc.optimize.updating import N_JUDGED, apply_update, stage_update
 from jaxmc.vmc.problem import Problem
 from jaxmc.vmc.settings import Settings
 from jaxmc.vmc.start import quantile
-from jaxmc.vmc.walk import keep_positions, walk
+from jaxmc.vmc.walk import walk
 from jaxmc.vmc.walkers import one_ensemble
 
 OBJECTIVES = {"energy": EnergyGradient, "variance": VarianceGradient}
@@ -41,9 +43,13 @@ _METRIC_WALKERS = 4096
 # Kept samples times parameters: about what an iteration may cost before it keeps only the fewest.
 _USUAL_DERIVATIVES = 2**21
 _FEWEST_KEPT = 1024
+# What a network of one coordinate needs. Of more, it gets their square times as many, up to the usual number.
+_KEPT_ON_A_LINE = 256
 _CLIP = 10
 # Local energies that vary by less than this part of the kinetic energy leave an error of about its square.
 _NEARLY_EXACT = 0.003
+# That error is also negligible below this part of an iteration's own error bar.
+_PART_OF_ERROR = 0.5
 
 
 @struct
@@ -112,7 +118,7 @@ class Iteration:
         with _tracing_on(self.settings):
             learnt = call_once(_learn, *arguments, n_operations=n_operations)
         placement = self.rules.placement if self.n_kept else Placement.of(positions)
-        params, state, findings = learnt if is_staged(learnt) else placement.release(learnt)
+        params, state, findings = learnt if is_traced(learnt) else placement.release(learnt)
         return params, dataclasses.replace(state, positions=positions), findings
 
     def _add_up(self, stream: Stream, problem: Problem, positions: jax.Array, settings: Settings) -> PyTree:
@@ -130,7 +136,7 @@ def plan_iteration(
     """`adds_up` has the walkers add up the gradient, however many parameters there are."""
     n_walkers = len(state.positions)
     n_params = count_elements(problem.params)
-    n_wanted = max(_USUAL_DERIVATIVES // n_params, _FEWEST_KEPT)
+    n_wanted = _count_wanted(problem, math.prod(state.positions.shape[1:]))
     n_kept = min(-(-n_wanted // n_walkers), max(settings.n_steps // settings.measure_every, 1))
     n_kept = 0 if adds_up or n_params <= FEW_PARAMETERS else n_kept
     n_samples = _count_samples(n_walkers, n_kept)
@@ -146,6 +152,15 @@ def plan_iteration(
     return Iteration(
         problem, settings.quiet(), n_kept, _Rules(update, settings.target_acceptance, objective, placement)
     )
+
+
+def _count_wanted(problem: Problem, n_coordinates: int) -> int:
+    """The samples that an iteration should keep."""
+    n_params = count_elements(problem.params)
+    n_usual = max(_USUAL_DERIVATIVES // n_params, _FEWEST_KEPT)
+    # A network's noise vanishes as it nears the ground state, so more iterations serve it better than more samples.
+    gets_quiet = n_params > MOST_HELD and problem.kinetic == "laplacian"
+    return min(n_usual, _KEPT_ON_A_LINE * n_coordinates**2) if gets_quiet else n_usual
 
 
 def _tracing_on(settings: Settings) -> Any:
@@ -196,9 +211,15 @@ def _learn(
 
 
 def _find(batch: Batch, values: Values, acceptance: jax.Array) -> Findings:
-    variance = jnp.var(values.energy) + (0 if values.imaginary is None else jnp.mean(values.imaginary**2))
     kinetic = quantile(values.kinetic, 0.5) / np.sqrt(batch.positions[..., 0].size)
-    is_exact = (jnp.sqrt(variance) < _NEARLY_EXACT * kinetic) & (acceptance < 0.99)
+    # The variance itself may be beyond the range of floats in the user's units.
+    relative = _variance_of(jax.tree.map(lambda leaf: leaf / kinetic, values))
+    negligible = max(_NEARLY_EXACT**2, _PART_OF_ERROR**2 / len(values.energy))
+    is_exact = (relative < negligible) & (acceptance < 0.99)
     slopes = batch.estimate_gradient()
     gradient, error = ([getattr(each, name) for each in slopes] for name in ("value", "error"))
-    return Findings(mean_over_walkers(values.energy), variance, gradient, error, is_exact, acceptance)
+    return Findings(mean_over_walkers(values.energy), _variance_of(values), gradient, error, is_exact, acceptance)
+
+
+def _variance_of(values: Values) -> jax.Array:
+    return jnp.var(values.energy) + (0 if values.imaginary is None else jnp.mean(values.imaginary**2))

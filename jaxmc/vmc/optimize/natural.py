@@ -15,7 +15,7 @@ from jaxmc.vmc.optimize.batch import Batch
 from jaxmc.vmc.optimize.metric import Metric, normalised
 
 # Up to so many parameters, it is quicker to form the derivatives than to pass through log psi again and again.
-_MOST_HELD = 256
+MOST_HELD = 256
 # Of the way to the lowest point along the direction, which the same samples chose and so flatter.
 _PART_OF_THE_WAY = 0.5
 # The most that log psi may change at one sample, over `max_change`.
@@ -106,6 +106,6 @@ def _unit_of(leaf: jax.Array) -> jax.Array:
 
 def _metric(batch: Batch, params: jax.Array, units: jax.Array, unravel: Any) -> Metric:
     """For steps in those units."""
-    if len(params) <= _MOST_HELD:
+    if len(params) <= MOST_HELD:
         return metrics.of_scores(jax.tree.map(lambda score, unit: score * unit[None], batch.scores(), unravel(units)))
     return metrics.of_function(lambda step: batch.log_psi(unravel(params + units * step)), jnp.zeros_like(params))

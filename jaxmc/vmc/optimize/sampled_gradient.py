@@ -11,9 +11,9 @@ from jaxmc.rng.stream import Stream
 from jaxmc.stats.estimate import Estimate
 from jaxmc.vmc.conclusion import Walked
 from jaxmc.vmc.optimize.batch import make_batch, read_values
+from jaxmc.vmc.optimize.moving import keep_positions
 from jaxmc.vmc.problem import Problem
 from jaxmc.vmc.settings import Settings
-from jaxmc.vmc.walk import keep_positions
 
 _FEWEST_SAMPLES = 4096
 _MEASUREMENTS_APART = 8

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.fusion import add_in_turn
+from jaxmc._core.periodic import wrap
 
 # The float32 numbers in a CPU's widest vector. A loop over a multiple of them has no slow remainder.
 VECTOR = 16
@@ -21,18 +22,13 @@ def round_up(count: int, multiple: int) -> int:
     return count + -count % multiple
 
 
-def wrap(particles: jax.Array, box: jax.Array) -> jax.Array:
-    """The images inside the box. `particles` has shape (dimensions, particles)."""
-    return particles - box[:, None] * jnp.floor(particles / box[:, None])
-
-
 def to_ticks(particles: jax.Array, box: jax.Array) -> jax.Array:
     """Coordinates as unsigned integers that overflow at the side of the box, so a difference is to the nearest image.
 
     They are odd, which leaves 0 to mark an empty slot.
     """
     n_bits = jnp.finfo(box.dtype).bits
-    return (wrap(particles, box) * (2.0**n_bits / box)[:, None]).astype(f"uint{n_bits}") | 1
+    return (wrap(particles, box[:, None]) * (2.0**n_bits / box)[:, None]).astype(f"uint{n_bits}") | 1
 
 
 def is_taken(slots: Ticks) -> jax.Array:

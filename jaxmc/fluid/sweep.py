@@ -10,8 +10,9 @@ from jax import lax
 
 from jaxmc._core.fusion import add_in_turn
 from jaxmc._core.jaxprs.batching_rules import computed_once
+from jaxmc._core.periodic import wrap
 from jaxmc._core.tree import default_float
-from jaxmc.fluid.box import VECTOR, Ticks, is_taken, round_up, squares_to, to_ticks, wrap
+from jaxmc.fluid.box import VECTOR, Ticks, is_taken, round_up, squares_to, to_ticks
 from jaxmc.fluid.cells import Cells, redo_if
 from jaxmc.fluid.potentials import Potential
 from jaxmc.mcmc.kernel import Info, Kernel, State, from_words, over_a_sweep
@@ -43,7 +44,7 @@ def _sweep(
     # A particle stays put until its turn, so every proposal can be made at once.
     reach = jnp.minimum(state.step_size.astype(box.dtype), box / 2)
     shifted = state.position + reach[:, None] * to_symmetric(words.T[:-1], box.dtype)
-    proposed = computed_once(wrap(shifted, box))
+    proposed = computed_once(wrap(shifted, box[:, None]))
     limits = computed_once(-temperature * jnp.log(to_uniform(words[:, -1], box.dtype)))
     proposals = Proposals(of_square, box, to_ticks(proposed, box), limits)
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._core import checks
+from jaxmc._core.periodic import wrap
 from jaxmc._core.tree import PyTree, align, default_float, is_traced, shapes_of
-from jaxmc.vmc.box import read_box, stretch_of, wrap
+from jaxmc.vmc.box import read_box, stretch_of
 from jaxmc.vmc.hamiltonian import Hamiltonian
 from jaxmc.vmc.parameters import split_params
 from jaxmc.vmc.pinning import stage_pinned

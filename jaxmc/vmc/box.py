@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxmc._core import checks
+from jaxmc._core.periodic import period_of
 from jaxmc._core.tree import as_inexact, namespace
 
 _SIDES = checks.Domain(lambda side: side > 0, "positive sides, or inf for a direction that is not periodic")
@@ -26,8 +27,8 @@ def nearest_image(displacement: ArrayLike, box: ArrayLike) -> jax.Array:
     [-1.0, 3.0]
     """
     displacement = as_inexact(displacement)
-    period, inverse = _periods(read_box(box, displacement).astype(displacement.dtype))
-    return displacement - period * jnp.round(displacement * inverse)
+    sides = read_box(box, displacement).astype(displacement.dtype)
+    return displacement - period_of(sides) * jnp.round(displacement * (1 / sides))
 
 
 def read_box(box: Any, x: Any) -> Any:
@@ -43,23 +44,7 @@ def read_box(box: Any, x: Any) -> Any:
     return namespace(sides).broadcast_to(sides, x.shape)
 
 
-def wrap(x: jax.Array, sides: Any) -> jax.Array:
-    """The image of a configuration that lies from 0 up to each side. With no `sides` it is `x` itself."""
-    if sides is None:
-        return x
-    period, inverse = _periods(sides)
-    inside = x - period * jnp.floor(x * inverse)
-    # Rounding can leave it just beyond either end.
-    inside = jnp.where(inside < 0, inside + period, inside)
-    return jnp.where(inside < sides, inside, inside - period)
-
-
 def stretch_of(sides: jax.Array) -> jax.Array:
     """Ones, whose derivative is the relative change of each side."""
     finite = jnp.where(sides < np.inf, sides, 1)
     return finite / jax.lax.stop_gradient(finite)
-
-
-def _periods(sides: Any) -> tuple[Any, Any]:
-    """The sides and their inverses, both 0 along an open direction."""
-    return namespace(sides).where(sides < np.inf, sides, 0), 1 / sides

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc._core.jaxprs.kinds import kinds_like_output
+from jaxmc._core.periodic import wrap
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, static, struct
 from jaxmc.engine.chains.job import Job, Move
@@ -16,7 +17,6 @@ from jaxmc.mcmc import mala, random_walk
 from jaxmc.mcmc.kernel import NoiseKernel
 from jaxmc.rng.stream import Stream, word_shape
 from jaxmc.rng.words import draw_words, read_words
-from jaxmc.vmc.box import wrap
 from jaxmc.vmc.exchange import shuffle_alike
 from jaxmc.vmc.problem import Local, Problem
 

@@ -9,14 +9,13 @@ from hypothesis import strategies as st
 from scipy.special import iv, mathieu_a
 
 import jaxmc as mc
+from jaxmc._core.periodic import wrap
 from jaxmc.stats import DoubtfulResultWarning
-from jaxmc.vmc.box import wrap
 from tests.helpers import assert_beyond, assert_within, jit_once
 from tests.vmc.problems import KEY, ONES
 
 SIDE = 3.0
-FIRST, SECOND = np.triu_indices(5, 1)
-SCATTERED = np.random.default_rng(0).uniform(-20, 20, (512, 5))
+SCATTERED = np.random.default_rng(0).uniform(-20, 20, (512, 3))
 
 
 def cosine_problem(side, a):
@@ -62,18 +61,21 @@ def test_the_derivative_in_the_side_is_minus_the_pressure():
 
 
 def sines(x):
-    return jnp.sin(np.pi * (x[FIRST] - x[SECOND]) / 5)
+    return jnp.sin(np.pi * (x - jnp.roll(x, 1)) / SIDE)
 
 
 @pytest.mark.release
-def test_sutherlands_model():
-    """Five particles on a ring of length 5, whose ground state is the product of the squares of the sines."""
-    hamiltonian = mc.vmc.Hamiltonian(lambda x: (2 * (np.pi / 5 / sines(x)) ** 2).sum(), box=5)
+def test_sutherlands_model_from_a_start_with_huge_local_energies():
+    """Three particles on a ring, whose ground state is the product of the squares of the sines."""
+    hamiltonian = mc.vmc.Hamiltonian(lambda x: (2 * (np.pi / SIDE / sines(x)) ** 2).sum(), box=SIDE)
     problem = hamiltonian, lambda power, x: power * jnp.log(jnp.abs(sines(x))).sum()
-    assert_within(mc.vmc.energy(KEY, *problem, 2.0, SCATTERED), 3.2 * np.pi**2, most_error=1e-3)
-    result = mc.vmc.dmc(KEY, *problem, 1.8, SCATTERED, time_steps=[0.001, 0.002, 0.004], n_steps=2000)
-    assert_within(result.energy, 3.2 * np.pi**2, most_error=0.05)
-    assert_inside(result.positions, 5)
+    exact = (4 * np.pi / SIDE) ** 2
+    assert float(mc.vmc.local_energy(*problem, 2.0, SCATTERED[0])) == pytest.approx(exact, rel=1e-4)
+    start = SCATTERED.copy()
+    start[::16, 1] = start[::16, 0] + 1e-3
+    result = mc.vmc.dmc(KEY, *problem, 1.8, start, time_steps=[0.001, 0.002, 0.004], n_steps=2000, n_warmup=1000)
+    assert_within(result.energy, exact, most_error=0.03)
+    assert_inside(result.positions, SIDE)
 
 
 @pytest.mark.release

@@ -72,20 +72,3 @@ def test_time_steps_in_the_wrong_units_are_flagged(factor, flag):
             mc.vmc.dmc, GUIDED, time_steps=factor * np.array([0.005, 0.01, 0.02]), n_steps=1000, n_warmup=500
         )
     assert flag in result.energy.flags
-
-
-@pytest.mark.release
-def test_diffusion_survives_huge_local_energies_at_the_start():
-    """Sutherland's five particles on a ring of length 5, of which some start almost on top of each other."""
-    first, second = np.triu_indices(5, 1)
-
-    def sines(x):
-        return jnp.sin(np.pi * (x[first] - x[second]) / 5)
-
-    def log_psi(power, x):
-        return power * jnp.log(jnp.abs(sines(x))).sum()
-
-    hamiltonian = mc.vmc.Hamiltonian(lambda x: (2 * (np.pi / 5 / sines(x)) ** 2).sum())
-    positions = 5 * np.random.default_rng(0).random((512, 5))
-    result = mc.vmc.dmc(KEY, hamiltonian, log_psi, 1.8, positions, time_steps=[0.001, 0.002, 0.004], n_steps=2000)
-    assert_within(result.energy, 3.2 * np.pi**2, most_error=0.05)

@@ -14,13 +14,13 @@ from jax import lax
 from jaxmc._core.jaxprs.batching import each_walker
 from jaxmc._core.jaxprs.batching_rules import computed_once
 from jaxmc._core.loops import for_accelerator
+from jaxmc._core.periodic import wrap
 from jaxmc._core.tree import PyTree, select, static, struct
 from jaxmc.engine.chains.job import Job, Move
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.probit import to_normal
 from jaxmc.rng.stream import Stream, word_shape
 from jaxmc.sample.branching import equally_weighted
-from jaxmc.vmc.box import wrap
 from jaxmc.vmc.problem import Problem
 
 _BRANCH_EVERY = 8

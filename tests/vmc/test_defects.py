@@ -115,6 +115,11 @@ def test_a_kink_is_flagged_even_if_the_local_energy_is_constant(stiffness):
     assert all("improper_trial" in each.flags for each in (run.energy, *run.gradient))
 
 
+def test_a_flat_psi_whose_walkers_overflow_the_potential_is_improper():
+    with ignoring_flags():
+        assert "improper_trial" in kinked(mc.vmc.run, (0.0, 0.0)).energy.flags
+
+
 @pytest.mark.release
 def test_the_gradient_form_is_right_for_a_kink_that_moves():
     def log_psi(params, x):
@@ -150,6 +155,7 @@ def test_every_job_flags_a_kink(function, params, arguments):
 
 
 @pytest.mark.release
+@pytest.mark.runs_long
 def test_a_relu_network_optimises():
     def log_psi(params, x):
         return params["out"] @ jax.nn.relu(params["weight"] * x + params["bias"]) - x**2

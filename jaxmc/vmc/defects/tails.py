@@ -19,6 +19,8 @@ _MOST_STEPS = 64
 # beyond a random walk even if their integral is finite.
 _NEGLIGIBLE = -10.0
 _SETTLED = 1e-3
+# Of the largest float.
+_NEARLY_OVERFLOWS = 2.0**-32
 
 
 def cannot_be_normalised(
@@ -33,9 +35,12 @@ def cannot_be_normalised(
     reach = step * reach_in_steps
     signals = _signals(Lines(problem, start, reach[..., None] * directions, shape), _RADII)
     log_density = signals[0]
-    at_end, further_on = _signals(Lines(problem, end, end - start, shape), np.arange(2))[0]
+    (at_end, further_on), (last_potential, _) = _signals(Lines(problem, end, end - start, shape), np.arange(2))
     # Walkers that climb a growing psi get so far that the rays overflow.
     overflows = ((log_density[-1] == np.inf) & (further_on > at_end) & (at_end > log_density[0])).mean(-1) > 0.5
+    # Those of a flat psi spread until the potential does, which then acts as a wall.
+    is_huge = xp.abs(last_potential) > _NEARLY_OVERFLOWS * float(np.finfo(start.dtype).max)
+    overflows |= (is_huge.mean(-1) > 0.5) & (at_end >= log_density[0]).all(-1)
 
     log_sides = xp.log(float(_RADII[-1]) * reach_in_steps)
     log_volume = xp.where(directions != 0, log_sides[..., None], 0).sum(-2)

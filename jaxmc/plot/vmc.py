@@ -52,6 +52,7 @@ def optimization(trace: Trace, system: System | None = None, *, axes: Axes | Non
     (line,) = axes.plot(iterations, value, label="Monte Carlo")
     axes.fill_between(iterations, value - error, value + error, color=line.get_color(), alpha=0.3, lw=0)
     axes.set(xlabel="iteration", ylabel="energy")
+    axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
     return _mark_ground_state(axes, system)
 
 
@@ -64,6 +65,7 @@ def time_step_extrapolation(result: Diffusion, system: System | None = None, *, 
     'time step'
     """
     axes = estimates(result.time_steps, result.energies, xlabel="time step", ylabel="energy", axes=axes)
+    axes.locator_params("x", nbins=5, steps=[1, 2, 5, 10])  # The labels are long.
     if np.isfinite(result.slope):
         ends = np.array([0, np.max(result.time_steps)])
         axes.plot(ends, float(result.energy.value) + float(result.slope) * ends, color="0.3", lw=1)
@@ -74,5 +76,6 @@ def time_step_extrapolation(result: Diffusion, system: System | None = None, *, 
 def _mark_ground_state(axes: Axes, system: System | None) -> Axes:
     if system is not None and system.ground_state is not None:
         axes.axhline(system.ground_state, color="0.5", ls="--", lw=1, label="ground state")
+    axes.ticklabel_format(axis="y", useOffset=False)  # An energy is read whole, and not as a sum.
     axes.legend(fontsize="small")
     return axes

@@ -30,7 +30,10 @@ def test_table_and_plot(tmp_path, mode):
 
 
 def test_optimize_starts_from_each_k_and_resumes(tmp_path):
-    rows, again = (command(f"{SMALL} --k 0.5,2 --optimize --json --checkpoint", tmp_path / "c").json for _ in range(2))
+    line = f"{SMALL} --k 0.5,2 --optimize --json --checkpoint"
+    rows = command(line, tmp_path / "c").json
+    again = command(line, tmp_path / "c", "--plot", tmp_path / "figure.svg").json
+    assert "from k = 0.5" in (tmp_path / "figure.svg").read_text()
     assert rows["results"] == again["results"]
     assert [row["start"] for row in rows["results"]] == [{"k": 0.5}, {"k": 2}]
     assert [row["k"] for row in rows["results"]] == pytest.approx([0.9086] * 2, abs=0.008)

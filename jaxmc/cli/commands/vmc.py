@@ -227,9 +227,15 @@ def _optimize(job: _Job, config: dict[str, Any], search: dict[str, Any]) -> Repo
     def draw() -> Any:
         from jaxmc import plot
 
-        axes = plot.optimization(traces[0], system)
-        for trace in traces[1:]:
-            plot.optimization(trace, axes=axes)
+        if len(traces) == 1:
+            return plot.optimization(traces[0], system).figure
+        axes: Any = None
+        for point, trace in zip(job.points, traces, strict=True):
+            is_first = axes is None
+            axes = plot.optimization(trace, system if is_first else None, axes=axes)
+            curve = axes.lines[0 if is_first else -1]
+            curve.set_label("from " + ", ".join(f"{name} = {value:g}" for name, value in point.items()))
+        axes.legend(fontsize="small")
         return axes.figure
 
     return job.report(config, rows, draw)

@@ -57,12 +57,12 @@ def test_walkers_that_cannot_move_are_flagged():
 
 @pytest.mark.release
 def test_a_projection_of_a_few_correlation_times_is_flagged_for_every_key():
-    """A ring, from the top of its barrier. Each run is about four errors too low."""
+    """A ring, from the top of its barrier. Each run is too low."""
     ring = mc.vmc.Hamiltonian(lambda x: 1.175 * jnp.cos(2 * x))
     with ignoring_flags():
         for key in keys(12):
             lengths = {"time_steps": 0.113 * TIME_STEPS, "n_steps": 2000, "n_warmup": 1000}
-            result = mc.vmc.dmc(key, ring, lambda a, x: -a * jnp.cos(2 * x), 0.7, 0 * ONES, **lengths)
+            result = mc.vmc.dmc(key, ring, lambda a, x: -a * jnp.cos(2 * x), 0.7, 0 * ONES[:256], **lengths)
             assert "not_equilibrated" in result.energy.flags
 
 

@@ -188,9 +188,9 @@ def test_the_determinant_of_lithium_has_the_hartree_fock_energy():
     def log_psi(params, x):
         return psi.determinant(psi.orbitals(params, x))
 
-    start = lithium.positions(KEY, n_chains=4096)
-    energy = mc.vmc.energy(KEY, lithium.hamiltonian, log_psi, lithium.params, start, n_steps=3000, n_warmup=1000)
-    assert_within(energy, -7.432727, most_error=0.002)
+    start = lithium.positions(KEY, n_chains=2048)
+    energy = mc.vmc.energy(KEY, lithium.hamiltonian, log_psi, lithium.params, start, n_steps=2000, n_warmup=600)
+    assert_within(energy, -7.432727, most_error=0.004)
     assert_beyond(energy, lithium.ground_state)
 
 

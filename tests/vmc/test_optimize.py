@@ -103,16 +103,35 @@ def test_it_stops_at_an_exact_trial_function():
     assert float(best.params["z"]) == pytest.approx(2, abs=1e-4)
 
 
-def test_outliers_and_nan_spoil_the_reported_energy_but_not_the_steps():
-    def potential(x):
-        return jnp.where(x > 0, x, jnp.inf) + jnp.where(jnp.abs(x - 1) < 2e-5, 1e9, 0)
+def quartic(spike=0.0, sliver=-1.0):
+    """The ground state is at 0.80377, and the best Gaussian at 0.8125. The first full steps would make b negative."""
+    hamiltonian = mc.vmc.Hamiltonian(lambda x: x**2 / 2 + x**4 + jnp.where(jnp.abs(x - 0.5) < 2e-5, spike, 0))
+    start = np.random.default_rng(0).normal(size=4096).astype(np.float32)
 
-    def log_psi(k, x):  # Its value is right everywhere, and its derivative is NaN in a sliver.
-        return jnp.log(x) - k * x + 0 * jnp.sqrt(jnp.maximum(jnp.abs(x - 2) - 1e-3, 0))
+    def log_psi(params, x):  # Its value is right everywhere, and its derivative is NaN in the sliver.
+        a, b = params
+        return -a * x**2 - b * x**4 + 0 * jnp.sqrt(jnp.maximum(jnp.abs(x - 1) - sliver, 0))
 
-    with pytest.warns(DoubtfulResultWarning, match="non_finite"):
-        best = mc.vmc.optimize(KEY, mc.vmc.Hamiltonian(potential, 0.5), log_psi, 1.3, ONES)
-    assert float(best.params) == pytest.approx(BEST_K, abs=0.02)
+    return mc.vmc.optimize(jax.random.key(3), hamiltonian, log_psi, (0.5, 0.05), start)
+
+
+@pytest.fixture(scope="module")
+def stiff():
+    with ignoring_flags():  # The gradient's terms grow as x^10, which the rule for heavy tails may doubt.
+        return quartic()
+
+
+def test_a_stiff_problem_neither_swings_nor_leaves_the_normalisable_functions(stiff):
+    assert stiff.converged
+    assert stiff.energy.ok
+    assert 0.80377 - 4 * stiff.energy.error < stiff.energy.value < 0.805
+
+
+def test_outliers_and_nan_spoil_the_reported_energy_but_not_the_steps(stiff):
+    with pytest.warns(DoubtfulResultWarning) as caught:
+        best = quartic(spike=1e9, sliver=2e-4)
+    assert any("non_finite" in str(each.message) for each in caught)
+    np.testing.assert_allclose(best.params, stiff.params, atol=0.02)
     assert np.isnan(best.energy.value)
 
 
@@ -150,19 +169,3 @@ def test_bad_input_is_refused(changes, error, message):
 def test_progress_is_refused_under_jit():
     with pytest.raises(ValueError, match="cannot work under jit"):
         jax.eval_shape(lambda: mc.vmc.optimize(KEY, WELL.hamiltonian, WELL.log_psi, WELL.params, ONES, progress=True))
-
-
-def test_a_stiff_problem_neither_swings_nor_leaves_the_normalisable_functions():
-    """The first full steps would make b negative."""
-    hamiltonian = mc.vmc.Hamiltonian(lambda x: x**2 / 2 + x**4)
-    start = np.random.default_rng(0).normal(size=4096).astype(np.float32)
-
-    def log_psi(params, x):
-        return -params[0] * x**2 - params[1] * x**4
-
-    with ignoring_flags():  # The gradient's terms grow as x^10, which the rule for heavy tails may doubt.
-        best = mc.vmc.optimize(jax.random.key(3), hamiltonian, log_psi, (0.5, 0.05), start)
-    assert best.converged
-    assert best.energy.ok
-    # The ground state is at 0.80377, and the best Gaussian at 0.8125.
-    assert 0.80377 - 4 * best.energy.error < best.energy.value < 0.805

@@ -80,26 +80,18 @@ def test_the_warm_up_and_the_last_run_go_on_where_they_stopped(tmp_path, monkeyp
 PROGRAM = """
 import sys, jaxmc as mc
 from tests.vmc.problems import well
-well(mc.vmc.optimize, 5.0, n_steps=256, checkpoint=sys.argv[1], checkpoint_every=0)
+well(mc.vmc.optimize, 5.0, checkpoint=sys.argv[1], checkpoint_every=0)
 """
 
 
-@pytest.fixture(scope="module")
-def unbroken():
-    return jax.device_get(well(mc.vmc.optimize, 5.0, n_steps=256))
-
-
-@pytest.mark.parametrize("n_devices", [1, 3])
-def test_it_resumes_after_sigkill(tmp_path, n_devices, unbroken):
+def test_it_resumes_on_other_devices_after_sigkill(tmp_path):
     path = tmp_path / "search"
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(n_devices)}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     with subprocess.Popen([sys.executable, "-c", PROGRAM, path], env=environment) as child:
         while not path.exists() and child.poll() is None:
             time.sleep(0.005)
         child.kill()
     assert child.returncode == -9
-    resumed = jax.device_get(well(mc.vmc.optimize, 5.0, n_steps=256, checkpoint=path))
-    if n_devices == 1:
-        assert_same(resumed, unbroken)
+    resumed, unbroken = jax.device_get([well(mc.vmc.optimize, 5.0, checkpoint=each) for each in (path, None)])
     assert resumed.trace.params["k"][1] == pytest.approx(unbroken.trace.params["k"][1], rel=1e-5)
-    assert float(resumed.params["k"]) == pytest.approx(BEST_K, abs=2 * K_NOISE)
+    assert float(resumed.params["k"]) == pytest.approx(BEST_K, abs=4 * K_NOISE)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any, get_type_hints
 
@@ -71,12 +71,15 @@ class Common:
         return {"progress": True, "checkpoint": self.checkpoint, "checkpoint_every": every, **given}
 
 
-def job_command(function: Callable[..., Report], renamed: Mapping[str, str] | None = None) -> Callable[..., None]:
+def job_command(
+    function: Callable[..., Report], renamed: Mapping[str, str] | None = None, *, without: Collection[str] = ()
+) -> Callable[..., None]:
     """Make a command of ``function(common, **own_options) -> Report``.
 
     Args:
         function: Its parameters after the first are Typer options.
         renamed: Options by the Python arguments they feed, where the two names differ, for error messages.
+        without: The shared options that mean nothing to it.
     """
     hints = get_type_hints(Common, include_extras=True)
     own = list(inspect.signature(function).parameters.values())[1:]
@@ -85,11 +88,12 @@ def job_command(function: Callable[..., Report], renamed: Mapping[str, str] | No
             field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=hints[field.name]
         )
         for field in dataclasses.fields(Common)
+        if field.name not in without
     ]
     names = {each.name: f"--{each.name.replace('_', '-')}" for each in own + shared} | RENAMED | dict(renamed or {})
 
     def command(**given: Any) -> None:
-        common = Common(**{name: given.pop(name) for name in hints})
+        common = Common(**{each.name: given.pop(each.name) for each in shared})
         with parsing.naming_options(names):
             _run(functools.partial(function, common, **given), common)
 

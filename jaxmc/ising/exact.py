@@ -3,6 +3,7 @@
 Each returns a dict of arrays, named like `Run.estimates`, in the shape to which its parameters broadcast.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,10 +15,10 @@ from jaxmc.graphs.colouring import two_colour
 from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.lattices import Lattice
 from jaxmc.graphs.systems import System, is_torus, nearest_bonds, read_system
-from jaxmc.ising.transfer import kaufman_derivatives, ring_mean_and_variance
+from jaxmc.ising.transfer import kaufman_derivatives, kaufman_log_z, ring_mean_and_variance
 from jaxmc.thermal.moments import thermodynamics
 
-__all__ = ["CRITICAL_TEMPERATURE", "enumeration", "kaufman", "onsager", "ring", "solve"]
+__all__ = ["CRITICAL_TEMPERATURE", "enumeration", "kaufman", "onsager", "partition", "ring", "solve"]
 
 Values = dict[str, np.ndarray]
 
@@ -40,7 +41,7 @@ def solve(shape: Any, temperature: Any, coupling: Any = 1.0, field: Any = 0.0) -
         return {}
     if len(system.shape) == 1:
         return ring(system.n_sites, temperature, coupling, field)
-    if len(system.shape) == 2 and not np.any(field) and not _is_frustrated(system, coupling):
+    if _is_square_without_field(system, coupling, field):
         return kaufman(system, temperature, coupling + np.zeros(np.shape(field)))
     return {}
 
@@ -53,12 +54,10 @@ def enumeration(shape: Any, temperature: Any, coupling: Any = 1.0, field: Any = 
     """
     system = read_system(shape)
     n_sites = system.n_sites
-    if n_sites > _MOST_ENUMERATED:
-        raise ValueError(f"shape has {n_sites:,} spins; enumerate at most {_MOST_ENUMERATED}")
     levels = _count_states(system)
 
     def at_point(t: float, j: float, b: float) -> dict[str, Any]:
-        energy = -(j * levels.scaled + levels.fixed + b * levels.magnetization)
+        energy = levels.energy(j, b)
         weights = levels.counts * np.exp(-(energy - energy.min()) / t)
         weights /= weights.sum()
         values = thermodynamics(lambda x: weights @ x, energy / n_sites, levels.magnetization / n_sites, t, n_sites)
@@ -144,6 +143,44 @@ def onsager(temperature: Any, coupling: Any = 1.0) -> Values:
     return _at_each_point(at_point, temperature, coupling, 0.0)
 
 
+def partition(shape: Any, temperature: Any, coupling: Any = 1.0, field: Any = 0.0) -> Values:
+    """`log_z` and the `entropy` per spin, as `anneal` gives them, wherever `enumeration` or `kaufman` applies.
+
+    >>> round(float(mc.ising.exact.partition((32, 32), 2.0)["log_z"]), 3)
+    1051.105
+    """
+    system = read_system(shape)
+    n_sites = system.n_sites
+    if n_sites > _QUICKLY_ENUMERATED and _is_square_without_field(system, coupling, field):
+        energy = kaufman(system, temperature, coupling + np.zeros(np.shape(field)))["energy"]
+        log_z = _at_each_point(functools.partial(_square_log_z, system), temperature, coupling, field)["log_z"]
+        return {"log_z": log_z, "entropy": log_z / n_sites + energy / np.asarray(temperature, float)}
+    levels = _count_states(system)
+    offset = getattr(system, "offset", None) or 0.0
+
+    def at_point(t: float, j: float, b: float) -> dict[str, Any]:
+        energy = levels.energy(j, b)
+        excess = (energy - energy.min()) / t
+        weights = levels.counts * np.exp(-excess)
+        log_sum = np.log(weights.sum())
+        entropy = log_sum + weights @ excess / weights.sum()
+        return {"log_z": log_sum - (energy.min() + offset) / t, "entropy": entropy / n_sites}
+
+    return _at_each_point(at_point, temperature, coupling, field)
+
+
+def _square_log_z(lattice: Any, t: float, j: float, b: float) -> dict[str, Any]:
+    k = abs(j) / t
+    if k < 1e-6:
+        return {"log_z": lattice.n_sites * (np.log(2) + k * k)}
+    frozen = 2 * lattice.n_sites * max(k - _COLDEST, 0)
+    return {"log_z": kaufman_log_z(lattice.shape, min(k, _COLDEST)) + frozen}
+
+
+def _is_square_without_field(system: System, coupling: Any, field: Any) -> bool:
+    return is_torus(system) and len(system.shape) == 2 and not np.any(field) and not _is_frustrated(system, coupling)
+
+
 def _at_each_point(function: Callable[..., dict[str, Any]], temperature: Any, coupling: Any, field: Any) -> Values:
     checks.positive("temperature", temperature)
     checks.finite("coupling", coupling)
@@ -170,8 +207,13 @@ class _Levels(NamedTuple):
     magnetization: np.ndarray
     staggered: np.ndarray | None = None
 
+    def energy(self, j: float, b: float) -> np.ndarray:
+        return -(j * self.scaled + self.fixed + b * self.magnetization)
+
 
 def _count_states(system: System) -> _Levels:
+    if system.n_sites > _MOST_ENUMERATED:
+        raise ValueError(f"shape has {system.n_sites:,} spins; enumerate at most {_MOST_ENUMERATED}")
     n_states = 2**system.n_sites
     states = np.arange(n_states, dtype=np.uint32)
     spins = np.stack([1 - 2 * (states >> site & 1).astype(np.int8) for site in range(system.n_sites)])

@@ -54,8 +54,12 @@ def kaufman_derivatives(shape: tuple[int, ...], k: float) -> tuple[float, float]
     return derivative(1), derivative(2)
 
 
+def kaufman_log_z(shape: tuple[int, ...], k: float) -> float:
+    return float(_kaufman_log_z(shape, np.array([k], complex))[0].real) - math.log(2)
+
+
 def _kaufman_log_z(shape: tuple[int, ...], k: np.ndarray) -> np.ndarray:
-    """ln Z plus a constant, for complex K. Z sums four products, of cosh or sinh over odd or even modes."""
+    """ln 2Z, for complex K. Z sums four products, of cosh or sinh over odd or even modes."""
     m, n = shape
     wave_numbers = np.pi * np.arange(2 * n) / n
     common = np.cosh(2 * k) / np.tanh(2 * k)

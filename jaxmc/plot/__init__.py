@@ -3,9 +3,11 @@
 from jaxmc.plot.estimates import estimates
 from jaxmc.plot.ising import ising_scan, spins
 from jaxmc.plot.rng import triples
+from jaxmc.plot.schedules import annealing
 from jaxmc.plot.vmc import optimization, time_step_extrapolation, variational_energy
 
 __all__ = [
+    "annealing",
     "estimates",
     "ising_scan",
     "optimization",

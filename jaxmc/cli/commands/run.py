@@ -40,20 +40,23 @@ def run(
     with runtime.running(device, coordinator, processes, process_id) as is_leader:
         config = {"experiment": experiment.name, **jobs.provenance()}
         with runtime.timed() as timing:
-            report = _plan(points, out, config) if dry_run else _fill(points, out, config, checkpoint_every, is_leader)
+            if dry_run:
+                report = _plan(points, experiment.parent, out, config)
+            else:
+                report = _fill(points, experiment.parent, out, config, checkpoint_every, is_leader)
         if is_leader:
             jobs.publish(report, timing, as_json=json, out=None, plot=None)
     if any(row.get("failure") for row in report.rows):
         raise typer.Exit(1)
 
 
-def _plan(points: list[grid.Point], out: Path, config: dict[str, Any]) -> Report:
+def _plan(points: list[grid.Point], folder: Path, out: Path, config: dict[str, Any]) -> Report:
     from jaxmc._core.memory import available_bytes
     from jaxmc.cli.experiments import execution
 
     store = Store(out)
     missing = [point for point in points if not store.rows(point)]
-    rows = [execution.size_up(batch) for batch in grid.gather(missing)]
+    rows = [execution.size_up(batch, folder) for batch in grid.gather(missing)]
     note = (
         f"{len(missing)} of {len(points)} points to run into {out}, in {len(rows)} batches. The largest needs about "
         f"{max((row.get('memory_gb', 0) for row in rows), default=0):g} GB beyond JAX itself, "
@@ -62,7 +65,9 @@ def _plan(points: list[grid.Point], out: Path, config: dict[str, Any]) -> Report
     return Report(config, rows, notes=[note])
 
 
-def _fill(points: list[grid.Point], out: Path, config: dict[str, Any], every: str, is_leader: bool) -> Report:
+def _fill(
+    points: list[grid.Point], folder: Path, out: Path, config: dict[str, Any], every: str, is_leader: bool
+) -> Report:
     from jaxmc.cli.experiments import execution
     from jaxmc.engine.runtime.watch import lock
 
@@ -85,14 +90,14 @@ def _fill(points: list[grid.Point], out: Path, config: dict[str, Any], every: st
     with lock(store.path, "experiment") if is_leader else contextlib.nullcontext():
         store = Store(out)  # Another job may have finished between the first reading and the lock.
         missing = [point for point in points if not store.rows(point)]
-        failures = execution.run_batches(grid.gather(missing), store, every, on_progress)
+        failures = execution.run_batches(grid.gather(missing), folder, store, every, on_progress)
         if is_leader:
             save(failures)
     results = rows(failures)
     n_done = len(points) - len(missing)
     n_run = len(missing) - len(failures)
     note = f"{out}: {n_run} run, {n_done} already done, {len(failures)} failed."
-    return Report(config, results, [*_varying(points, results), "energy", "failure"], [note])
+    return Report(config, results, [*_varying(points, results), "energy", "cut", "failure"], [note])
 
 
 def _varying(points: list[grid.Point], rows: list[dict[str, Any]]) -> list[str]:

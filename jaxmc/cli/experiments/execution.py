@@ -16,8 +16,13 @@ from jaxmc.engine.runtime.hosts import is_leader
 from jaxmc.engine.runtime.sizing import sizing
 
 
-def run_batches(batches: list[Batch], store: Store, every: str, on_progress: Callable[[], None]) -> dict[str, str]:
-    """Fill the store, calling `on_progress` whenever it grows. Returns why each failed point failed."""
+def run_batches(
+    batches: list[Batch], folder: Path, store: Store, every: str, on_progress: Callable[[], None]
+) -> dict[str, str]:
+    """Fill the store, calling `on_progress` whenever it grows. Returns why each failed point failed.
+
+    `folder` is the experiment's, from which the paths in it start.
+    """
     failures: dict[str, str] = {}
     queue = list(batches)
     while queue:
@@ -25,7 +30,7 @@ def run_batches(batches: list[Batch], store: Store, every: str, on_progress: Cal
         path = store.checkpoint(batch)
         try:
             with warnings.catch_warnings():  # Each batch reports its own flags, even if an earlier one had the same.
-                rows = _call(batch, path, every)
+                rows = _call(batch, folder, path, every)
         except CheckpointError:
             raise  # The disk is at fault, not the point.
         except Exception as error:
@@ -45,12 +50,12 @@ def run_batches(batches: list[Batch], store: Store, every: str, on_progress: Cal
     return failures
 
 
-def size_up(batch: Batch) -> dict[str, Any]:
+def size_up(batch: Batch, folder: Path) -> dict[str, Any]:
     """A row of the dry run. The job starts, checks its settings, and stops where it would begin its chains."""
     row: dict[str, Any] = {"batch": describe(batch.options), "points": len(batch.points)}
     try:
         with sizing() as size:
-            _call(batch, None, "0")
+            _call(batch, folder, None, "0")
     except ValueError as error:
         return row | {"failure": _one_line(error)}
     return row | {"chain_steps": size.n_chain_steps, "memory_gb": round(size.n_bytes / 1e9, 3)}
@@ -76,9 +81,11 @@ def failed_row(point: Point, reason: str) -> dict[str, Any]:
     return {key: value if key == "shape" else typed(value) for key, value in point.items()} | {"failure": reason}
 
 
-def _call(batch: Batch, checkpoint: Path | None, every: str) -> list[dict[str, Any]]:
+def _call(batch: Batch, folder: Path, checkpoint: Path | None, every: str) -> list[dict[str, Any]]:
     options: dict[str, Any] = dict(batch.options)
     name = options.pop("model")
+    if "graph" in options:
+        options["graph"] = str(folder / Path(options["graph"]).expanduser())
     shared = {key: options.pop(key) for key in COMMON_DEFAULTS if key in options}
     common = Common(checkpoint=checkpoint, checkpoint_every=every, **shared)
     with parsing.naming_options(RENAMED):

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from jaxmc.cli import parsing
+from jaxmc.cli.commands.anneal import anneal
 from jaxmc.cli.commands.dmc import dmc
 from jaxmc.cli.commands.ising import ising
 from jaxmc.cli.commands.vmc import vmc
@@ -20,7 +21,15 @@ from jaxmc.cli.report import Report
 Point = dict[str, str | bool]
 
 COMMON_DEFAULTS: dict[str, Any] = {"seed": "0", "rtol": None, "atol": None}
-_OTHER_WORDS = {"size": "shape", "sizes": "shape", "l": "shape", "t": "temperature", "j": "coupling", "output": "out"}
+_OTHER_WORDS = {
+    "size": "shape",
+    "sizes": "shape",
+    "l": "shape",
+    "t": "temperature",
+    "j": "coupling",
+    "output": "out",
+    "file": "graph",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,20 +40,25 @@ class Runnable:
         command: Its function.
         axes: The options, outermost first, whose lists it runs in one call, giving a row for each combination.
         joined_by: Switches under which the values of the last axis affect each other, and so are one point.
+        schedules: The options whose lists are one value, and no axis of the grid.
+        outputs: The options that name files to write, which every point would overwrite.
     """
 
     command: Callable[..., Report]
     axes: tuple[str, ...] = ()
     joined_by: tuple[str, ...] = ()
+    schedules: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
 
     @property
     def defaults(self) -> dict[str, Any]:
         own = list(inspect.signature(self.command).parameters.values())[1:]
-        return {parameter.name: parameter.default for parameter in own} | COMMON_DEFAULTS
+        return {each.name: each.default for each in own if each.name not in self.outputs} | COMMON_DEFAULTS
 
 
 MODELS = {
     "ising": Runnable(ising, ("field", "temperature"), ("tempering",)),
+    "anneal": Runnable(anneal, schedules=("temperature", "field"), outputs=("solution",)),
     "vmc": Runnable(vmc, ("k",), ("correlated",)),
     "dmc": Runnable(dmc),
 }
@@ -126,7 +140,10 @@ def _points(name: str, job: dict[str, Any]) -> Iterator[Point]:
     model = MODELS[name]
     defaults = model.defaults
     given = {key: job.get(key, default) for key, default in defaults.items() if key in job or key in model.axes}
-    lists = {key: _values(key, value) for key, value in given.items() if value is not None}
+    lists = {
+        key: _values(key, value) for key, value in given.items() if value is not None and key not in model.schedules
+    }
+    lists |= {key: [_schedule(key, given[key])] for key in model.schedules if key in given}
     for key, values in lists.items():
         if any(isinstance(value, bool) != isinstance(defaults[key], bool) for value in values):
             fix = "true or false, without quotes" if isinstance(defaults[key], bool) else "a number or text"
@@ -161,8 +178,17 @@ def _values(key: str, value: Any) -> list[str | bool]:
         return [value]
     if not isinstance(value, str | int | float):
         raise ValueError(f"{key} is {value}; use a number, text in quotes, or a list of them")
+    if key == "graph":
+        return [str(value)]  # A path may have commas and colons.
     parts = parsing.numbers(key, value) if isinstance(value, str) and ":" in value else str(value).split(",")
     return [_spell(str(item).strip()) for item in parts]
+
+
+def _schedule(key: str, value: Any) -> str:
+    items = value if isinstance(value, list) else [value]
+    if not items or not all(type(item) in (str, int, float) for item in items):
+        raise ValueError(f'{key} is {value}; give one schedule, such as "3:0.1:100", and another [[job]] for the next')
+    return ",".join(_spell(str(item).strip()) for item in items)
 
 
 def _spell(text: str) -> str:

@@ -70,14 +70,16 @@ class ChainResult:
         """The estimates and numbers to print, by name."""
         return self.estimates
 
+    def _headline(self: Any) -> str:
+        return f"{int(np.max(self.n_steps)):,} steps after {int(np.max(self.n_warmup)):,} of warm-up"
+
     def __repr__(self: Any) -> str:
         package = type(self).__module__.split(".")[1]
         title = f"{package}.{type(self).__name__}"
         # JAX also builds results whose leaves are tracers, shapes or axes.
         if not holds_numbers(self.estimates):
             return f"{title}(traced)"
-        lengths = f"{int(np.max(self.n_steps)):,} steps after {int(np.max(self.n_warmup)):,} of warm-up"
-        return f"{title}: {lengths}\n{tabulate(self._rows())}"
+        return f"{title}: {self._headline()}\n{tabulate(self._rows())}"
 
 
 def _values(estimates: PyTree) -> PyTree:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxmc._core.fusion import as_one_kernel, unfused
 from jaxmc._core.loops import for_accelerator
+from jaxmc.graphs.geometry import look_up
 from jaxmc.graphs.weave import add_parts, add_runs
 
 ALL = np.uint32(2**32 - 1)
@@ -55,6 +56,18 @@ def unpack(words: jax.Array, lanes: np.ndarray) -> jax.Array:
     # Fused with the reshapes around it, this would take a TPU four bytes a spin, twice over.
     is_down = (as_one_kernel(words)[:, None] >> lanes[None, :, None]) & 1 == 1
     return as_one_kernel(jnp.where(is_down, np.int8(-1), np.int8(1)))
+
+
+def gather_lanes(words: jax.Array, parents: jax.Array) -> jax.Array:
+    """Words of shape (units, sites), in which each chain has the bits of the chain with the number in `parents`."""
+    by_unit = parents.reshape(-1, 32).astype(np.uint32)
+    parent_lanes = look_up(jnp.asarray(CHAIN_LANES), by_unit & 31)
+
+    def moved(chain: int) -> jax.Array:
+        sources = look_up(words, by_unit[:, chain] >> 5, axis=0)
+        return ((sources >> parent_lanes[:, chain, None]) & 1) << CHAIN_LANES[chain]
+
+    return functools.reduce(operator.or_, map(moved, range(32)))
 
 
 def at_least(words: Sequence[jax.Array], most: int) -> list[jax.Array]:

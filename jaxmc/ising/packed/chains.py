@@ -67,6 +67,9 @@ class Packed(Updater):
     def masks(self, chosen: jax.Array) -> jax.Array:
         return bits.pack(chosen, bits.CHAIN_LANES)
 
+    def copy_chains(self, spins: jax.Array, parents: jax.Array) -> jax.Array:
+        return unfused(bits.gather_lanes, spins.reshape(len(spins), -1), parents).reshape(spins.shape)
+
     def quench(self, disorder: str, stream: Stream, units: jax.Array) -> jax.Array:
         assert isinstance(self.geometry, Tables)
         return bond_words(stream, units, self.geometry.bonds)

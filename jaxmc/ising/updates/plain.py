@@ -93,9 +93,9 @@ class Plain(Updater):
         return dataclasses.replace(self, geometry=geometry, couplings=couplings, staggering=staggering)
 
     def step(self, point: Point, chances: Any, stream: Stream, units: jax.Array, spins: jax.Array) -> jax.Array:
-        def sweep(band: Tables, couplings: jax.Array, fields: jax.Array, spins: jax.Array) -> jax.Array:
+        def sweep(number: int, band: Tables, spins: jax.Array) -> jax.Array:
             def flip(colour: jax.Array, own: jax.Array, all_spins: jax.Array, no_tables: None) -> jax.Array:
-                local_field = band.weigh(all_spins, colour, couplings, start=fields)
+                local_field = self.local_field(point, number, all_spins, colour)
                 cost = 2 * own.astype(local_field.dtype) * local_field / point.temperature
                 words = self._words(stream, units, band, colour)
                 in_runs = own.reshape(words.shape)
@@ -103,9 +103,14 @@ class Plain(Updater):
 
             return band.sweep(flip, spins)
 
-        for band, interactions, couplings in zip(self.geometry.bands, self.interactions, self.couplings, strict=True):
-            spins = sweep(band, couplings, interactions.fields(point), spins)
+        for number, band in enumerate(self.geometry.bands):
+            spins = sweep(number, band, spins)
         return spins
+
+    def local_field(self, point: Point, number: int, spins: jax.Array, colour: jax.Array) -> jax.Array:
+        """That on each slot of one colour, in the band with this number."""
+        fields = self.interactions[number].fields(point)
+        return self.geometry.bands[number].weigh(spins, colour, self.couplings[number], start=fields)
 
     def sums(self, point: Point, spins: jax.Array) -> LatticeSums:
         def total(values: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """What every way of storing and updating spins offers."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -14,6 +15,7 @@ from jaxmc.thermal.interactions import Point
 
 UPDATES = ("metropolis", "heat-bath", "random-site", "swendsen-wang", "wolff")
 DISORDERS = ("bimodal", "gaussian")
+_BLOCK_SLOTS = 2**14
 
 
 class LatticeSums(NamedTuple):
@@ -48,6 +50,11 @@ class Updater:
         """The fewest units that a CPU advances together at a good rate."""
         return 1
 
+    def block_units(self, is_glass: bool) -> int:
+        """Those that fit in the cache. Woven units fill whole vectors if they are a power of two."""
+        in_cache = 2 ** max(round(math.log2(_BLOCK_SLOTS / math.prod(self.geometry.layout))), 0)
+        return max(in_cache, self.least_block(is_glass))
+
     @property
     def slot_nanoseconds(self) -> float:
         """The rough cost of one step, for each slot of one unit."""
@@ -73,6 +80,10 @@ class Updater:
     def masks(self, chosen: jax.Array) -> jax.Array:
         """Booleans of shape (units, lanes, ...) as masks of shape (units, ...) over the bits of those chains."""
         raise NotImplementedError
+
+    def copy_chains(self, spins: jax.Array, parents: jax.Array) -> jax.Array:
+        """Spins in which each chain is a copy of the chain with the number in `parents`."""
+        return look_up(spins, parents, axis=0)
 
     def quench(self, disorder: str, stream: Stream, units: jax.Array) -> PyTree:
         """The random couplings of each chain, of shape (units, colours, degree, slots)."""

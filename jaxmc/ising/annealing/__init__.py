@@ -1,0 +1,1 @@
+"""Simulated annealing and population annealing, on the updaters of `simulate`."""

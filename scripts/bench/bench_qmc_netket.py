@@ -1,7 +1,9 @@
 """The time to bring one network within 0.005 of a double well's ground state, against NetKet's `VMC_SR`.
 
 Each side first trains for longer, and a grid then tells the first iteration that was good enough. So many are timed,
-with the warm-up, from each of three starts. jaxmc has its defaults; NetKet has the best of several settings.
+with the warm-up, from each of five starts. NetKet has the best of several settings. jaxmc has its default optimiser,
+in two ways: `optimize`, which also warms up again and checks its result, with one measured step; and `optimize_step`
+in a compiled loop, which like NetKet's driver only trains.
 """
 
 import itertools
@@ -11,30 +13,53 @@ import warnings
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from harness import Entry, compare
 from wells import excess_energy, layers, network, potential, train
 
+import jaxmc as mc
+
 WIDTHS = 20, 20
-SEEDS = 0, 1, 2
+SEEDS = range(5)
 MOST_ITERATIONS = 150
-# Samples, learning rate and momentum. Its guide advises a momentum near 0.8.
-NETKET_SETTINGS = list(itertools.product((256, 1024), (0.02, 0.05), (0.8,)))
+# Samples, learning rate, and whether to do without the Jacobian.
+NETKET_SETTINGS = [*itertools.product([256], (0.02, 0.05, 0.1), (True, False)), (1024, 0.05, False), (1024, 0.1, False)]
+MOMENTUM = 0.8  # As its guide advises.
 
 
 def count_needed(history):
     return next((n for n, params in enumerate(history) if excess_energy("double", params) < 0.005), None)
 
 
-def ours():
+def by_optimize():
     def needed(seed):
         best = train("double", WIDTHS, seed, n_iterations=MOST_ITERATIONS, n_final_steps=1)
         history = jax.device_get(best.trace.params)
         return count_needed(jax.tree.map(lambda leaf, n=n: leaf[n], history) for n in range(best.n_iterations))
 
     counts = [needed(seed) for seed in SEEDS]
-    print("    jaxmc needs", counts)
+    print("    optimize needs", counts)
     pairs = list(zip(SEEDS, counts, strict=True))
     return lambda: [train("double", WIDTHS, seed, n_iterations=n, n_final_steps=1).params for seed, n in pairs]
+
+
+def by_own_loop():
+    hamiltonian = mc.vmc.Hamiltonian(lambda x: potential("double", x))
+
+    @jax.jit
+    def loop(key, params, positions, n_iterations):
+        def step(count, carry):
+            return mc.vmc.optimize_step(jax.random.fold_in(key, count), hamiltonian, network, *carry)[:2]
+
+        return jax.lax.fori_loop(1, n_iterations, step, step(0, (params, positions)))[0]
+
+    def trained(seed, n_iterations):
+        positions = np.random.default_rng(seed).normal(size=(256, 1))
+        return loop(jax.random.key(seed), layers(WIDTHS, seed), positions, n_iterations)
+
+    counts = [1 + count_needed(trained(seed, n + 1) for n in range(MOST_ITERATIONS)) for seed in SEEDS]
+    print("    optimize_step needs", counts)
+    return lambda: list(map(trained, SEEDS, counts))
 
 
 def netket_drivers():
@@ -51,12 +76,12 @@ def netket_drivers():
     def apply(variables, x):
         return network(variables["params"]["layers"], x)
 
-    def make_driver(seed, n_samples, rate, momentum):
+    def make_driver(seed, n_samples, rate, on_the_fly):
         variables = {"params": {"layers": jax.tree.map(jnp.asarray, layers(WIDTHS, seed))}}
         options = {"n_samples": n_samples, "n_discard_per_chain": 0, "sampler_seed": seed}
         state = nk.vqs.MCState(sampler, apply_fun=apply, variables=variables, **options)
         state.sample(chain_length=25)
-        settings = {"diag_shift": 1e-3, "momentum": momentum, "mode": "real"}
+        settings = {"diag_shift": 1e-3, "momentum": MOMENTUM, "mode": "real", "on_the_fly": on_the_fly}
         return nk.driver.VMC_SR(hamiltonian, optimizers[rate], variational_state=state, **settings)
 
     return make_driver
@@ -87,6 +112,7 @@ def netket():
         began = time.perf_counter()
         jax.block_until_ready(run())
         tried.append((None in counts, time.perf_counter() - began, run))
+        print(f"        in {tried[-1][1]:.2f} s")
     return min(tried, key=lambda each: each[:2])[2]
 
 
@@ -96,8 +122,11 @@ def main():
         # There one of XLA's library fusions miscompiles NetKet's kinetic energy. Both sides run without them.
         os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_experimental_ynn_fusion_type="
     peers = {"NetKet, VMC_SR": Entry(netket(), len(SEEDS), 3)}
-    job = "Optimising a network of 481 parameters to 0.005 of the ground state"
-    compare(job, "runs/s", Entry(ours(), len(SEEDS)), peers, repeats=3)
+    job = "A network of 481 parameters to 0.005 of the ground state"
+    runs = {"optimize": by_optimize(), "a jitted loop of optimize_step": by_own_loop()}
+    jax.clear_caches()  # Counting the iterations has compiled them, which would hide that time.
+    for way, run in runs.items():
+        compare(f"{job}, by {way}", "runs/s", Entry(run, len(SEEDS)), peers)
 
 
 if __name__ == "__main__":

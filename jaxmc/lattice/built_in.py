@@ -87,7 +87,9 @@ def clock(n_states: int) -> Model:
     -40.0
     """
     q = checks.count("n_states", n_states, minimum=2, maximum=_MOST_CLOCK_STATES)
-    tick = 2 * math.pi / q
+
+    def angle(state: jax.Array) -> jax.Array:
+        return 2 * math.pi / q * state.astype(default_float())
 
     def propose(state: jax.Array, uniform: Uniform) -> jax.Array:
         # Short jumps are the commonest, since in the cold no others are taken.
@@ -97,8 +99,8 @@ def clock(n_states: int) -> Model:
     return Ferromagnet(
         start=np.int32(0),
         propose=propose,
-        bond=lambda a, b: -jnp.cos(tick * (a - b)),
-        order=lambda state: jnp.stack([jnp.cos(tick * state), jnp.sin(tick * state)]),
+        bond=lambda a, b: -jnp.cos(angle(a - b)),
+        order=lambda state: jnp.stack([jnp.cos(angle(state)), jnp.sin(angle(state))]),
         reflect=lambda state, uniform: _mirror_state(state, uniform, q),
         name=f"clock({q})",
         domain=_states(q),

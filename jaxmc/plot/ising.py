@@ -1,19 +1,17 @@
-"""Ising results: observables against temperature, and pictures of a lattice."""
+"""A lattice model's observables against temperature."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from jaxmc._core import checks
-from jaxmc.plot.canvas import axes_or_new, new_axes
+from jaxmc.plot.canvas import new_axes
 from jaxmc.plot.estimates import estimates as draw_estimates
 from jaxmc.stats import Estimate
 
 _SHOWN = ("energy", "abs_magnetization", "specific_heat", "abs_susceptibility")
-_MOST_PIXELS = 2048
 
 
 def ising_scan(
@@ -58,20 +56,3 @@ def ising_scan(
             axes=panel,
         )
     return panels
-
-
-def spins(lattice: Any, *, axes: Axes | None = None) -> Axes:
-    """Draw one configuration, up in white and down in black: a ring as a strip, and of more axes the first plane.
-
-    >>> len(mc.plot.spins(jnp.array([[1, -1], [-1, 1]])).images)
-    1
-    """
-    picture = np.atleast_2d(lattice)
-    picture = picture.reshape(*picture.shape[:2], -1)[:, :, 0]
-    stride = math.ceil(max(picture.shape) / _MOST_PIXELS)
-    picture = picture[::stride, ::stride]
-    checks.require("lattice", picture, lambda values: abs(values) == 1, "spins of +1 and -1")
-    axes = axes_or_new(axes)
-    axes.imshow(picture, cmap="gray", vmin=-1, vmax=1, interpolation="nearest")
-    axes.set(xticks=[], yticks=[])
-    return axes

@@ -18,7 +18,7 @@ DOCS = HERE.parents[1] / "docs"
 # By the version of JAX, and then by benchmark.
 FIGURES = HERE / "figures.json"
 PEERS = (
-    *("numpy", "scipy", "numba", "blackjax", "mcising", "peapods", "dwave-samplers"),
+    *("numpy", "scipy", "numba", "blackjax", "mcising", "peapods", "dwave-samplers", "pyalps"),
     *("vegas", "torchquad", "rebop", "netket", "pyqmc"),
 )
 

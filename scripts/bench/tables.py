@@ -10,6 +10,7 @@ Figures = dict[str, dict[str, Any]]
 # A benchmark belongs to the topic with which its name begins.
 TOPICS = {
     "Ising models": ("ising",),
+    "Other lattice models": ("lattice",),
     "Quantum Monte Carlo": ("vmc", "qmc"),
     "Markov chains and fluids": ("mcmc", "fluid"),
     "Integrals": ("integration",),
@@ -26,6 +27,7 @@ HEADLINES = (
     "Ising, 256 Gaussian glasses of 8x8x8, two replicas, measured every sweep",
     "Ising, Wolff on 128x128 at T_c",
     "Ising, Swendsen-Wang on 512x512 at T_c",
+    "XY, 64 lattices of 64x64, measured every sweep",
     "VMC, linear well, 2^20 chains",
     "VMC, ten bosons, runs to an error of 0.001",
     "A network of 481 parameters to 0.005 of the ground state, by optimize",

@@ -14,6 +14,7 @@ from jaxmc.cli import parsing
 from jaxmc.cli.commands.anneal import anneal
 from jaxmc.cli.commands.dmc import dmc
 from jaxmc.cli.commands.ising import ising
+from jaxmc.cli.commands.lattice import lattice
 from jaxmc.cli.commands.vmc import vmc
 from jaxmc.cli.report import Report
 
@@ -59,6 +60,7 @@ class Runnable:
 MODELS = {
     "ising": Runnable(ising, ("field", "temperature"), ("tempering",)),
     "anneal": Runnable(anneal, schedules=("temperature", "field"), outputs=("solution",)),
+    "lattice": Runnable(lattice, ("field", "temperature"), ("tempering",)),
     "vmc": Runnable(vmc, ("k",), ("correlated",)),
     "dmc": Runnable(dmc),
 }

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -59,6 +60,25 @@ def as_inexact(value: Any) -> jax.Array:
 def flatten(tree: PyTree, is_leaf: Any = None) -> tuple[list[Any], Any]:
     """`jax.tree.flatten`, whose structure mypy cannot see into."""
     return jax.tree.flatten(tree, is_leaf)
+
+
+def split_leaves(tree: PyTree, is_chosen: Callable[[Any], bool]) -> tuple[list[Any], Callable[[list[Any]], PyTree]]:
+    """Some of the leaves, and a function that gives the tree with others in their places."""
+    leaves, structure = flatten(tree)
+    places = [place for place, leaf in enumerate(leaves) if is_chosen(leaf)]
+    chosen = [leaves[place] for place in places]
+    kept = {place: leaf for place, leaf in enumerate(leaves) if place not in places}
+
+    def rebuild(others: list[Any]) -> PyTree:
+        by_place = kept | dict(zip(places, others, strict=True))
+        return structure.unflatten([by_place[place] for place in sorted(by_place)])
+
+    return chosen, rebuild
+
+
+def split_traced(tree: PyTree) -> tuple[list[Any], Callable[[list[Any]], PyTree]]:
+    """For passing a tree through a transformation, without its known leaves becoming traced."""
+    return split_leaves(tree, is_traced)
 
 
 def path_name(path: Any, separator: str = ".") -> str:

@@ -14,8 +14,9 @@ from jaxmc.ising.hubs import keep_their_signs
 from jaxmc.ising.pieces import are_frozen
 from jaxmc.stats.estimate import Estimate
 from jaxmc.stats.flags import Flag, flag_if
-from jaxmc.thermal.blind_spots import SIGNIFICANT_ERRORS, Behaviour
+from jaxmc.thermal.blind_spots import SIGNIFICANT_ERRORS
 from jaxmc.thermal.blueprint import Blueprint
+from jaxmc.thermal.clamps import Clamps, behaviours_under
 from jaxmc.thermal.verdict import ADVICE, Circumstances, Estimates
 
 _FROZEN_ADVICE = (
@@ -36,7 +37,9 @@ class IsingCircumstances(Circumstances):
         return self.hot & (self.mean_field is not None)
 
     def own_flags(self, blueprint: Blueprint, summary: Summary, scalars: Estimates, response_errors: Estimates) -> Any:
-        has_wrong_sign = self._has_wrong_sign(scalars, response_errors["magnetization"], blueprint.n_sites)
+        # With clamps, a state has no inverse.
+        susceptibility_error = response_errors["magnetization"]
+        has_wrong_sign = not blueprint.clamps and self._has_wrong_sign(scalars, susceptibility_error, blueprint.n_sites)
         return flag_if(self._has_frozen_piece(blueprint, summary) | has_wrong_sign, Flag.NOT_EQUILIBRATED)
 
     def advise(self, blueprint: Blueprint, summary: Summary) -> dict[Flag, str]:
@@ -89,11 +92,11 @@ def _misses_inverse(scalars: dict[str, Estimate], variance_error: Any, zeeman: A
 
 
 @functools.partial(jax.jit, static_argnames="chain_shape")
-def try_out(observable: Staged, chain_shape: tuple[int, ...]) -> PyTree:
+def try_out(observable: Staged, chain_shape: tuple[int, ...], clamps: Clamps | None) -> PyTree:
     """A `Behaviour` for each leaf of the observable."""
 
     def trial(key: jax.Array, fraction: jax.Array) -> jax.Array:
         spins = jnp.where(jax.random.bernoulli(key, fraction / 2, chain_shape), -1, 1).astype(default_float())
         return jnp.stack([spins, -spins])
 
-    return Behaviour.of(observable, trial)
+    return behaviours_under(clamps, observable, trial)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxmc._core import checks
 from jaxmc.graphs.systems import System, read_system
-from jaxmc.ising.updates.updater import DISORDERS, Updater
+from jaxmc.ising.updates.updater import CLAMPING_UPDATES, DISORDERS, UPDATES, Updater
 from jaxmc.stats.tally import ENOUGH_CHAINS
 from jaxmc.thermal.blueprint import Blueprint
 from jaxmc.thermal.inputs import read_correlated
@@ -38,6 +38,12 @@ def check_disorder(disorder: str | None, n_chains: int) -> None:
     checks.choice("disorder", disorder, DISORDERS)
     if n_chains < ENOUGH_CHAINS:
         raise ValueError(f"n_chains is {n_chains}, and a glass's errors come from them; use {ENOUGH_CHAINS} or more")
+
+
+def check_update(update: str, clamped: Any) -> None:
+    checks.choice("update", update, UPDATES)
+    if clamped is not None and update not in CLAMPING_UPDATES:
+        raise ValueError(f"update is {update!r}, which cannot hold clamped sites; use {', '.join(CLAMPING_UPDATES)}")
 
 
 def read_blueprint(

@@ -9,11 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc._core.fusion import unfused
 from jaxmc._core.staging import Staged
-from jaxmc._core.tree import PyTree, static, struct
-from jaxmc.engine.chains.job import Job, Move
+from jaxmc._core.tree import PyTree, default_float, static, struct
+from jaxmc.engine.chains.job import Move
 from jaxmc.graphs.checkerboard import Checkerboard
+from jaxmc.graphs.geometry import look_up
 from jaxmc.graphs.lattices import Lattice
+from jaxmc.graphs.tables import Listed
+from jaxmc.ising.disorder import draw_couplings
 from jaxmc.ising.hubs import hub_signs
 from jaxmc.ising.ladders import Ladders, for_each_copy, lattice_sums, overlaps, swap_rungs
 from jaxmc.ising.packed import bits
@@ -25,8 +29,10 @@ from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.rng.stream import Stream
 from jaxmc.thermal import verdict
 from jaxmc.thermal.blueprint import Blueprint
+from jaxmc.thermal.clamps import split_start
 from jaxmc.thermal.correlations import correlation_function, longest_waves
 from jaxmc.thermal.interactions import Point, staggering
+from jaxmc.thermal.job import ThermalJob
 from jaxmc.thermal.rungs import copy_streams
 
 _BLOCK_SLOTS = 2**14
@@ -37,7 +43,7 @@ _SAMPLED = ("energy", "magnetization", "overlap")
 
 
 @struct
-class IsingJob(Job):
+class IsingJob(ThermalJob):
     """Every observable has the shape (rungs, ..., chains).
 
     Attributes:
@@ -70,10 +76,6 @@ class IsingJob(Job):
     @property
     def lanes(self) -> int:
         return self.updater.lanes
-
-    @property
-    def unit_axis(self) -> int:
-        return 0
 
     @property
     def block_units(self) -> int:
@@ -118,6 +120,7 @@ class IsingJob(Job):
         """`start` is a `ColdStart`, the spins that point down, or None for the plain order of a checkpoint's probe."""
         updater = self.updater
         geometry = updater.geometry
+        start, held = split_start(self.blueprint, start, len(units), self.lanes)
 
         def fresh(point: Point, stream: Stream) -> jax.Array:
             colours = jnp.arange(geometry.n_colours, dtype=np.uint32)
@@ -140,10 +143,12 @@ class IsingJob(Job):
         bonds = updater.quench(disorder, self.quenched, units) if disorder and self.quenched else None
         n_pairs = len(point.temperature) - 1
         swapped = jnp.zeros((len(units), self.lanes, n_pairs), bool) if self.blueprint.tempered else None
-        return Ladders(jnp.moveaxis(spins, 2, 0), bonds, swapped)
+        return Ladders(jnp.moveaxis(spins, 2, 0), bonds, swapped, None if held is None else updater.encode(held))
 
     def at_work(self, point: Point, state: Ladders) -> tuple["IsingJob", Ladders]:
-        updater = self.updater.ready(point, state.bonds, len(state.spins))
+        updater: Any = self.updater.ready(point, state.bonds, len(state.spins))
+        if state.held is not None:
+            updater = dataclasses.replace(updater, held=updater.geometry.weave.weave(state.held))
         copies = jnp.zeros(state.spins.shape[1:3])
         chances = for_each_copy(lambda rung, _: updater.chances(rung), point, copies)
         return dataclasses.replace(self, updater=updater, chances=chances), state._replace(
@@ -192,6 +197,17 @@ class IsingJob(Job):
     def must_be_precise(self, estimates: PyTree) -> PyTree:
         return verdict.must_be_precise(self.blueprint, self.blueprint.by_name(estimates["scalars"]))
 
+    def bond_energies(self, state: Ladders, bonds: Any, numbers: Any, chains: jax.Array) -> jax.Array:
+        spins = self._by_site(state)
+        products = look_up(spins, bonds[:, 0], axis=2) * look_up(spins, bonds[:, 1], axis=2)
+        energies = -products.astype(default_float())
+        if self.quenched is None:
+            return energies
+        return energies * draw_couplings(str(self.blueprint.disorder), self.quenched, chains, numbers).T[None, None]
+
+    def moments(self, state: Ladders) -> jax.Array:
+        return self._by_site(state).astype(default_float())
+
     def decode(self, state: Ladders) -> jax.Array:
         """Spins of shape (rungs, chains, *chain_shape)."""
         decode_replicas = jax.vmap(self.updater.decode, in_axes=1, out_axes=1)
@@ -204,6 +220,17 @@ class IsingJob(Job):
         """For what reads whole lattices."""
         updater: Any = self.updater
         return dataclasses.replace(self, updater=dataclasses.replace(updater, geometry=updater.geometry.woven(1)))
+
+    def _by_site(self, state: Ladders) -> jax.Array:
+        """At work: spins of shape (rungs, replicas, sites, chains)."""
+        geometry = self.updater.geometry
+
+        def read(spins: jax.Array) -> jax.Array:
+            if isinstance(geometry, Listed):
+                return self.updater.read(spins, geometry.places)
+            return self._unwoven.updater.decode(geometry.weave.unweave(spins)).T
+
+        return unfused(jax.vmap(jax.vmap(read)), state.by_copy)
 
     def _per_spin(self, point: Point, state: Ladders) -> LatticeSums:
         sums = lattice_sums(self.updater, point, state)

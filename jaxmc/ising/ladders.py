@@ -17,11 +17,15 @@ from jaxmc.thermal.rungs import for_each_rung, map_copies
 
 
 class Ladders(NamedTuple):
-    """Spins of shape (units, rungs, replicas, colours, slots), a glass's couplings, and the last step's swaps."""
+    """Spins of shape (units, rungs, replicas, colours, slots), a glass's couplings, and the last step's swaps.
+
+    `held` is None, or for each unit spins that point down at the clamped sites.
+    """
 
     spins: jax.Array
     bonds: PyTree
     swapped: jax.Array | None
+    held: jax.Array | None = None
 
     @property
     def by_copy(self) -> jax.Array:
@@ -64,4 +68,4 @@ def swap_rungs(updater: Updater, point: Point, stream: Stream, units: jax.Array,
         return bits.choose(weave.by_slot(masks), weave.by_slot(swapped), weave.by_slot(kept)).reshape(kept.shape)
 
     spins_by_rung = apply_swaps(masks, state.spins.swapaxes(0, 1), choose)
-    return Ladders(spins_by_rung.swapaxes(0, 1), state.bonds, swapped=by_lane[..., 0])
+    return state._replace(spins=spins_by_rung.swapaxes(0, 1), swapped=by_lane[..., 0])

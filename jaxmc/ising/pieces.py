@@ -4,6 +4,7 @@ Sweeps may leave such a piece as it started, in every chain, and the chains then
 over changes the energy by a known amount, so in equilibrium its two ways round have known weights, whatever the bonds.
 """
 
+import itertools
 from typing import Any
 
 import jax
@@ -57,17 +58,18 @@ class Pieces:
         return jnp.sign(binding) / (1 + jnp.exp(2 * binding / point.temperature))
 
 
-def find_pieces(graph: Graph, geometry: Listed, points: Point) -> Pieces | None:
-    """None if no piece is loose at any of the points."""
+def find_pieces(graph: Graph, geometry: Listed, points: Point, held: np.ndarray | None = None) -> Pieces | None:
+    """None if no piece is loose at any of the points. One with a site that is `held` cannot turn over."""
     weights = bond_sizes(graph)
     if not weights.any():
         return None
     branches = find_branches(graph.bonds, weights, graph.n_sites)
     loose = np.flatnonzero(_may_be_loose(branches, graph, weights, points))
-    if not loose.size:
+    slowest_first = loose[np.argsort((2 * branches.cuts - branches.heights)[loose], kind="stable")]
+    can_turn = (side for side in map(branches.smaller_side, slowest_first) if held is None or not held[side].any())
+    sides = list(itertools.islice(can_turn, _N_WATCHED))
+    if not sides:
         return None
-    slowest = loose[np.argsort((2 * branches.cuts - branches.heights)[loose], kind="stable")[:_N_WATCHED]]
-    sides = [branches.smaller_side(site) for site in slowest]
     leaving = [np.flatnonzero((side[graph.bonds].sum(1) == 1) & (weights > 0)) for side in sides]
 
     # Watching must cost little beside a sweep. A power of two lets like graphs share a program.

@@ -27,6 +27,7 @@ class Run(ThermalResult):
         n_warmup: The warm-up sweeps taken.
         n_sweeps: The measured sweeps taken.
         n_sites: The number of spins in a lattice.
+        gradient: With `gradient_of`, its derivative by each parameter, as an `Estimate` by name.
 
     >>> run = mc.ising.simulate(jax.random.key(0), (4, 4), 2.5, thin=1)
     >>> run.state.shape, run.samples["energy"].shape
@@ -48,3 +49,4 @@ class Run(ThermalResult):
     n_sweeps: Any
     n_sites: int = static()
     _readout: Readout | None = None
+    gradient: dict[str, Estimate] | None = None

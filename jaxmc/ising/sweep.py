@@ -26,6 +26,7 @@ from jaxmc.graphs.tables import Tables, tables_of
 from jaxmc.ising.inputs import read_spins
 from jaxmc.ising.packed import bits
 from jaxmc.rng.stream import Stream, open_stream
+from jaxmc.thermal.clamps import read_mask
 from jaxmc.thermal.inputs import read_number, read_sweep_point
 from jaxmc.thermal.interactions import Interactions, Point, are_valid, total_energy
 from jaxmc.thermal.probabilities import flip_probability, happens, to_threshold
@@ -39,6 +40,7 @@ def sweep(
     field: ArrayLike = 0.0,
     *,
     lattice: Lattice | Graph | None = None,
+    clamped: ArrayLike | None = None,
 ) -> jax.Array:
     """Offer every spin of one lattice a Metropolis flip, and return the new spins, of the same shape and dtype.
 
@@ -52,6 +54,7 @@ def sweep(
         coupling: J, of either sign.
         field: B.
         lattice: A `Lattice` or a `Graph`. By default, the periodic hypercubic lattice of the shape of `spins`.
+        clamped: Booleans of that shape, which are True at the spins that must stay as they are.
 
     >>> def step(spins, key):
     ...     spins = mc.ising.sweep(key, spins, 2.5)
@@ -64,10 +67,11 @@ def sweep(
     spins, system = read_spins(spins, lattice)
     point = read_sweep_point(temperature, coupling, field)
     stream = open_stream(key)
+    held = None if clamped is None else read_mask(clamped, spins.shape).reshape(1, -1)
     if is_checkerboard(system):
-        return _sweep_checkerboard(stream, spins, point)
+        return _sweep_checkerboard(stream, spins, held, point)
     tables = tables_of(system)
-    return _sweep_graph(stream, spins, point, tables, Interactions.of(system, tables))
+    return _sweep_graph(stream, spins, held, point, tables, Interactions.of(system, tables))
 
 
 def _metropolis(spin: ArrayLike, local_field: jax.Array, temperature: jax.Array) -> jax.Array:
@@ -81,7 +85,7 @@ def _metropolis(spin: ArrayLike, local_field: jax.Array, temperature: jax.Array)
 
 
 @jax.jit
-def _sweep_checkerboard(stream: Stream, spins: jax.Array, point: Point) -> jax.Array:
+def _sweep_checkerboard(stream: Stream, spins: jax.Array, held: jax.Array | None, point: Point) -> jax.Array:
     """A flip breaks a spin's satisfied bonds, so the more it has, the less likely the flip is.
 
     A site's random number therefore sets a limit: the spin flips if it has fewer satisfied bonds than that. Limits do
@@ -97,6 +101,10 @@ def _sweep_checkerboard(stream: Stream, spins: jax.Array, point: Point) -> jax.A
         black_words, white_words = stream.pair(0, board.addresses(0))
         black_limits = _limits(black_words, colours[:, 0], board.degree, point)
         white_limits = _limits(white_words, colours[:, 1], board.degree, point)
+        if held is not None:
+            is_free = ~board.arrange(held)
+            black_limits *= is_free[:, 0]
+            white_limits *= is_free[:, 1]
         both_limits = (black_limits | white_limits << n_bits).astype(np.min_scalar_type(4**n_bits - 1))
 
         def update(colour: int, own: jax.Array, other_colour: jax.Array, _: None) -> jax.Array:
@@ -131,7 +139,7 @@ def _limits(words: jax.Array, spins: jax.Array, degree: int, point: Point) -> ja
 
 @jax.jit
 def _sweep_graph(
-    stream: Stream, spins: jax.Array, point: Point, tables: Tables, interactions: Interactions
+    stream: Stream, spins: jax.Array, held: jax.Array | None, point: Point, tables: Tables, interactions: Interactions
 ) -> jax.Array:
     """Any other system: it may need more colours, and each bond and site may have its own strength."""
 
@@ -141,6 +149,8 @@ def _sweep_graph(
     def update(colour: jax.Array, own: jax.Array, all_spins: jax.Array, no_tables: None) -> jax.Array:
         local_field = tables.weigh(all_spins, colour, couplings, start=fields)
         probability = _metropolis(own, local_field, point.temperature)
+        if held is not None:
+            probability = jnp.where(tables.own(tables.arrange(held), colour), 0, probability)
         # Each site has its own address in the stream, and so its own random word.
         words, _ = stream.pair(0, tables.addresses(colour))
         return jnp.where(happens(words, probability), -own, own)

@@ -20,8 +20,9 @@ from jaxmc.lattice.rules import Rules
 from jaxmc.lattice.trials import Trial, draw_uniforms, shake
 from jaxmc.rng.stream import open_stream
 from jaxmc.stats.flags import Flag
-from jaxmc.thermal.blind_spots import NEGLIGIBLE, Behaviour
+from jaxmc.thermal.blind_spots import NEGLIGIBLE
 from jaxmc.thermal.blueprint import Blueprint
+from jaxmc.thermal.clamps import Clamps, behaviours_under
 from jaxmc.thermal.interactions import Point
 from jaxmc.thermal.verdict import ADVICE, Circumstances
 
@@ -92,7 +93,7 @@ def _melts_abruptly_above(model: Ferromagnet, lattice: Any, points: Point) -> An
 
 
 @jax.jit
-def try_out(rules: Rules, observable: Staged, sites: jax.Array) -> PyTree:
+def try_out(rules: Rules, observable: Staged, sites: jax.Array, clamps: Clamps | None) -> PyTree:
     """A `Behaviour` for each leaf. `sites` holds their numbers, and the symmetry is that of `reflect`, if any."""
 
     def trial(key: jax.Array, fraction: jax.Array) -> jax.Array:
@@ -105,4 +106,4 @@ def try_out(rules: Rules, observable: Staged, sites: jax.Array) -> PyTree:
         )
         return jnp.stack([jnp.stack(each, -1).reshape(*sites.shape, *rules.start.shape) for each in (values, images)])
 
-    return Behaviour.of(observable, trial)
+    return behaviours_under(clamps, observable, trial)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, static, struct, take
-from jaxmc.engine.chains.job import Job, Move
+from jaxmc.engine.chains.job import Move
+from jaxmc.graphs.geometry import look_up
 from jaxmc.lattice import sums
 from jaxmc.lattice.local import Sweeper
 from jaxmc.lattice.network import Network
@@ -22,8 +23,10 @@ from jaxmc.mcmc.swaps import apply_swaps, choose_swaps
 from jaxmc.rng.stream import Stream, word_shape
 from jaxmc.thermal import verdict
 from jaxmc.thermal.blueprint import Blueprint
+from jaxmc.thermal.clamps import split_start
 from jaxmc.thermal.correlations import correlation_function, longest_waves
 from jaxmc.thermal.interactions import Point, staggering
+from jaxmc.thermal.job import ThermalJob
 from jaxmc.thermal.rungs import copy_streams, for_each_rung
 
 UPDATES = ("metropolis", "over-relaxation", "wolff")
@@ -37,11 +40,12 @@ _SAMPLED = ("energy", "magnetization", "abs_magnetization")
 class Ladders(NamedTuple):
     """Each component of the values, of shape (units, rungs, colours, slots); and the last step's swaps, or None.
 
-    At work the components are woven, with the rungs first.
+    At work the components are woven, with the rungs first. `held` is None, or True at each unit's clamped sites.
     """
 
     values: Components
     swapped: jax.Array | None
+    held: jax.Array | None = None
 
 
 class NamedStart(NamedTuple):
@@ -51,7 +55,7 @@ class NamedStart(NamedTuple):
 
 
 @struct
-class LatticeJob(Job):
+class LatticeJob(ThermalJob):
     """Every observable has the shape (rungs, ..., chains).
 
     Attributes:
@@ -60,6 +64,7 @@ class LatticeJob(Job):
         observable: The user's function of one chain's values.
         twist_cells: What the stiffness against a twist is divided by.
         description: What `settings` says about the model and the system.
+        held: At work, that of the state, woven.
     """
 
     rules: Rules
@@ -71,14 +76,11 @@ class LatticeJob(Job):
     update: str = static()
     blueprint: Blueprint = static()
     description: tuple[tuple[str, Any], ...] = static()
+    held: jax.Array | None = None
 
     @property
     def label(self) -> str:
         return "lattice"
-
-    @property
-    def unit_axis(self) -> int:
-        return 0
 
     @property
     def block_units(self) -> int:
@@ -105,6 +107,13 @@ class LatticeJob(Job):
     def may_be_unrolled(self) -> bool:
         return False
 
+    @property
+    def functions(self) -> dict[str, Staged]:
+        return super().functions | self.rules.measured
+
+    def with_functions(self, functions: dict[str, Staged]) -> Self:
+        return dataclasses.replace(super().with_functions(functions), rules=self.rules.with_measured(functions))
+
     def kinds(self) -> PyTree:
         return verdict.kinds(self.blueprint, self.observable)
 
@@ -114,6 +123,7 @@ class LatticeJob(Job):
     def init(self, point: Point, stream: Stream, units: jax.Array, start: PyTree) -> Ladders:
         """`start` is a `NamedStart`, the values, or None for the plain order of a checkpoint's probe."""
         n_rungs = len(point.temperature)
+        start, held = split_start(self.blueprint, start, len(units), self.lanes)
         if start is None or isinstance(start, NamedStart):
             is_random = jnp.zeros(len(units), bool) if start is None else start.is_random
             fresh = functools.partial(self._fresh, units, is_random)
@@ -123,12 +133,14 @@ class LatticeJob(Job):
             by_site = start.reshape(len(units) * n_rungs, self.blueprint.n_sites, -1)
             arranged = (self.network.geometry.arrange(each) for each in jnp.moveaxis(by_site, -1, 0))
             values = tuple(each.reshape(len(units), n_rungs, *each.shape[1:]) for each in arranged)
-        return Ladders(values, jnp.zeros((len(units), n_rungs - 1), bool) if self.blueprint.tempered else None)
+        swapped = jnp.zeros((len(units), n_rungs - 1), bool) if self.blueprint.tempered else None
+        return Ladders(values, swapped, None if held is None else self.network.geometry.arrange(held[:, 0]))
 
     def at_work(self, point: Point, state: Ladders) -> tuple["LatticeJob", Ladders]:
         network = self.network.woven(len(state.values[0]))
         values = tuple(network.geometry.weave.weave(each).swapaxes(0, 1) for each in state.values)
-        return dataclasses.replace(self, network=network), state._replace(values=values)
+        held = None if state.held is None else network.geometry.weave.weave(state.held)
+        return dataclasses.replace(self, network=network, held=held), state._replace(values=values)
 
     def at_rest(self, state: Ladders) -> Ladders:
         weave = self.network.geometry.weave
@@ -140,11 +152,11 @@ class LatticeJob(Job):
         def advance(rung: Point, stream: Stream, values: Components) -> tuple[Components, Any]:
             # Thermal widths grow as the square root of the temperature.
             step = step_size * jnp.sqrt(rung.temperature / point.temperature.max())
-            return self._advance(Sweeper(self.rules, self.network, rung, units), stream, values, step)
+            return self._advance(Sweeper(self.rules, self.network, rung, units, self.held), stream, values, step)
 
         values, accepted = for_each_rung(advance, point, self._streams(point, noise), state.values)
         moved = self._swap_rungs(point, noise, units, values) if self.blueprint.tempered else Ladders(values, None)
-        return moved, Move(None if accepted is None else accepted.mean(0))
+        return moved._replace(held=state.held), Move(None if accepted is None else accepted.mean(0))
 
     def observe(self, point: Point, state: Ladders) -> dict[str, PyTree]:
         scalars = for_each_rung(self._scalars, point, state.values)
@@ -164,6 +176,14 @@ class LatticeJob(Job):
 
     def must_be_precise(self, estimates: PyTree) -> PyTree:
         return verdict.must_be_precise(self.blueprint, self.blueprint.by_name(estimates["scalars"]))
+
+    def bond_energies(self, state: Ladders, bonds: Any, numbers: Any, chains: jax.Array) -> jax.Array:
+        values = self._chains_last(state)
+        first, second = (tuple(look_up(each, ends, axis=2) for each in values) for ends in bonds.T)
+        return self.rules.bond(first, second)
+
+    def moments(self, state: Ladders) -> jax.Array:
+        return self.rules.moment(self._chains_last(state))
 
     def decode(self, state: Ladders) -> jax.Array:
         """From a state at rest, values of shape (rungs, chains, *chain_shape)."""
@@ -206,7 +226,9 @@ class LatticeJob(Job):
             values = jax.lax.fori_loop(np.uint32(0), np.uint32(_RELAXATIONS), relax, values)
         if self.rules.step is None:
             return values, None
-        return values, sums.over_sites(self.network, moved.astype(step.dtype)) / self.blueprint.n_sites
+        n_held = 0 if self.held is None else sums.over_sites(self.network, self.held.astype(step.dtype))
+        n_free = jnp.maximum(self.blueprint.n_sites - n_held, 1)
+        return values, sums.over_sites(self.network, moved.astype(step.dtype)) / n_free
 
     def _swap_rungs(self, point: Point, stream: Stream, units: jax.Array, values: Components) -> Ladders:
         energies = for_each_rung(functools.partial(sums.total_energy, self.rules, self.network), point, values)
@@ -235,6 +257,10 @@ class LatticeJob(Job):
         """From a state at rest, components of shape (rungs, chains, sites)."""
         restore = jax.vmap(self.network.geometry.woven(1).restore, in_axes=1)
         return tuple(map(restore, state.values))
+
+    def _chains_last(self, state: Ladders) -> Components:
+        """From a state at work, components of shape (rungs, 1, sites, chains)."""
+        return tuple(each.swapaxes(1, 2)[:, None] for each in self._by_site(self.at_rest(state)))
 
     def _correlations(self, point: Point, values: Components) -> dict[str, jax.Array]:
         """Those of the order parameter, summed over its components. The length is that of the favoured order."""

@@ -27,12 +27,13 @@ Offer = Callable[[Band, Any, Components, Any, Callable[[], list[jax.Array]]], Co
 
 @dataclasses.dataclass(frozen=True)
 class Sweeper:
-    """For a block of `units` at one temperature."""
+    """For a block of `units` at one temperature. `held` is None, or True at the clamped sites of a component."""
 
     rules: Rules
     network: Network
     point: Point
     units: jax.Array
+    held: jax.Array | None = None
 
     def metropolis(self, stream: Stream, values: Components, step: Any) -> tuple[Components, jax.Array]:
         """The new values, and where they are those that the model proposed."""
@@ -76,6 +77,8 @@ class Sweeper:
                 views = band.views(values, colour)
                 new = offer(band, colour, old, views, lambda: words()[:n_words])
                 taken = unfused(lambda: is_taken(rule, words()[-1], self._cost(band, colour, views, old, new)))
+                if self.held is not None:
+                    taken &= ~band.geometry.own(self.held, colour)
                 own = tuple(jnp.where(taken, *pair) for pair in zip(new, old, strict=True))
                 return band.put(values, colour, own), band.geometry.put(moved, colour, taken)
 

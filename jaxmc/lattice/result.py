@@ -27,6 +27,7 @@ class Run(ThermalResult):
         n_warmup: The warm-up sweeps taken.
         n_sweeps: The measured sweeps taken.
         n_sites: The number of sites in a lattice.
+        gradient: With `gradient_of`, its derivative by each parameter, as an `Estimate` by name.
 
     >>> run = mc.lattice.simulate(jax.random.key(0), mc.lattice.potts(2), (4, 4), 1.25)
     >>> run.state.shape, run.state.dtype.name
@@ -44,3 +45,4 @@ class Run(ThermalResult):
     n_sweeps: Any
     n_sites: int = static()
     _readout: Readout | None = None
+    gradient: dict[str, Estimate] | None = None

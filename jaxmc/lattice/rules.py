@@ -5,6 +5,7 @@ arithmetic on those, so that it runs across sites in one vectorised loop.
 """
 
 import contextlib
+import dataclasses
 import inspect
 import math
 from collections.abc import Callable
@@ -84,6 +85,16 @@ class Rules:
     @property
     def longest_step(self) -> Any:
         return np.ones((), default_float()) if self.step is None else self.step
+
+    @property
+    def measured(self) -> dict[str, Staged]:
+        """The functions that decide the averages. The others only decide how fast those are found."""
+        functions = {name: getattr(self, name) for name in ("bond", "site", "order", "moment")}
+        return {name: function.staged for name, function in functions.items() if function is not None}
+
+    def with_measured(self, functions: dict[str, Staged]) -> "Rules":
+        changed = {name: dataclasses.replace(getattr(self, name), staged=functions[name]) for name in self.measured}
+        return dataclasses.replace(self, **changed)
 
     def ordered(self, shape: tuple[int, ...]) -> Components:
         """So many sites, at the starting value."""

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 
 from jaxmc._core import checks
+from jaxmc._core.derivatives import outside_grad, without_derivatives
 from jaxmc._core.loops import tracing_for
 from jaxmc._core.once import is_staged
 from jaxmc._core.tree import PyTree
-from jaxmc.engine.chains.driver import run_chains
+from jaxmc.engine.chains.driver import Chains
 from jaxmc.engine.chains.plan import Warmup
-from jaxmc.engine.chains.points import point_streams
-from jaxmc.engine.runtime.options import ChainOptions, read_options
+from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
 from jaxmc.engine.runtime.placement import Placement
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.graphs.lattices import Lattice
@@ -32,8 +32,17 @@ from jaxmc.lattice.rules import read_model
 from jaxmc.rng.stream import open_stream
 from jaxmc.thermal import inputs
 from jaxmc.thermal.blueprint import Blueprint
+from jaxmc.thermal.clamps import constant_start, read_clamps, with_clamps
 from jaxmc.thermal.given_start import StartShape, read_start
+from jaxmc.thermal.gradients.errors import Quantity, check_quantity
+from jaxmc.thermal.gradients.numbers import Given, constant_system
+from jaxmc.thermal.gradients.replay import Played
+from jaxmc.thermal.gradients.rule import with_gradients
+from jaxmc.thermal.interactions import Point
+from jaxmc.thermal.launch import Launch
 from jaxmc.thermal.thermodynamics import conclude, samples_to_batch, to_batch
+from jaxmc.thermal.twins import with_twins_if_needed, without_twins
+from jaxmc.thermal.verdict import is_symmetric
 
 _TARGET_ACCEPTANCE = 0.5
 
@@ -51,14 +60,18 @@ def simulate(
     n_warmup: Warmup = 2000,
     measure_every: int = 1,
     start: Any = "cold",
+    clamped: Any = None,
     update: str = "metropolis",
     tempering: bool = False,
     correlations: bool = False,
     observe: Callable[[jax.Array], PyTree] | None = None,
     thin: int | None = None,
+    gradient_of: Quantity | None = None,
     **options: Unpack[ChainOptions],
 ) -> Run:
     """Sample a `Model` with the weight exp(-H / T), with each bond once and k_B = 1.
+
+    `jax.grad` of an estimate's value is the derivative of the true average; see docs/gradients.md.
 
     Args:
         key: A JAX key.
@@ -73,12 +86,14 @@ def simulate(
         measure_every: Sweeps between measurements.
         start: "cold" (ordered or, unless that is known to be safe, ordered and random lattices side by side),
             "hot" (random), or values: one lattice, one a chain, or a `state`.
+        clamped: Booleans, for one lattice or one a chain, that are True at the sites which keep their `start`.
         update: "metropolis"; "over-relaxation", which adds three such sweeps to each, for unit vectors; or "wolff",
             which adds one cluster.
         tempering: After each sweep, let neighbours along the last axis of `temperature` swap their lattices.
         correlations: Also estimate the correlation function and length of the order parameter.
         observe: Maps one chain's values to an array or a dict of arrays to average.
         thin: Keep every `thin`-th measurement as a sample.
+        gradient_of: An estimate's name, or a function as for `Run.derive`, whose `Run.gradient` is wanted with errors.
         **options: See `jaxmc.engine.ChainOptions`. A tolerance applies to the energy.
 
     >>> run = mc.lattice.simulate(jax.random.key(0), mc.lattice.potts(2), (4, 4), 1.25)
@@ -87,12 +102,16 @@ def simulate(
     """
     run_options = read_options(options)
     checks.choice("update", update, UPDATES)
-    rules = read_model(model, reflects=update == "wolff" or observe is not None)
-    system = read_system(shape)
+    given_rules = read_model(model, reflects=update == "wolff" or observe is not None)
+    given_system = read_system(shape)
     n_chains = checks.count("n_chains", n_chains, maximum=2**31)
     measure_every = checks.count("measure_every", measure_every)
-    checks.count("n_sweeps", n_sweeps, minimum=measure_every)
-    parameters = inputs.read_parameters(temperature, coupling, field)
+    n_sweeps = checks.count("n_sweeps", n_sweeps, minimum=measure_every)
+    check_quantity(gradient_of, n_chains)
+    given_parameters = inputs.read_parameters(temperature, coupling, field)
+    rules, parameters = without_derivatives((given_rules, given_parameters))
+    system = constant_system(given_system)
+    start = constant_start(start, clamped)
     batch = parameters.temperature.shape
     points = inputs.to_ladders(parameters, tempering)
     stream = open_stream(key)
@@ -110,56 +129,81 @@ def simulate(
         value_shape=rules.start.shape,
         twisted=bool(twist_cells),
     )
+    blueprint = with_clamps(blueprint, clamped)
+    observable = inputs.read_observable(observe, blueprint, rules.start.dtype)
+    workers = Workers.find(run_options.devices, traced=is_staged(stream, points, start, clamped, rules, network))
+    start_shape = StartShape(blueprint, batch, n_chains, 1, _converter(rules.start.dtype))
+    given_values = read_start(start, start_shape, workers, domain_of(model, rules))
+    clamps = read_clamps(clamped, start, start_shape)
     job = LatticeJob(
         rules=rules,
         network=network,
         opposite=np.asarray(facts.opposite, rules.start.dtype) if facts and facts.opposite is not None else None,
-        symmetric=(points.field[:, None] == 0) & (network.own_fields is None),
-        observable=inputs.read_observable(observe, blueprint, rules.start.dtype),
+        symmetric=is_symmetric(system, points, clamps),
+        observable=without_derivatives(observable),
         twist_cells=twist_cells,
         update=update,
         blueprint=blueprint,
         description=inputs.describe(system, blueprint),
     )
 
-    workers = Workers.find(run_options.devices, traced=is_staged(stream, points, start, job))
-    start_shape = StartShape(blueprint, batch, n_chains, 1, _converter(rules.start.dtype))
-    given_values = read_start(start, start_shape, workers, domain_of(model, rules))
     is_hot = np.asarray(given_values is None and start == "hot")
-    is_known = is_order_known(model, system, blueprint.bipartite, points)
-    chains = run_chains(
-        job,
-        point_streams(stream, points.temperature[:, 0], points.coupling, points.field),
+    is_known = is_order_known(model, system, blueprint.bipartite, points) & (clamps is None)
+    first_values = _named_start(is_hot, is_known, n_chains) if given_values is None else given_values
+    launch = Launch.of(
+        with_twins_if_needed(job, clamps),
+        stream,
         points,
-        _named_start(is_hot, is_known, n_chains) if given_values is None else given_values,
+        first_values if clamps is None else clamps.held_on(first_values, start_shape, workers),
+        run_options,
+        {
+            "step_size": rules.longest_step,
+            "largest_step": rules.longest_step,
+            "target_acceptance": None if rules.step is None else _TARGET_ACCEPTANCE,
+        },
         n_chains=n_chains,
-        n_steps=n_sweeps,
+        n_sweeps=n_sweeps,
         n_warmup=n_warmup,
-        options=run_options,
         measure_every=measure_every,
-        thin=thin,
-        step_size=rules.longest_step,
-        largest_step=rules.longest_step,
-        target_acceptance=None if rules.step is None else _TARGET_ACCEPTANCE,
     )
+    with outside_grad(launch, clamps):
+        chains = launch.run(thin=thin)
+        sites = np.arange(system.n_sites if observe else 0, dtype=np.uint32)
+        circumstances = ModelCircumstances(
+            points=points,
+            is_known=is_known,
+            strength=find_strength(trial, network, points),
+            symmetric=job.symmetric,
+            hot=is_hot,
+            is_cold=np.asarray(given_values is None and start == "cold"),
+            n_warmup=chains.n_warmup,
+            n_sweeps=chains.n_steps,
+            behaviours={}
+            if observe is None
+            else try_out(rules, job.observable, sites.reshape(system.spin_shape), clamps),
+            clamping=None if clamps is None else clamps.facts,
+            is_built_in=np.asarray(facts is not None),
+        )
+        run = _to_run(job, launch, parameters, circumstances, chains, workers, run_options)
+    functions = given_rules.measured | ({} if observable is None else {"observe": observable})
+    given = Given(given_parameters, given_system, functions)
+    return with_gradients(run, Played(launch, chains.state), given, gradient_of, clamps)
 
-    sites = np.arange(system.n_sites if observe else 0, dtype=np.uint32)
-    circumstances = ModelCircumstances(
-        points=points,
-        is_known=is_known,
-        strength=find_strength(trial, network, points),
-        symmetric=job.symmetric,
-        hot=is_hot,
-        is_cold=np.asarray(given_values is None and start == "cold"),
-        n_warmup=chains.n_warmup,
-        n_sweeps=chains.n_steps,
-        behaviours={} if observe is None else try_out(rules, job.observable, sites.reshape(system.spin_shape)),
-        is_built_in=np.asarray(facts is not None),
-    )
+
+def _to_run(
+    job: LatticeJob,
+    launch: Launch,
+    parameters: Point,
+    circumstances: ModelCircumstances,
+    chains: Chains,
+    workers: Workers,
+    options: Options,
+) -> Run:
     estimates, swap_rates, readout = conclude(
-        blueprint, parameters, circumstances, chains.summary, run_options.tolerance
+        launch.job.blueprint, parameters, circumstances, chains.summary, options.tolerance
     )
-    state, samples = _values_and_samples(job, chains.state, chains.samples, batch, workers)
+    chains = without_twins(launch.job, chains)
+    state, samples = _values_and_samples(job, chains.state, chains.samples, parameters.temperature.shape, workers)
     parameters = jax.device_put(parameters)
     return Run(
         estimates=estimates,
@@ -171,7 +215,7 @@ def simulate(
         swap_rates=swap_rates,
         n_warmup=chains.n_warmup,
         n_sweeps=chains.n_steps,
-        n_sites=blueprint.n_sites,
+        n_sites=job.blueprint.n_sites,
         _readout=readout,
     )
 

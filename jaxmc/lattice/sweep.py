@@ -20,6 +20,7 @@ from jaxmc.lattice.network import Network
 from jaxmc.lattice.rules import Components, Rules, read_model
 from jaxmc.lattice.sums import total_energy
 from jaxmc.rng.stream import Stream, open_stream
+from jaxmc.thermal.clamps import read_mask
 from jaxmc.thermal.inputs import read_number, read_sweep_point
 from jaxmc.thermal.interactions import Point, are_valid
 
@@ -34,6 +35,7 @@ def sweep(
     *,
     lattice: Lattice | Graph | None = None,
     step: ArrayLike | None = None,
+    clamped: ArrayLike | None = None,
 ) -> jax.Array:
     """Offer every site of one lattice a Metropolis move, and return the new values, in the type of the model's start.
 
@@ -49,6 +51,7 @@ def sweep(
         field: B.
         lattice: A `Lattice` or a `Graph`. By default, the periodic hypercubic lattice that `values` fill.
         step: For a model that has one; by default, its longest. Nothing tunes it here.
+        clamped: A boolean for each site, which is True where the value must stay as it is.
 
     >>> model = mc.lattice.potts(2)
     >>> def advance(values, key):
@@ -66,7 +69,9 @@ def sweep(
     if step is not None and rules.step is None:
         raise ValueError(f"step is {step}, but the model has none; leave it out")
     step = rules.longest_step if step is None else read_number("step", step, checks.POSITIVE)
-    return _sweep(open_stream(key), rules, network, point, values, step)
+    sides = values.shape[: values.ndim - rules.start.ndim]
+    held = None if clamped is None else read_mask(clamped, sides).reshape(1, -1)
+    return _sweep(open_stream(key), rules, network, point, values, step, held)
 
 
 def energy(
@@ -104,8 +109,12 @@ def _read(model: Model, values: Any, lattice: Any) -> tuple[Rules, Network, Any]
 
 
 @jax.jit
-def _sweep(stream: Stream, rules: Rules, network: Network, point: Point, values: jax.Array, step: Any) -> jax.Array:
-    sweeper = Sweeper(rules, network, point, jnp.zeros(1, np.uint32))
+def _sweep(
+    stream: Stream, rules: Rules, network: Network, point: Point, values: jax.Array, step: Any, held: Any
+) -> jax.Array:
+    sweeper = Sweeper(
+        rules, network, point, jnp.zeros(1, np.uint32), None if held is None else network.geometry.arrange(held)
+    )
     swept, _ = sweeper.metropolis(stream, _arrange(rules, network, values), step)
     swept_values = jnp.stack([network.geometry.restore(each) for each in swept], -1).reshape(values.shape)
     is_valid = are_valid(point, network.interactions) & checks.POSITIVE.holds(step)

@@ -2,7 +2,8 @@
 
 One mirror is drawn for the lattice. A cluster grows from one site, along each bond with the chance 1 - exp(-ΔE / T),
 where ΔE is what the bond would lose were only one of its ends reflected. Reflecting the whole cluster then costs
-nothing but the change in its sites' own energies, which a Metropolis test takes care of.
+nothing but the change in its sites' own energies, which a Metropolis test takes care of. A cluster that reaches a
+clamped site stays as it is.
 """
 
 from typing import Any
@@ -46,6 +47,8 @@ def reflect_cluster(sweeper: Sweeper, stream: Stream, values: Components, n_site
     fields = network.fields(point)
     changes = jnp.where(cluster, rules.alone(images, fields) - rules.alone(values, fields), 0)
     taken = is_taken("random-site", test_word, over_sites(network, changes) / point.temperature)
+    if sweeper.held is not None:
+        taken &= over_sites(network, (cluster & sweeper.held).astype(changes.dtype)) == 0
     turns = cluster & unfused(at_every_site, taken)
     return tuple(jnp.where(turns, *pair) for pair in zip(images, values, strict=True))
 

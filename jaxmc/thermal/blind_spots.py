@@ -19,7 +19,7 @@ _FEWEST_EVENTS = 30
 # Of cells with one normal sample each, a third count as events.
 _CELLS_PER_EVENT = 5
 _FEWEST_IN_A_GROUP = 32
-_N_TRIALS = 32
+N_TRIALS = 32
 
 
 class Fluctuations(NamedTuple):
@@ -81,11 +81,13 @@ class Behaviour(NamedTuple):
         span: Its largest value less its smallest.
         is_even: Whether the model's symmetry, such as inverting all spins, leaves it as it is.
         is_odd: Whether that changes only its sign.
+        is_held: Whether it depends on clamped sites alone.
     """
 
     span: Any
     is_even: Any
     is_odd: Any
+    is_held: Any
 
     @staticmethod
     def of(observable: Staged, trial: Callable[[jax.Array, jax.Array], jax.Array]) -> PyTree:
@@ -99,7 +101,14 @@ class Behaviour(NamedTuple):
             rounding = 1e-5 * span
             is_even = abs(upright - inverted).max(0) <= rounding
             is_odd = abs(upright + inverted).max(0) <= rounding
-            return Behaviour(span, is_even, is_odd)
+            return Behaviour(span, is_even, is_odd, jnp.zeros_like(is_odd))
 
-        trials = jax.random.split(jax.random.key(0), _N_TRIALS), jnp.linspace(0, 1, _N_TRIALS)
-        return jax.tree.map(describe, jax.lax.map(lambda each: jax.vmap(observable)(trial(*each)), trials))
+        return jax.tree.map(describe, each_trial(lambda number, lattices: jax.vmap(observable)(lattices), trial))
+
+
+def each_trial(
+    function: Callable[[jax.Array, jax.Array], PyTree], trial: Callable[[jax.Array, jax.Array], jax.Array]
+) -> PyTree:
+    """Stacks ``function(number, lattices)`` for trials from ordered to random."""
+    trials = jax.random.split(jax.random.key(0), N_TRIALS), jnp.linspace(0, 1, N_TRIALS)
+    return jax.lax.map(lambda each: function(each[0], trial(*each[1])), (jnp.arange(N_TRIALS), trials))

@@ -25,7 +25,8 @@ NAMES = (
     "correlation_length",
 )
 _ALWAYS = ("energy", "magnetization", "abs_magnetization", "magnetization_squared")
-_IN_A_GLASS = ("energy_gap", "magnetization_gap", "abs_magnetization_gap", "overlap", "overlap_squared")
+_GAPS = ("energy_gap", "magnetization_gap", "abs_magnetization_gap")
+_OVERLAPS = ("overlap", "overlap_squared")
 
 
 def in_reported_order(estimates: dict[str, Any]) -> dict[str, Any]:
@@ -45,6 +46,7 @@ class Blueprint:
         correlated: The lattice on which to measure correlations, or None.
         value_shape: The shape of what one site holds.
         twisted: Whether to measure the helicity modulus.
+        clamps: If sites are held, "alike", or "varied" if a chain needs a twin because each is held in its own way.
     """
 
     spin_shape: tuple[int, ...]
@@ -54,6 +56,7 @@ class Blueprint:
     correlated: Lattice | None
     value_shape: tuple[int, ...] = ()
     twisted: bool = False
+    clamps: str | None = None
 
     @property
     def n_sites(self) -> int:
@@ -62,6 +65,16 @@ class Blueprint:
     @property
     def n_replicas(self) -> int:
         return 2 if self.disorder else 1
+
+    @property
+    def is_quenched(self) -> bool:
+        """Whether each chain has an equilibrium of its own."""
+        return self.disorder is not None or self.clamps == "varied"
+
+    @property
+    def n_copies(self) -> int:
+        """The lattices of one chain at one temperature: replicas, or twins."""
+        return 2 if self.is_quenched else 1
 
     @property
     def lattice_shape(self) -> tuple[int, ...]:
@@ -82,13 +95,14 @@ class Blueprint:
     def scalars(self) -> tuple[str, ...]:
         """The numbers measured on each chain. The driver gets them as one array, which compiles faster."""
         staggered = ("staggered_magnetization",) if self.bipartite else ()
-        glassy = _IN_A_GLASS if self.disorder else ()
+        gaps = _GAPS if self.is_quenched else ()
+        overlaps = _OVERLAPS if self.disorder else ()
         twist = ("helicity_modulus",) if self.twisted else ()
-        return (*_ALWAYS, *staggered, *glassy, *twist)
+        return (*_ALWAYS, *staggered, *gaps, *overlaps, *twist)
 
     def thermal(self, name: str) -> str:
-        """The scalar that holds the thermal fluctuations of `name`: in a glass, the gap between its two replicas."""
-        return f"{name}_gap" if self.disorder else name
+        """The scalar that holds the thermal fluctuations of `name`: if quenched, the gap between two copies."""
+        return f"{name}_gap" if self.is_quenched else name
 
     def by_name(self, stacked: PyTree) -> dict[str, Any]:
         """Split an estimate or an array of shape (points, rungs, scalars)."""

@@ -45,6 +45,10 @@ def read_start(start: Any, shape: StartShape, workers: Workers, domain: checks.D
         raise ValueError(
             f"start has shape {spins.shape}; give one lattice, {one_lattice}, or every one, {shape.every_point}"
         )
+    return sort_into_units(spins, shape, workers)
+
+
+def sort_into_units(spins: Any, shape: StartShape, workers: Workers) -> Any:
     if workers.traced:
         return _to_units(spins, shape)
 

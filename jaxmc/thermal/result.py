@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc._core.tree import PyTree
-from jaxmc.engine.chains.result import ChainResult
+from jaxmc.engine.chains.result import ChainResult, Readout
 from jaxmc.stats.estimate import Estimate
 from jaxmc.thermal.blueprint import in_reported_order
 
@@ -21,6 +21,7 @@ class ThermalResult(ChainResult):
     swap_rates: Estimate | None
     n_sweeps: Any
     n_sites: int
+    _readout: Readout | None
 
     @property
     def n_steps(self) -> Any:

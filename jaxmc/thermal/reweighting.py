@@ -154,6 +154,8 @@ def _read_histograms(name: str, run: ThermalResult) -> list[_Histogram]:
         raise ValueError(f"{name} kept no samples; pass thin=1 to simulate")
     if getattr(run, "disorder", None) is not None:
         raise ValueError(f"{name} is a glass; use fixed bonds")
+    if run._readout is not None and run._readout.present.blueprint.is_quenched:
+        raise ValueError(f"{name} has chains that are clamped differently; clamp all alike")
     if np.ptp(np.asarray(run.field)) or np.ptp(np.asarray(run.coupling)):
         raise ValueError(f"{name} has several fields or couplings; simulate one of each")
     names = [name for name in ("energy", "magnetization", "abs_magnetization") if name in run.samples]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
-from jaxmc._core.tree import PyTree, align, is_traced, namespace, static, struct
+from jaxmc._core.tree import PyTree, align, constant, is_traced, namespace, static, struct
 from jaxmc.engine.chains.record import Summary
 from jaxmc.engine.chains.result import Readout
 from jaxmc.stats.derived import Influences
@@ -55,6 +55,10 @@ class Presenter:
     scales: _Scales
     blueprint: Blueprint = static()
     batch: tuple[int, ...] = static()
+
+    def at(self, temperature: jax.Array) -> "Presenter":
+        scales = self.scales._replace(point=self.scales.point._replace(temperature=temperature))
+        return dataclasses.replace(self, scales=scales)
 
     def __call__(self, means: PyTree, variances: PyTree) -> tuple[PyTree, PyTree]:
         blueprint = self.blueprint
@@ -162,9 +166,9 @@ def _from_moments(
     derived = {"scalars": _fluctuations(blueprint, n_sites, scales, means["scalars"], variances["scalars"])}
     if blueprint.correlated:
         order, uniform_power, wave_power = means["waves"].T
-        # A field gives the order parameter a mean, which is no correlation. A staggered one keeps its two signs.
+        # A field or a clamp gives the order a mean, which is no correlation. In a field, staggered order has none.
         can_stagger = blueprint.bipartite and not blueprint.disorder
-        is_biased = (point.field != 0) & ~((point.coupling < 0) & can_stagger)
+        is_biased = ((point.field != 0) & ~((point.coupling < 0) & can_stagger)) | (blueprint.clamps is not None)
         connected_power = uniform_power - jnp.where(is_biased, order**2, 0)
         derived["length"] = correlation_length(blueprint.correlated, connected_power, wave_power)
     return derived
@@ -174,11 +178,15 @@ def _fluctuations(
     blueprint: Blueprint, n_sites: float, scales: _Scales, mean: jax.Array, variance: jax.Array
 ) -> jax.Array:
     is_square = np.array([[name in _CUMULANTS for name in blueprint.scalars]])
-    per_temperature = scales.units / scales.point.temperature[:, None]
+    temperature = scales.point.temperature[:, None]
+    # Written so that its derivative does not square a temperature in joules.
+    per_temperature = scales.units / constant(temperature) / (temperature / constant(temperature))
     # The gap between a glass's two replicas has twice the thermal variance, and none of the disorder's.
-    susceptibility = n_sites / blueprint.n_replicas * variance * per_temperature
+    susceptibility = n_sites / blueprint.n_copies * variance * per_temperature
     response = susceptibility * jnp.where(_is_energy(blueprint), per_temperature, 1)
-    cumulant = 2 / 3 - variance / (3 * mean**2)
+    # A mean of 0 must not put NaN into the gradients of the others.
+    has_cumulant = is_square & (mean != 0)
+    cumulant = jnp.where(has_cumulant, 2 / 3 - variance / (3 * jnp.where(has_cumulant, mean, 1) ** 2), np.nan)
     return jnp.where(is_square, cumulant, response)
 
 
@@ -217,6 +225,8 @@ def _publish(
     # A NaN among a graph's couplings or fields shows only in the energy.
     has_finite_energy = checks.FINITE.holds(scalars["energy"].value).all(1)
     is_valid = _is_valid(parameters, n_ladders=len(circumstances.symmetric)) & has_finite_energy
+    if circumstances.clamping is not None:
+        is_valid &= circumstances.clamping.is_valid
 
     def void_if_invalid(estimate: Estimate) -> Estimate:
         xp = namespace(is_valid)

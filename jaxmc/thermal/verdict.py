@@ -2,7 +2,8 @@
 
 The driver judges each observable alone. But a lattice whose |M| has not settled has no true energy either, while a
 sign of M that never turns over, in zero field, harms only what depends on that sign. In a glass each chain has its
-own couplings, so chains are meant to disagree, and only the gaps between its two replicas must forget their past.
+own couplings, so chains are meant to disagree, and only the gaps between its two replicas must forget their past. The
+same holds where chains are clamped differently.
 """
 
 import dataclasses
@@ -17,15 +18,18 @@ from jaxmc._core.jaxprs.kinds import kinds_like_output
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, align, namespace, struct
 from jaxmc.engine.chains.record import Summary
+from jaxmc.graphs.graph import Graph
+from jaxmc.graphs.systems import System
 from jaxmc.stats.chain_errors import Grid, estimate_mean
 from jaxmc.stats.estimate import Estimate, is_estimate, with_flags
 from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.stuck import stuck_flag
-from jaxmc.stats.tally import Memory, Tally
+from jaxmc.stats.tally import ENOUGH_CHAINS, Memory, Tally
 from jaxmc.stats.unseen import UNSEEN
 from jaxmc.thermal import blind_spots
 from jaxmc.thermal.blind_spots import SIGNIFICANT_ERRORS, Behaviour, Fluctuations
 from jaxmc.thermal.blueprint import NAMES, Blueprint
+from jaxmc.thermal.clamps import Clamping, Clamps
 from jaxmc.thermal.interactions import Point
 
 Estimates = dict[str, Any]
@@ -41,9 +45,10 @@ ADVICE = {
     Flag.STUCK: "no spin was seen to flip, so there is no error bar; use more sweeps or a higher temperature",
     Flag.LOW_PRECISION: "it is beyond the range of its floats; use other units, or switch on jax_enable_x64",
 }
-_UNSETTLED = Flag.NOT_EQUILIBRATED | Flag.CHAINS_DISAGREE
+UNSETTLED = Flag.NOT_EQUILIBRATED | Flag.CHAINS_DISAGREE
 _READ_APART = ("scalars", "swapped", "imbalances", "hubs")
 _EVEN = ("energy", "abs_magnetization", "staggered_magnetization")
+_DRIFTING = ("energy", "overlap_squared")
 _SIGNED = ("magnetization", "susceptibility", "overlap")
 
 
@@ -59,6 +64,7 @@ class Circumstances:
         hot: Whether all chains started at random.
         is_cold: Whether they had the default start.
         behaviours: Those of the user's observables.
+        clamping: That of the clamps, or None.
     """
 
     points: Point
@@ -70,6 +76,7 @@ class Circumstances:
     n_warmup: Any
     n_sweeps: Any
     behaviours: PyTree
+    clamping: Clamping | None
 
     @property
     def is_balanced(self) -> Any:
@@ -104,19 +111,27 @@ def kinds(blueprint: Blueprint, observable: Staged | None) -> dict[str, PyTree]:
     return found
 
 
+def is_symmetric(system: System, points: Point, clamps: Clamps | None) -> Any:
+    """Whether no field and no clamp gives the order a direction, of shape (points, 1)."""
+    is_unbiased = points.field[:, None] == 0
+    if isinstance(system, Graph):
+        is_unbiased = is_unbiased & (system.fields == 0).all()
+    return is_unbiased if clamps is None else is_unbiased & ~clamps.mask.any()
+
+
 def must_settle(blueprint: Blueprint, scalars: Estimates, symmetric: Any) -> list[Estimate]:
     """Estimates that carry the flags which concern every observable."""
     thermal = [blueprint.thermal(name) for name in _EVEN]
     even = [scalars[name] for name in thermal if name in scalars]
-    signed = _keep(scalars[blueprint.thermal("magnetization")], flag_if(~symmetric, _UNSETTLED))
-    if not blueprint.disorder:
+    signed = keep_flags(scalars[blueprint.thermal("magnetization")], flag_if(~symmetric, UNSETTLED))
+    if not blueprint.is_quenched:
         return [*even, signed]
-    drifting = [_keep(scalars[name], Flag.NOT_EQUILIBRATED) for name in ("energy", "overlap_squared")]
+    drifting = [keep_flags(scalars[name], Flag.NOT_EQUILIBRATED) for name in _DRIFTING if name in scalars]
     return [*even, signed, *drifting]
 
 
 def must_be_precise(blueprint: Blueprint, scalars: Estimates) -> Estimate:
-    return _keep(scalars["energy"], ~_UNSETTLED) if blueprint.disorder else scalars["energy"]
+    return keep_flags(scalars["energy"], ~UNSETTLED) if blueprint.is_quenched else scalars["energy"]
 
 
 def review(
@@ -128,13 +143,13 @@ def review(
     """
     symmetric = circumstances.symmetric
     others = {name: each for name, each in summary.estimates.items() if name not in _READ_APART}
-    scalars = blueprint.by_name(_bounded(summary.estimates["scalars"]))
-    if blueprint.disorder:
+    scalars = blueprint.by_name(bounded(summary.estimates["scalars"]))
+    if blueprint.is_quenched:
         scalars = _allow_for_disorder(blueprint, summary, scalars)
-        others = _keep(others, ~_UNSETTLED)
+        others = keep_flags(others, ~UNSETTLED)
 
     settling_flags = [each.flag_bits for each in must_settle(blueprint, scalars, symmetric)]
-    unsettled = functools.reduce(operator.or_, settling_flags) & np.uint32(_UNSETTLED)
+    unsettled = functools.reduce(operator.or_, settling_flags) & np.uint32(UNSETTLED)
     found = blueprint.by_name(Fluctuations.of(summary.grid.counts, summary.tallies["scalars"]))
     # M is no witness: it also varies between lattices that are frozen with different signs.
     has_moved = found["energy"].has_changed | found["abs_magnetization"].has_changed
@@ -143,8 +158,9 @@ def review(
     rare = {
         name: flag_if((each.are_few | each.is_constant) & has_moved, Flag.FEW_SAMPLES) for name, each in found.items()
     }
-    if blueprint.disorder:
+    if blueprint.is_quenched:
         scalars |= {name: with_flags(scalars[name], rare[name]) for name in scalars if name.endswith("_gap")}
+        shared |= flag_if(summary.grid.n_chains < ENOUGH_CHAINS, Flag.FEW_SAMPLES)
     else:
         scalars = {name: with_flags(scalars[name], rare[name]) for name in scalars}
         heat_error = blueprint.n_sites * response_errors["energy"]
@@ -158,11 +174,14 @@ def review(
     for name in ("magnetization", "overlap"):
         if name in scalars:
             scalars[name] = _flag_if_one_sided(scalars[name], circumstances.is_balanced)
-    keeps_sign = symmetric & (scalars["magnetization"].flag_bits & np.uint32(_UNSETTLED) != 0)
+    keeps_sign = symmetric & (scalars["magnetization"].flag_bits & np.uint32(UNSETTLED) != 0)
     review_own = functools.partial(_review_own, summary.grid.counts, circumstances.is_balanced, keeps_sign)
     own = others["own"], summary.tallies["own"], circumstances.behaviours
     others["own"] = jax.tree.map(review_own, *own, is_leaf=is_estimate)
-    return with_flags((scalars, others), shared)
+    flagged = with_flags((scalars, others), shared)
+    if circumstances.clamping is None:
+        return flagged
+    return keep_flags(flagged, flag_if(~circumstances.clamping.is_total, ~Flag(0)) | np.uint32(Flag.NON_FINITE))
 
 
 def worth_a_warning(estimates: Estimates, symmetric: Any) -> Estimates:
@@ -170,9 +189,9 @@ def worth_a_warning(estimates: Estimates, symmetric: Any) -> Estimates:
     signed = {name: estimates[name] for name in _SIGNED if name in estimates}
     own = {name: each for name, each in estimates.items() if name not in NAMES}
     is_settled = estimates["energy"].flag_bits & np.uint32(Flag.NOT_EQUILIBRATED) == 0
-    quiet = _keep(signed, flag_if(~symmetric, ~Flag(0)))
-    quiet |= _keep(own, ~flag_if(symmetric & is_settled, Flag.NOT_EQUILIBRATED))
-    quiet["specific_heat"] = _keep(estimates["specific_heat"], ~Flag.LOW_PRECISION)
+    quiet = keep_flags(signed, flag_if(~symmetric, ~Flag(0)))
+    quiet |= keep_flags(own, ~flag_if(symmetric & is_settled, Flag.NOT_EQUILIBRATED))
+    quiet["specific_heat"] = keep_flags(estimates["specific_heat"], ~Flag.LOW_PRECISION)
     return estimates | quiet
 
 
@@ -203,7 +222,7 @@ def _review_own(
 ) -> Estimate:
     """A user's observable may have missed an event, or depend on a sign that the lattices keep."""
     xp = namespace(estimate, tally, behaviour)
-    span, is_even, is_odd = (each[None, None] for each in behaviour)
+    span, is_even, is_odd, is_held = (each[None, None] for each in behaviour)
     found = Fluctuations.of(counts, tally)
     is_unseen = found.is_constant & (span > 0)
     has_error = estimate.flag_bits & np.uint32(Flag.FEW_SAMPLES) != 0
@@ -211,10 +230,20 @@ def _review_own(
     estimate = dataclasses.replace(estimate, error=error.astype(estimate.error.dtype))
     estimate = _flag_if_one_sided(estimate, align(is_balanced, error) & is_odd)
     one_sided = flag_if(align(keeps_sign, error) & ~is_even, Flag.NOT_EQUILIBRATED)
-    return with_flags(estimate, one_sided | flag_if(is_unseen | found.are_few, Flag.FEW_SAMPLES))
+    estimate = with_flags(estimate, one_sided | flag_if(is_unseen | found.are_few, Flag.FEW_SAMPLES))
+    return _as_given(estimate, is_held, found.is_constant)
 
 
-def _keep(estimates: PyTree, flags: Any) -> PyTree:
+def _as_given(estimate: Estimate, is_held: Any, is_constant: Any) -> Estimate:
+    """What depends on clamped sites alone is not sampled, and so can miss nothing."""
+    xp = namespace(estimate, is_held)
+    rounding = abs(estimate.value) * float(np.finfo(estimate.value.dtype).eps) / 2
+    error = xp.where(is_held & is_constant, rounding, estimate.error)
+    flag_bits = xp.where(is_held, estimate.flag_bits & np.uint32(Flag.NON_FINITE), estimate.flag_bits)
+    return dataclasses.replace(estimate, error=error, flag_bits=flag_bits)
+
+
+def keep_flags(estimates: PyTree, flags: Any) -> PyTree:
     """Clear all but `flags`, which line up with the leading axes."""
     bits = namespace(flags).asarray(flags, np.uint32)
 
@@ -224,10 +253,10 @@ def _keep(estimates: PyTree, flags: Any) -> PyTree:
     return jax.tree.map(clear, estimates, is_leaf=is_estimate)
 
 
-def _bounded(estimate: Estimate) -> Estimate:
+def bounded(estimate: Estimate) -> Estimate:
     """A sum over sites has no heavy tail: where a few samples dominate, the excitations were too rare."""
     rare = estimate.flag_bits & np.uint32(Flag.HEAVY_TAIL) != 0
-    return with_flags(_keep(estimate, ~Flag.HEAVY_TAIL), flag_if(rare, Flag.FEW_SAMPLES))
+    return with_flags(keep_flags(estimate, ~Flag.HEAVY_TAIL), flag_if(rare, Flag.FEW_SAMPLES))
 
 
 def _flag_if_one_sided(estimate: Estimate, averages_to_zero: Any) -> Estimate:
@@ -237,9 +266,11 @@ def _flag_if_one_sided(estimate: Estimate, averages_to_zero: Any) -> Estimate:
 
 def _allow_for_disorder(blueprint: Blueprint, summary: Summary, scalars: Estimates) -> Estimates:
     """The scalars, of which all but the gaps may differ between chains, but must not drift."""
-    drifts = blueprint.by_name(_keep(_without_comparing_chains(summary), Flag.NOT_EQUILIBRATED))
+    drifts = blueprint.by_name(keep_flags(_without_comparing_chains(summary), Flag.NOT_EQUILIBRATED))
     averages = [name for name in scalars if not name.endswith("_gap")]
-    return scalars | {name: with_flags(_keep(scalars[name], ~_UNSETTLED), drifts[name].flag_bits) for name in averages}
+    return scalars | {
+        name: with_flags(keep_flags(scalars[name], ~UNSETTLED), drifts[name].flag_bits) for name in averages
+    }
 
 
 def _without_comparing_chains(summary: Summary) -> Estimate:

@@ -1,6 +1,5 @@
 """The local energy and its mean, as functions that JAX can differentiate."""
 
-import contextlib
 import dataclasses
 import functools
 import itertools
@@ -12,8 +11,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._core import checks
-from jaxmc._core.derivatives import refuse_derivatives
-from jaxmc._core.once import is_staged
+from jaxmc._core.derivatives import outside_grad, refuse_derivatives
+from jaxmc._core.jaxprs.jumps import reaches_comparison
 from jaxmc._core.tree import PyTree, shapes_of
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.rng.stream import Stream, open_stream
@@ -27,7 +26,6 @@ from jaxmc.vmc.problem import LogPsi, Problem
 from jaxmc.vmc.settings import Settings, WalkOptions, read_settings
 from jaxmc.vmc.walk import doubt_trial, walk_centred
 from jaxmc.vmc.walkers import Ensembles, read_walkers
-from jaxmc.vmc.walls import reaches_comparison
 
 _NO_SECOND_DERIVATIVE = (
     "vmc.energy has no second derivative; take differences of its gradient, or of the smooth curve that "
@@ -140,9 +138,7 @@ def _energy_jvp(settings: Settings, primals: PyTree, tangents: PyTree) -> tuple[
     terms = None
     if any(chosen):
         terms = EnergyGradient(jnp.inf, chosen, _explicit_part(problem, is_moved, sampling.walkers))
-    # An eager `jax.grad` would stage even calls on known values afresh, and so compile every program again.
-    is_known = not is_staged(problem, sampling)
-    with jax.core.eval_context() if is_known else contextlib.nullcontext():
+    with outside_grad(problem, sampling):
         walked = sampling.walk(problem, settings, terms)
     slopes = walked.derived or []
     warn_if_flagged(walked.energy, "energy", ADVICE)

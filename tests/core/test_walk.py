@@ -7,11 +7,11 @@ from jax import lax
 import jaxmc as mc
 from jaxmc._core.jaxprs import batching_rules, primitives
 from jaxmc._core.jaxprs.batching import each_walker
+from jaxmc._core.jaxprs.jumps import reaches_comparison
 from jaxmc._core.jaxprs.kinds import find_kinds
 from jaxmc._core.jaxprs.walk import inner_programs, jaxpr_of
 from jaxmc._core.staging import stage
 from jaxmc.integration.unroll import CannotUnroll, call_unrolled
-from jaxmc.vmc.walls import reaches_comparison
 from tests.core.renaming import new_primitive, rename_every_primitive
 from tests.helpers import assert_within, jit_once
 

@@ -35,8 +35,8 @@ from jaxmc.stats.flags import Flag, flag_if
 from jaxmc.stats.tally import count_bins
 
 _NO_DERIVATIVE = (
-    "a Markov chain cannot be differentiated through its accept steps; use mc.vmc.energy, whose gradient is "
-    "exact, or wrap the inputs in jax.lax.stop_gradient"
+    "a Markov chain cannot be differentiated through its accept steps; use mc.vmc.energy, mc.ising.simulate or "
+    "mc.lattice.simulate, whose gradients are true, or wrap the inputs in jax.lax.stop_gradient"
 )
 
 

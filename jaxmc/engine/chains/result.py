@@ -62,7 +62,7 @@ class ChainResult:
             return jax.tree.map(as_inexact, function(means, variances))
 
         shapes = shapes_of(_values(self.estimates))
-        derived = _derive(self._readout, self.estimates, stage(in_floats, shapes, shapes))
+        derived = derive_silently(self._readout, self.estimates, stage(in_floats, shapes, shapes))
         warn_if_flagged(derived, advice=_ADVICE)
         return derived
 
@@ -87,7 +87,7 @@ def _values(estimates: PyTree) -> PyTree:
 
 
 @jax.jit
-def _derive(readout: Readout, estimates: PyTree, function: Staged) -> PyTree:
+def derive_silently(readout: Readout, estimates: PyTree, function: Staged) -> PyTree:
     presented = readout.influences.through(readout.present)
     # The means are those that the result shows, to the last bit.
     presented = dataclasses.replace(presented, values=(_values(estimates), presented.values[1]))

@@ -36,6 +36,7 @@ class Packed(Updater):
     is_field_free: bool = static(default=False)
     stretches_words: bool = static(default=True)
     laid_out: Any = None
+    held: Any = None
 
     @property
     def lanes(self) -> int:
@@ -93,7 +94,8 @@ class Packed(Updater):
             counters = self.wiring.counters(broken, masks, up_to_half=is_downhill_alike and not in_field)
             counters = [[own] if in_field else [], *counters]
             classes = [chances[index] for index in np.ndindex(*(len(levels) + 1 for levels in counters))]
-            return own ^ self.draw(stream, units, colour, classes, functools.partial(bits.pick, counters))
+            flips = self.draw(stream, units, colour, classes, functools.partial(bits.pick, counters))
+            return own ^ (flips if self.held is None else flips & ~self.geometry.own(self.held, colour))
 
         def sweep(in_field: bool, spins: jax.Array) -> jax.Array:
             return self.geometry.sweep(functools.partial(flip, in_field), spins, self.laid_out)

@@ -41,6 +41,7 @@ class Plain(Updater):
     stretches_words: bool = static(default=True)
     couplings: Any = None
     staggering: Any = None
+    held: Any = None
 
     @property
     def has_own_fields(self) -> bool:
@@ -99,7 +100,10 @@ class Plain(Updater):
                 cost = 2 * own.astype(local_field.dtype) * local_field / point.temperature
                 words = self._words(stream, units, band, colour)
                 in_runs = own.reshape(words.shape)
-                return jnp.where(self.flips(words, cost.reshape(words.shape)), -in_runs, in_runs).reshape(own.shape)
+                flips = self.flips(words, cost.reshape(words.shape))
+                if self.held is not None:
+                    flips &= band.own(self.held, colour).reshape(words.shape) > 0
+                return jnp.where(flips, -in_runs, in_runs).reshape(own.shape)
 
             return band.sweep(flip, spins)
 

@@ -37,8 +37,9 @@ class RandomSite(Plain):
         n_sites = len(geometry.places)
         (couplings,) = self.couplings
         fields = self.interactions[0].fields(point)
+        held = None if self.held is None else self.held.reshape(len(spins), -1)
 
-        def attempt(count: jax.Array, chain: jax.Array, spins: jax.Array, couplings: jax.Array) -> jax.Array:
+        def attempt(count: Any, chain: Any, spins: jax.Array, held: Any, couplings: jax.Array) -> jax.Array:
             # One choice in N + 1 is to rest. Where every flip is taken, N flips would else conserve a parity.
             choice, word = stream.pair(chain, count)
             site = choice % np.uint32(n_sites + 1)
@@ -48,12 +49,14 @@ class RandomSite(Plain):
             local_field = jnp.dot(couplings[colour, :, slot], neighbours, precision="highest") + fields[colour, slot]
             cost = 2 * spins[place] * local_field / point.temperature
             flips = self.flips(word, cost) & (site < n_sites)
+            if held is not None:
+                flips &= held[place] > 0
             return spins.at[place].multiply(jnp.where(flips, -1, 1).astype(spins.dtype))
 
         def attempt_in_each_chain(count: jax.Array, spins: jax.Array) -> jax.Array:
             if len(couplings) == 1:
-                return jax.vmap(attempt, (None, 0, 0, None))(count, units, spins, couplings[0])
-            return jax.vmap(attempt, (None, 0, 0, 0))(count, units, spins, couplings)
+                return jax.vmap(attempt, (None, 0, 0, 0, None))(count, units, spins, held, couplings[0])
+            return jax.vmap(attempt, (None, 0, 0, 0, 0))(count, units, spins, held, couplings)
 
         floats = spins.reshape(len(spins), -1).astype(point.field.dtype)
         moved = lax.fori_loop(np.uint32(0), np.uint32(n_sites), attempt_in_each_chain, floats)

@@ -14,6 +14,7 @@ from jaxmc.rng.stream import Stream
 from jaxmc.thermal.interactions import Point
 
 UPDATES = ("metropolis", "heat-bath", "random-site", "swendsen-wang", "wolff")
+CLAMPING_UPDATES = ("metropolis", "heat-bath", "random-site")
 DISORDERS = ("bimodal", "gaussian")
 _BLOCK_SLOTS = 2**14
 
@@ -31,11 +32,13 @@ class Updater:
 
     `step` and `sums` are those of an updater that is `ready`, and take spins in the form of its weave.
     `is_field_free` if no point has a field. An accelerator cannot afford to look at that in every sweep.
+    `held` is None, or woven spins that point down at the clamped sites.
     """
 
     geometry: Geometry
     update: str
     is_field_free: bool
+    held: Any
 
     @property
     def lanes(self) -> int:

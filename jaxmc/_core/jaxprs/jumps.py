@@ -27,6 +27,17 @@ def reaches_comparison(function: Any, arguments: tuple[PyTree, ...], marked: Seq
     return any("wall" in labels for labels in outputs)
 
 
+def moves_a_jump(function: Any, marked: Sequence[bool]) -> bool:
+    """The same for a `Staged` function, as any of its arguments varies. `marked` is for its own leaves."""
+    program = function.code.jaxpr
+    n_captured = len(function.captured)
+    n_arguments = function.code.arguments.num_leaves
+    captured = [Labels({"marked"}) if mark else Labels() for mark in marked[:n_captured]]
+    floats = [Labels()] * (len(program.invars) - n_captured - n_arguments)
+    outputs = follow(program, [*captured, *floats, *[Labels({"position"})] * n_arguments], _relabel)
+    return any("wall" in labels for labels in outputs)
+
+
 def _relabel(equation: Any, labels: Labels) -> Labels:
     if not labels >= {"marked", "position"}:
         return labels

@@ -1,0 +1,1 @@
+"""Derivatives of thermal averages, as covariances with the derivative of the energy."""

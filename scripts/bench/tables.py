@@ -11,6 +11,7 @@ Figures = dict[str, dict[str, Any]]
 TOPICS = {
     "Ising models": ("ising",),
     "Other lattice models": ("lattice",),
+    "Annealing": ("anneal",),
     "Quantum Monte Carlo": ("vmc", "qmc"),
     "Markov chains and fluids": ("mcmc", "fluid"),
     "Integrals": ("integration",),
@@ -28,6 +29,8 @@ HEADLINES = (
     "Ising, Wolff on 128x128 at T_c",
     "Ising, Swendsen-Wang on 512x512 at T_c",
     "XY, 64 lattices of 64x64, measured every sweep",
+    "MaxCut, G1, the best known cut with a chance of 99%",
+    "MaxCut, G11, the best known cut with a chance of 99%",
     "VMC, linear well, 2^20 chains",
     "VMC, ten bosons, runs to an error of 0.001",
     "A network of 481 parameters to 0.005 of the ground state, by optimize",

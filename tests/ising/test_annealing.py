@@ -158,8 +158,8 @@ def test_whole_couplings_are_added_in_the_narrowest_type_that_holds_them(largest
 
 
 @pytest.mark.release
-@pytest.mark.parametrize("update", ["heat-bath", "random-site", "swendsen-wang", "wolff"])
-def test_every_update_anneals(update):
+@pytest.mark.parametrize("update", ["random-site", "swendsen-wang", "wolff"])
+def test_the_other_kinds_of_update_anneal(update):
     lattice = Lattice((3, 3), "triangular", "open")
     run = anneal(KEY, lattice, [5.0, 3.0], field=0.2, n_chains=4096, n_sweeps=200, update=update)
     assert_within(run.estimates["energy"], exact.enumeration(lattice, [5.0, 3.0], field=0.2)["energy"])

@@ -1,5 +1,10 @@
 """Population annealing against exact partition functions, and how a run is spread and resumed."""
 
+import functools
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -125,3 +130,20 @@ def test_cores_and_the_form_for_accelerators_change_nothing(monkeypatch, acceler
     assert_same(run(), usual)
     accelerator_layout()
     assert_same(run(), usual)
+
+
+ON_THREE_DEVICES = """
+import sys, jax, numpy as np, jaxmc as mc
+run = mc.ising.anneal(jax.random.key(0), (4, 4), [4.0, 2.0], n_chains=2048, resample=True, checkpoint=sys.argv[1])
+np.save(sys.argv[2], run.state)
+"""
+
+
+@pytest.mark.release
+def test_devices_change_nothing_and_their_checkpoint_opens_on_one(tmp_path):
+    paths = tmp_path / "run.ckpt", tmp_path / "state.npy"
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    subprocess.run([sys.executable, "-c", ON_THREE_DEVICES, *paths], env=environment, check=True)
+    run = functools.partial(anneal, KEY, (4, 4), [4.0, 2.0], n_chains=2048, resample=True)
+    np.testing.assert_array_equal(run().state, np.load(paths[1]))
+    assert_same(run(checkpoint=paths[0]), run())

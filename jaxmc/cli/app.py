@@ -13,12 +13,16 @@ import typer
 
 import jaxmc
 from jaxmc.cli import commands
+from jaxmc.cli.repeats import Command
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def build_app() -> typer.Typer:
-    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    settings = {"help_option_names": ["-h", "--help"], "token_normalize_func": str.lower}
+    app = typer.Typer(
+        add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None, context_settings=settings
+    )
 
     @app.callback(invoke_without_command=True)
     def root(
@@ -31,6 +35,8 @@ def build_app() -> typer.Typer:
 
     for module in pkgutil.iter_modules(commands.__path__):
         importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
+    for command in app.registered_commands:
+        command.cls = Command
     return app
 
 

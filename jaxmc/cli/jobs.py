@@ -9,9 +9,10 @@ from typing import Annotated, Any, get_type_hints
 
 import typer
 
+from jaxmc._core.text import printable
 from jaxmc.cli import files, parsing
 from jaxmc.cli.report import FORMAT_VERSION, Report, to_plain
-from jaxmc.cli.table import format_table
+from jaxmc.cli.table import fit_text, format_table
 
 RENAMED = {
     "n_chains": "--chains",
@@ -21,9 +22,9 @@ RENAMED = {
 }
 
 
-def option(name: str, metavar: str, description: str) -> Any:
+def option(name: str, metavar: str, description: str, *aliases: str) -> Any:
     """An option that takes a value. Ours are read as text and parsed in `parsing`, for their error messages."""
-    return typer.Option(name, metavar=metavar, help=description)
+    return typer.Option(name, *aliases, metavar=metavar, help=description)
 
 
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone, not a table.")]
@@ -143,10 +144,16 @@ def publish(report: Report, timing: dict[str, float], *, as_json: bool, out: Pat
         if as_json:
             lines = [files.to_json(document)]
         else:
-            lines = [format_table(document["results"], report.columns), *report.notes]
+            caption = printable(f"{report.title}.") if report.title else ""
+            lines = [format_table(document["results"], report.columns), *map(fit_text, [caption, *report.notes])]
         print(*filter(None, lines), sep="\n", flush=True)
     finally:
         if out:
             files.write_results(out, document)
     if plot and report.draw:
-        files.write_figure(plot, report.draw())
+        from jaxmc.plot.canvas import literal
+
+        figure = report.draw()
+        if report.title:
+            figure.suptitle(literal(printable(report.title)), wrap=True)
+        files.write_figure(plot, figure)

@@ -5,8 +5,11 @@ import decimal
 import math
 import re
 from collections.abc import Iterator, Mapping
-from typing import Literal
+from typing import Literal, TypeVar, cast
 
+from jaxmc._core.text import warn
+
+Name = TypeVar("Name", bound=str | None)
 _LONGEST_RANGE = 100_000
 
 
@@ -31,7 +34,7 @@ def count(option: str, text: str) -> int:
 
 def warmup(option: str, text: str) -> int | Literal["auto"]:
     try:
-        return "auto" if text == "auto" else integer(option, text, minimum=0)
+        return "auto" if name(text) == "auto" else integer(option, text, minimum=0)
     except ValueError as error:
         raise ValueError(f"{error}, or auto") from None
 
@@ -44,25 +47,41 @@ def number(option: str, text: str) -> float:
 
 
 def numbers(option: str, text: str) -> list[float]:
-    """``a,b,c`` or ``start:stop:count``."""
-    with contextlib.suppress(ValueError):
-        if ":" not in text:
-            return [number(option, item) for item in text.split(",")]
-        first, last, length = text.split(":")
-        start = number(option, first)
-        span = number(option, last) - start
-        n_values = count(option, length)
-        if n_values <= _LONGEST_RANGE:
-            values = (start + span * i / max(n_values - 1, 1) for i in range(n_values))
-            # Rounding makes 1.5:3.5:21 hold the same 1.8 that a user would type.
-            return [float(f"{value:.12g}") for value in values]
-    raise ValueError(f"{option} is {text!r}; use finite numbers as a,b,c or as start:stop:count")
+    """Numbers and ranges, ``start:stop:count``, between commas."""
+    try:
+        items = [[number(option, part) for part in item.split(":")] for item in text.split(",")]
+    except ValueError:
+        items = [[]]
+    if any(len(item) not in (1, 3) for item in items):
+        raise ValueError(f"{option} is {text!r}; use finite numbers as a,b,c or as start:stop:count")
+    return [value for item in items for value in (item if len(item) == 1 else _range(option, text, *item))]
+
+
+def _range(option: str, text: str, start: float, stop: float, length: float) -> list[float]:
+    span = stop - start
+    n_steps = abs(span / length) if length else 0
+    as_step = (
+        f"; for steps of {abs(length):g} write {start:g}:{stop:g}:{round(n_steps) + 1}" if 1 <= n_steps < 1e9 else ""
+    )
+    if length > _LONGEST_RANGE:
+        raise ValueError(f"{option} is {text!r}, a range of {length:,.0f} values; use at most {_LONGEST_RANGE:,}")
+    if length < 1 or not length.is_integer():
+        raise ValueError(f"{option} is {text!r}, but start:stop:count ends in a whole count and not a step{as_step}")
+    if length == 1 and span:
+        warn(f"{option} is {text!r}, which gives {start:g} alone, since start:stop:count ends in a count{as_step}")
+    # Rounding makes 1.5:3.5:21 hold the same 1.8 that a user would type.
+    return [float(f"{start + span * i / max(length - 1, 1):.12g}") for i in range(int(length))]
+
+
+def name(text: Name) -> Name:
+    """The name of a system or a method, in any letter case."""
+    return cast(Name, text.lower() if isinstance(text, str) else text)
 
 
 def shape(option: str, text: str) -> tuple[int, ...]:
-    """``32x32``, or ``20`` for a ring."""
+    """``32x32`` or ``32,32``, or ``20`` for a ring."""
     try:
-        return tuple(count(option, side) for side in re.split("[xX\N{MULTIPLICATION SIGN}]", text))
+        return tuple(count(option, side) for side in re.split("[,xX\N{MULTIPLICATION SIGN}]", text))
     except ValueError:
         raise ValueError(
             f"{option} is {text!r}; use whole sides joined by x, such as 32x32, or 20 for a ring"
@@ -75,7 +94,7 @@ def naming_options(renamed: Mapping[str, str]) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        name, _, rest = str(error).partition(" ")
-        if name not in renamed:
+        argument, _, rest = str(error).partition(" ")
+        if argument not in renamed:
             raise
-        raise ValueError(f"{renamed[name]} {rest}") from error
+        raise ValueError(f"{renamed[argument]} {rest}") from error

@@ -19,6 +19,7 @@ class Report:
         notes: Lines to print under the table.
         draw: Returns the Matplotlib figure for ``--plot``.
         extra: Further top-level JSON fields.
+        title: What ran, for below the table and above the figure.
     """
 
     config: dict[str, Any]
@@ -27,6 +28,7 @@ class Report:
     notes: Sequence[str] = ()
     draw: Callable[[], Any] | None = None
     extra: dict[str, Any] = dataclasses.field(default_factory=dict)
+    title: str = ""
 
 
 def to_plain(value: Any) -> Any:

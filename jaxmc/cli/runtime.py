@@ -37,7 +37,7 @@ def running(
 ) -> Iterator[bool]:
     """Yields whether this process is the one that prints and writes."""
     if device is not None:
-        checks.choice("--device", device, ("cpu", "gpu", "tpu"))
+        device = checks.choice("--device", device.lower(), ("cpu", "gpu", "tpu"))
     if device == "cpu":
         jax.config.update("jax_platforms", "cpu")
     _use_compilation_cache()

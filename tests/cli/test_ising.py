@@ -11,7 +11,8 @@ ESTIMATES = ("energy", "magnetization", "abs_magnetization", "specific_heat", "s
 def test_the_default_scan_is_quiet_and_agrees_with_the_exact_values_beside_it(tmp_path):
     outcome = command("ising --out", tmp_path / "scan.csv", "--plot", tmp_path / "scan.png")
     assert (outcome.status, outcome.err) == (0, "")
-    header, *lines = outcome.out.splitlines()
+    header, *lines, caption = outcome.out.splitlines()
+    assert "32x32 square" in caption
     assert header.split()[:5] == ["temperature", "energy", "exact", "specific_heat", "exact"]
     assert "*" not in outcome.out
     assert lines[5].split()[0:3:2] == ["2", "-1.745565"]

@@ -7,10 +7,10 @@ from typing import Annotated, Any
 import typer
 
 from jaxmc._core.text import printable
-from jaxmc.cli import files, parsing
+from jaxmc.cli import files, parsing, scans
 from jaxmc.cli.jobs import Common, job_command, option
 from jaxmc.cli.report import Report
-from jaxmc.cli.systems import read_graph, read_system
+from jaxmc.cli.systems import describe_system, read_graph, read_system
 
 _UNUSED = ("rtol", "atol", "block_size")
 _RENAMED = {"kind": "--lattice", "n_points": "--points", "n_populations": "--populations"}
@@ -29,10 +29,11 @@ def anneal(
     max_cut: Annotated[bool, typer.Option("--max-cut", help="Find the heaviest cut of the weights.")] = False,
     qubo: Annotated[bool, typer.Option("--qubo", help="The file holds a QUBO's entries, to minimise.")] = False,
     shape: Annotated[str | None, option("--shape", "SIDES", "A lattice in place of FILE, such as 32x32.")] = None,
-    lattice: Annotated[str, option("--lattice", "NAME", "hypercubic, triangular or honeycomb.")] = "hypercubic",
-    boundary: Annotated[str, option("--boundary", "NAME", "periodic or open.")] = "periodic",
+    lattice: scans.LatticeOption = "hypercubic",
+    boundary: scans.BoundaryOption = "periodic",
     temperature: Annotated[
-        str | None, option("--temperature", "LIST", "Numbers and start:stop:count in turn; by default from the bonds.")
+        str | None,
+        option("--temperature", "LIST", "Numbers and start:stop:count in turn; by default from the bonds.", "-T"),
     ] = None,
     coupling: Annotated[str, option("--coupling", "J", "Multiplies the weights; positive ones align spins.")] = "1",
     field: Annotated[str, option("--field", "LIST", "One, or one for each point, such as 1:-1:50,-1:1:50.")] = "0",
@@ -51,14 +52,15 @@ def anneal(
     from jaxmc import ising as physics
     from jaxmc.engine.runtime.hosts import is_leader
 
+    update = parsing.name(update)
     options = common.options()
     if unused := [name for name in _UNUSED if name in options]:
         raise ValueError(f"{unused[0]} is {options[unused[0]]}, but annealing always runs its schedule; leave it out")
     if is_leader():
         _check_files(common, graph, solution)
     system, described = _read_system(graph, qubo, shape, lattice, boundary)
-    temperatures = None if temperature is None else _read_schedule("--temperature", temperature)
-    fields = _read_schedule("--field", field)
+    temperatures = None if temperature is None else parsing.numbers("--temperature", temperature)
+    fields = parsing.numbers("--field", field)
     strength = parsing.number("--coupling", coupling)
     n_points = None if points is None else parsing.count("--points", points)
     n_populations = None if populations is None else parsing.count("--populations", populations)
@@ -87,12 +89,15 @@ def anneal(
     config |= {"points": n_points, "update": update, "resample": resample, "populations": n_populations}
     extra = {"taken": {"sweeps": run.n_sweeps}, "solution": {_plain_label(k): v for k, v in by_label.items()}}
     draw = functools.partial(_draw, run)
+    title = f"Annealing of {describe_system(config)}"
     best = {"energy": run.best_energy} | ({"cut": run.cut} if max_cut else {}) | {"found": run.n_found}
     if along or resample or len(fields) > 1:
         columns = ["temperature", *(["field"] if any(fields) else []), *_ALONG]
-        return Report(config, [row | best for row in _rows_along(run)], columns, [_summary(run)], draw, extra)
+        return Report(config, [row | best for row in _rows_along(run)], columns, [_summary(run)], draw, extra, title)
     in_a_cell = {"solution": list(by_label.values())} if len(by_label) <= _MOST_SITES_IN_CELL else {}
-    return Report(config, [best | in_a_cell], [*best], [_summary(run), *_advice(run, by_label, solution)], draw, extra)
+    return Report(
+        config, [best | in_a_cell], [*best], [_summary(run), *_advice(run, by_label, solution)], draw, extra, title
+    )
 
 
 def _check_files(common: Common, graph: str | None, solution: Path | None) -> None:
@@ -114,10 +119,6 @@ def _read_system(graph: str | None, qubo: bool, shape: str | None, lattice: str,
     if qubo:
         raise ValueError("--qubo says how to read a FILE, but there is none; give one, or leave it out")
     return read_system(None, str(shape), lattice, boundary)
-
-
-def _read_schedule(name: str, text: str) -> list[float]:
-    return [value for stretch in text.split(",") for value in parsing.numbers(name, stretch)]
 
 
 def _plain_label(label: Any) -> Any:

@@ -40,6 +40,9 @@ def dmc(
     from jaxmc import vmc as package
     from jaxmc.vmc.dmc.defaults import fit_plan
 
+    if parsing.name(warmup) == "auto":
+        raise ValueError("--warmup is 'auto', which dmc does not offer; give a number of steps, such as 2000")
+    system = parsing.name(system)
     typed = {"k": k, "a": a, "z": z, "b": b}
     chosen = vmc.choose_system(system, trial, typed, _GUIDES.get(system))
     params = vmc.read_points(chosen, typed)[0]
@@ -78,7 +81,8 @@ def dmc(
 
         return plot.time_step_extrapolation(result, chosen).figure
 
-    return Report(config, rows, ["time_step", "energy", "exact.energy", "acceptance"], notes, draw)
+    columns = ["time_step", "energy", "exact.energy", "acceptance"]
+    return Report(config, rows, columns, notes, draw, title=vmc.describe_job("DMC", config))
 
 
 def _optimize_guide(common: Common, system: Any, params: dict[str, Any]) -> Any:

@@ -13,13 +13,13 @@ _MEASURE_EVERY = 10
 
 
 def register(app: typer.Typer) -> None:
-    app.command("ising")(job_command(ising, {"kind": "--lattice"}))
+    app.command("ising")(job_command(scans.with_beta(ising), {"kind": "--lattice"}))
 
 
 def ising(
     common: Common,
     shape: scans.ShapeOption = "32x32",
-    temperature: Annotated[str, option("--temperature", "LIST", "a,b,c or start:stop:count.")] = "1.5:3.5:21",
+    temperature: scans.TemperatureOption = "1.5:3.5:21",
     coupling: scans.CouplingOption = "1",
     field: scans.FieldOption = "0",
     chains: Annotated[str, option("--chains", "N", "Lattices, or disorder samples, at each point.")] = "256",
@@ -43,13 +43,15 @@ def ising(
     graph: GraphOption = None,
 ) -> Report:
     """Simulate the Ising model over a range of temperatures."""
+    update = parsing.name(update)
+    disorder = parsing.name(disorder)
     every = measure_every or str(1 if update in ("wolff", "swendsen-wang") else _MEASURE_EVERY)
     system, described = read_system(graph, shape, lattice, boundary, second_coupling)
     config: dict[str, Any] = {
         **described,
-        **scans.read_scan(temperature, coupling, field, chains, sweeps, warmup),
+        **scans.read_scan(described | {"disorder": disorder}, temperature, coupling, field, chains, sweeps, warmup),
         "measure_every": parsing.count("--measure-every", every),
-        "start": start,
+        "start": parsing.name(start),
         "update": update,
         "disorder": disorder,
         "tempering": tempering,
@@ -68,4 +70,5 @@ def ising(
     def solve(field: float, temperatures: Any) -> dict[str, Any]:
         return {} if disorder else physics.exact.solve(system, temperatures, config["coupling"], field)
 
-    return scans.Scan(config, simulate, picture, solve).run(common)
+    model = f"{disorder.capitalize()} Ising glass" if disorder else "Ising model"
+    return scans.Scan(model, config, simulate, picture, solve).run(common)

@@ -31,6 +31,7 @@ def lab(
             raise ValueError("NAME is missing; give a lab, as in `jaxmc lab pi`, or list them with `jaxmc lab`")
         _list(labs.titles(), as_json=json)
         return
+    name = parsing.name(name)
     with parsing.naming_options({"name": "NAME", "seed": "--seed"}):
         text = labs.source(name)
         if source:

@@ -17,10 +17,17 @@ _SETTINGS: dict[str, dict[str, str]] = {
     "heisenberg": {},
     "phi4": {"mass_squared": "-1", "quartic": "1"},
 }
+_TITLES = {
+    "potts": "Potts model of {states} states",
+    "clock": "Clock model of {states} states",
+    "xy": "XY model",
+    "heisenberg": "Heisenberg model",
+    "phi4": "Phi^4 field (mass squared {mass_squared:g}, quartic {quartic:g})",
+}
 
 
 def register(app: typer.Typer) -> None:
-    app.command("lattice")(job_command(lattice, {"kind": "--lattice", "n_states": "--states"}))
+    app.command("lattice")(job_command(scans.with_beta(lattice), {"kind": "--lattice", "n_states": "--states"}))
 
 
 def lattice(
@@ -30,7 +37,7 @@ def lattice(
     mass_squared: Annotated[str | None, option("--mass-squared", "X", "Of phi4 (-1).")] = None,
     quartic: Annotated[str | None, option("--quartic", "X", "Of phi4 (1).")] = None,
     shape: scans.ShapeOption = "32x32",
-    temperature: Annotated[str, option("--temperature", "LIST", "a,b,c or start:stop:count.")] = "0.5:1.5:11",
+    temperature: scans.TemperatureOption = "0.5:1.5:11",
     coupling: scans.CouplingOption = "1",
     field: scans.FieldOption = "0",
     chains: Annotated[str, option("--chains", "N", "Lattices at each point.")] = "64",
@@ -49,16 +56,16 @@ def lattice(
     graph: GraphOption = None,
 ) -> Report:
     """Simulate the Potts, clock, XY, Heisenberg or phi4 model over a range of temperatures."""
+    system = parsing.name(system)
     settings = _read_settings(system, {"states": states, "mass_squared": mass_squared, "quartic": quartic})
     sites, described = read_system(graph, shape, lattice, boundary, second_coupling)
+    described = {"system": system, **settings, **described}
     config: dict[str, Any] = {
-        "system": system,
-        **settings,
         **described,
-        **scans.read_scan(temperature, coupling, field, chains, sweeps, warmup),
+        **scans.read_scan(described, temperature, coupling, field, chains, sweeps, warmup),
         "measure_every": parsing.count("--measure-every", measure_every),
-        "start": start,
-        "update": update,
+        "start": parsing.name(start),
+        "update": parsing.name(update),
         "tempering": tempering,
         "correlations": correlations,
     }
@@ -74,7 +81,7 @@ def lattice(
 
         return plot.configuration(values, vectors=system in ("xy", "heisenberg"), axes=axes)
 
-    return scans.Scan(config, simulate, picture).run(common)
+    return scans.Scan(_TITLES[system].format(**settings), config, simulate, picture).run(common)
 
 
 def _read_settings(system: str, typed: dict[str, str | None]) -> dict[str, Any]:

@@ -55,7 +55,7 @@ def lcg(
     typed = {"multiplier": multiplier, "increment": increment, "modulus": modulus}
     own = {key: parsing.integer(f"--{key}", text) for key, text in typed.items() if text is not None}
     config: dict[str, Any] = {
-        "name": name or (None if own else "default"),
+        "name": parsing.name(name) or (None if own else "default"),
         "seed": parsing.integer("--seed", seed),
         "skip": parsing.integer("--skip", skip, minimum=0),
         "count": parsing.count("--count", count),

@@ -60,6 +60,7 @@ def vmc(
     """
     if optimize and correlated:
         raise ValueError("--correlated is given with --optimize; use one of them")
+    system = parsing.name(system)
     typed = {"k": k, "a": a, "z": z, "b": b}
     chosen = choose_system(system, trial, typed)
     if correlated and has_arrays(chosen):
@@ -75,7 +76,7 @@ def vmc(
     settings: dict[str, Any] = {
         "n_steps": parsing.count("--steps", steps),
         "n_warmup": usual_warmup if warmup is None else parsing.warmup("--warmup", warmup),
-        "proposal": proposal,
+        "proposal": parsing.name(proposal),
     }
     if measure_every is not None:
         settings["measure_every"] = parsing.count("--measure-every", measure_every)
@@ -84,6 +85,8 @@ def vmc(
     job = _Job(chosen, points, *split_key(common, chosen, n_chains), settings | common.options())
     if not optimize:
         return _measure(job, config, correlated)
+    objective = parsing.name(objective)
+    optimizer = parsing.name(optimizer)
     rate = None if learning_rate is None else parsing.number("--learning-rate", learning_rate)
     n_iterations = parsing.count("--iterations", iterations)
     config |= {"objective": objective, "optimizer": optimizer, "learning_rate": rate, "iterations": n_iterations}
@@ -97,7 +100,7 @@ def choose_system(name: str, trial: str | None, typed: dict[str, str | None], pr
     from jaxmc.vmc.systems import trial_names
 
     wanted = {parameter for parameter, text in typed.items() if text is not None}
-    names = sorted(trial_names(name), key=lambda each: each != preferred) if trial is None else [trial]
+    names = sorted(trial_names(name), key=lambda each: each != preferred) if trial is None else [parsing.name(trial)]
     candidates = (system(name, each) for each in names)
     chosen = next((each for each in candidates if wanted <= set(each.params)), None) or system(name, names[0])
     for parameter in sorted(wanted - set(chosen.params)):
@@ -107,6 +110,10 @@ def choose_system(name: str, trial: str | None, typed: dict[str, str | None], pr
             f"parameter; use {known}"
         )
     return chosen
+
+
+def describe_job(method: str, config: dict[str, Any]) -> str:
+    return f"{method} of {config['system']}, with the {config['trial']} trial function"
 
 
 def has_arrays(system: Any) -> bool:
@@ -167,7 +174,8 @@ class _Job:
         names = [] if has_arrays(self.system) else list(self.system.params)
         gradients = ["gradient"] if len(names) == 1 else [f"gradient.{name}" for name in names]
         columns = [*names, "energy", "exact.energy", *gradients, "variance", "acceptance", "iterations"]
-        return Report(config, rows, columns, [f"The ground state is at {self.system.ground_state:.7g}."], draw)
+        notes = [f"The ground state is at {self.system.ground_state:.7g}."]
+        return Report(config, rows, columns, notes, draw, title=describe_job("VMC", config))
 
 
 def _measure(job: _Job, config: dict[str, Any], correlated: bool) -> Report:

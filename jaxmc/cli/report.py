@@ -5,6 +5,9 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from jaxmc._core.cells import flatten as flatten
+from jaxmc._core.cells import is_plain_estimate as is_plain_estimate
+
 FORMAT_VERSION = 1
 
 
@@ -33,8 +36,7 @@ class Report:
 
 def to_plain(value: Any) -> Any:
     """Strict JSON data: an estimate becomes value, error and flags, and what is not finite becomes null."""
-    import numpy as np
-
+    from jaxmc._core.tables import decimals
     from jaxmc.stats import Estimate
 
     if isinstance(value, Estimate):
@@ -44,32 +46,5 @@ def to_plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [to_plain(item) for item in value]
     if hasattr(value, "dtype"):
-        array = np.asarray(value)
-        if array.ndim:
-            return [to_plain(item) for item in array]
-        # Through text, so that a float32 0.1 is not written as 0.10000000149.
-        return to_plain(float(str(array)) if array.dtype.kind == "f" else array.item())
+        return to_plain(decimals(value).tolist())
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def is_plain_estimate(value: Any) -> bool:
-    return isinstance(value, dict) and set(value) == {"value", "error", "flags"}
-
-
-def flatten(row: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """A plain row as the cells of a tidy table."""
-    cells: dict[str, Any] = {}
-    for name, value in row.items():
-        if is_plain_estimate(value):
-            cells[prefix + name] = _cell(value["value"])
-            cells[f"{prefix}{name}_error"] = _cell(value["error"])
-            cells[f"{prefix}{name}_flags"] = _cell(value["flags"])
-        elif isinstance(value, dict):
-            cells |= flatten(value, f"{prefix}{name}_")
-        else:
-            cells[prefix + name] = _cell(value)
-    return cells
-
-
-def _cell(value: Any) -> Any:
-    return " ".join(str(_cell(item)) for item in value) if isinstance(value, list) else value

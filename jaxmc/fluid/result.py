@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from jaxmc._core.points import Points
 from jaxmc._core.tree import PyTree, struct
 from jaxmc.engine.chains.result import ChainResult, Readout
 from jaxmc.stats.estimate import Estimate
@@ -55,3 +56,7 @@ class Result(ChainResult):
 
     def _rows(self) -> PyTree:
         return {**self.estimates, "acceptance": self.acceptance}
+
+    def _points(self) -> Points:
+        scalars = {"energy": self.energy, "pressure": self.pressure, "acceptance": self.acceptance}
+        return Points(self.energy.shape, scalars | {"radii": self.radii, "pair_correlation": self.pair_correlation})

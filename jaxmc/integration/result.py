@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc._core.points import Points
 from jaxmc._core.tree import PyTree, is_traced, namespace, struct
 from jaxmc.stats.estimate import Estimate, is_estimate, warn_if_flagged
 from jaxmc.stats.flags import Flag
@@ -28,6 +29,9 @@ class Integral(Estimate):
     n_non_finite: Any = 0
 
     __repr__ = Estimate.__str__
+
+    def _points(self) -> Points:
+        return Points(self.shape, {"estimate": self, "n_points": self.n_points, "n_non_finite": self.n_non_finite})
 
 
 def make_integral(estimate: Estimate, n_points: Any, n_bad: Any) -> Integral:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 import jaxmc as mc
+from jaxmc._core.points import Points, Tabular
 
 if TYPE_CHECKING:
     from jaxmc.stats import Estimate
@@ -31,7 +32,7 @@ class Row(NamedTuple):
         return None if self.exact is None or error == 0 else (float(self.estimate.value) - self.exact) / error
 
 
-class Sheet:
+class Sheet(Tabular):
     """A lab's random keys, results, conclusions and figure.
 
     Attributes:
@@ -129,6 +130,18 @@ class Sheet:
             for row in self.rows
         ]
         return "\n".join([*lines, *self.notes])
+
+    def _points(self) -> Points:
+        from jaxmc._core.tables import stacked
+
+        fields = {
+            "quantity": np.array([row.quantity for row in self.rows], str),
+            "estimate": stacked("rows", [row.estimate for row in self.rows]),
+            "exact": np.array([row.exact for row in self.rows], float),
+            "errors_off": np.array([row.deviation for row in self.rows], float),
+            "misleading": np.array([row.misleading for row in self.rows], bool),
+        }
+        return Points((len(self.rows),), fields)
 
 
 def average(samples: Any, first: Sequence[int] | np.ndarray | None = None) -> "Estimate":

@@ -1,10 +1,12 @@
 """The result of running a kernel."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxmc._core.points import Points, named, side_by_side
 from jaxmc._core.tree import PyTree, path_name, struct
 from jaxmc.engine.chains.result import ChainResult, Readout
 
@@ -35,6 +37,7 @@ class Run(ChainResult):
     n_warmup: Any
     n_steps: Any
     _readout: Readout
+    _params: PyTree = None
 
     def to_arviz(self) -> Any:
         """The kept samples as the posterior of an ArviZ object; an array of positions is named "x".
@@ -58,3 +61,10 @@ class Run(ChainResult):
 
     def _rows(self) -> PyTree:
         return {"": self.estimates, "acceptance": self.acceptance}
+
+    def _labels(self) -> Mapping[str, Any]:
+        return named(self._params, "params")
+
+    def _points(self) -> Points:
+        fields = side_by_side(self._labels(), named(self.estimates, "estimate"), {"acceptance": self.acceptance})
+        return Points(np.shape(self.acceptance), fields)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
+from jaxmc._core.tables import if_few
 from jaxmc._core.text import warn
 from jaxmc._core.tree import PyTree, shapes_of, take
 from jaxmc.engine.chains.driver import Chains, run_chains
@@ -134,7 +135,7 @@ def scan(
         name="mcmc.scan",
     )
     chains = _run_job(key, job, params, starts, start.earlier_steps(np.s_[:, 0]), first_kernel, lengths)
-    result = _as_run(job, chains, every_point)
+    result = dataclasses.replace(_as_run(job, chains, every_point), _params=if_few(params, (n_sets,)))
     warn_if_flagged(result.estimates)
     return result
 

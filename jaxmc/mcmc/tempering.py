@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
+from jaxmc._core.points import Points, named, side_by_side
+from jaxmc._core.tables import with_last_missing
 from jaxmc._core.tree import PyTree, as_inexact, struct, take
 from jaxmc.engine.chains.job import Move, position_of
 from jaxmc.engine.chains.plan import Warmup
@@ -56,9 +58,16 @@ class TemperedRun(ChainResult):
     n_steps: Any
     state: Any = None
     _readout: Readout | None = None
+    _temperatures: Any = None
 
     def _rows(self) -> PyTree:
         return {"": self.estimates, "swap_rates": self.swap_rates, "acceptance": self.acceptance}
+
+    def _points(self) -> Points:
+        swap_rate = with_last_missing(self.swap_rates)
+        moves = {"swap_rate": swap_rate, "acceptance": self.acceptance}
+        fields = side_by_side({"temperature": self._temperatures}, named(self.estimates, "estimate"), moves)
+        return Points(swap_rate.shape, fields)
 
 
 def temper(
@@ -120,6 +129,7 @@ def temper(
         n_steps=run.n_steps,
         state=run.state,
         _readout=Readout(run._readout.influences, jax.tree_util.Partial(_without_swaps)),
+        _temperatures=ladder,
     )
 
 

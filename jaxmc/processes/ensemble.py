@@ -11,6 +11,7 @@ import numpy as np
 from jaxmc._core import checks
 from jaxmc._core.jaxprs.kinds import Kind, find_kinds
 from jaxmc._core.memory import require_memory
+from jaxmc._core.points import Points, Tabular
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, count_bytes, default_float, flatten, is_traced, namespace, struct, take
 from jaxmc.engine.draws.driver import run_draws
@@ -46,7 +47,7 @@ _SYSTEMATIC = np.uint32(Flag.LOW_PRECISION | Flag.STEP_BIAS)
 
 
 @struct
-class Paths:
+class Paths(Tabular):
     """What an ensemble of paths did. Estimates have an axis of times first, unless one bare time was given.
 
     Attributes:
@@ -64,6 +65,9 @@ class Paths:
     mean: PyTree
     variance: PyTree
     samples: PyTree
+
+    def _points(self) -> Points:
+        return Points(np.shape(self.times), {"time": self.times, "mean": self.mean, "variance": self.variance})
 
 
 @dataclasses.dataclass(frozen=True)

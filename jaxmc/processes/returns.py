@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc._core.points import Points, Tabular
 from jaxmc._core.tree import namespace, struct
 from jaxmc.engine.runtime.options import RunOptions
 from jaxmc.processes.arguments import Numbers
@@ -18,7 +19,7 @@ from jaxmc.stats.flags import Flag, flag_if
 
 
 @struct
-class Returns:
+class Returns(Tabular):
     """The law of the time T of first return. Each estimate has the shape of `times`.
 
     Attributes:
@@ -36,6 +37,10 @@ class Returns:
     probability: Estimate
     unfinished: Estimate
     mean_time: Estimate
+
+    def _points(self) -> Points:
+        law = {"probability": self.probability, "unfinished": self.unfinished, "mean_time": self.mean_time}
+        return Points(np.shape(self.times), {"time": self.times} | law)
 
 
 class _State(NamedTuple):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
+from jaxmc._core.points import Points, Tabular
 from jaxmc.rng.congruential import Lcg
 from jaxmc.rng.source import open_source
 
@@ -27,7 +28,7 @@ class Check(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Examination:
+class Examination(Tabular):
     """The result of `examine`.
 
     Attributes:
@@ -49,6 +50,11 @@ class Examination:
     @property
     def passed(self) -> bool:
         return not self.failed
+
+    def _points(self) -> Points:
+        statistics, p_values, passed = zip(*self.checks.values(), strict=True)
+        numbers = {"statistic": np.array(statistics, float), "p_value": np.array(p_values, float)}
+        return Points((len(passed),), {"test": np.array(list(self.checks)), **numbers, "passed": np.array(passed)})
 
 
 def examine(source: Any, *, n: int | None = None, modulus: int | None = None) -> Examination:

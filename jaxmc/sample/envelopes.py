@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxmc._core import checks
 from jaxmc._core.checks import FINITE, NON_NEGATIVE, POSITIVE
 from jaxmc._core.derivatives import refuse_derivatives
+from jaxmc._core.points import Points, Tabular
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import PyTree, default_float, is_traced, namespace, struct
 from jaxmc.rng import limbs
@@ -42,7 +43,7 @@ _ADVICE = {Flag.LOW_PRECISION: f"the distribution covers too few floats; {CURE}"
 
 
 @struct
-class Rejection:
+class Rejection(Tabular):
     """The result of rejection sampling.
 
     Attributes:
@@ -62,6 +63,10 @@ class Rejection:
     n_trials: jax.Array
     max_ratio: jax.Array
     ok: jax.Array
+
+    def _points(self) -> Points:
+        trials = {"efficiency": self.efficiency, "n_trials": self.n_trials, "max_ratio": self.max_ratio, "ok": self.ok}
+        return Points(self.efficiency.shape, trials)
 
 
 def rejection(

@@ -1,5 +1,6 @@
 """Estimates, streaming moments and diagnostics."""
 
+from jaxmc._core.tables import to_pandas
 from jaxmc.stats.autocorrelation import autocorrelation_time, ess, rhat
 from jaxmc.stats.averages import batch_means, running_mean
 from jaxmc.stats.descriptive import correlation, covariance, cumulant, skewness
@@ -23,4 +24,5 @@ __all__ = [
     "rhat",
     "running_mean",
     "skewness",
+    "to_pandas",
 ]

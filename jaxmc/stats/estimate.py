@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
+from jaxmc._core.points import Points, Tabular
 from jaxmc._core.text import warn
 from jaxmc._core.tree import PyTree, as_inexact, holds_numbers, is_traced, namespace, path_name, struct
 from jaxmc.stats.flags import ADVICE, Flag, flag_if
@@ -32,7 +33,7 @@ class DoubtfulResultWarning(UserWarning):
 
 
 @struct
-class Estimate:
+class Estimate(Tabular):
     """A Monte Carlo answer. It is a pytree, and may hold an array of answers, which index like one.
 
     Adding or multiplying by an exact number keeps the error and the flags right.
@@ -53,6 +54,11 @@ class Estimate:
     ess: Any = math.nan
     dof: Any = math.inf
     flag_bits: Any = 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of `value`."""
+        return np.shape(self.value)
 
     @property
     def ok(self) -> jax.Array:
@@ -137,6 +143,16 @@ class Estimate:
         if specification[-1:].lower() in ("e", "f", "g", "%"):
             return f"{float(self.value):{specification}} +- {float(self.error):{specification}}"
         return format(str(self), specification)
+
+    def _points(self) -> Points:
+        return Points(self.shape, {"estimate": self})
+
+    def _plain(self) -> dict[str, np.ndarray]:
+        """What a table holds of each element."""
+        value, error, bits = np.broadcast_arrays(self.value, self.error, self.flag_bits)
+        kinds, places = np.unique(bits, return_inverse=True)
+        names = np.array([" ".join(Estimate(0, 0, flag_bits=kind).flags) for kind in kinds], str)
+        return {"value": value, "error": error, "flags": np.asarray(names[places])}
 
     def _fields(self) -> tuple[Any, ...]:
         return self.value, self.error, self.ess, self.dof, self.flag_bits

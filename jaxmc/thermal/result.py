@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc._core.points import Points, side_by_side
+from jaxmc._core.tables import with_last_missing
 from jaxmc._core.tree import PyTree
 from jaxmc.engine.chains.result import ChainResult, Readout
 from jaxmc.stats.estimate import Estimate
@@ -35,3 +37,11 @@ class ThermalResult(ChainResult):
         if np.any(np.asarray(self.field) != 0):
             rows["field"] = self.field
         return rows | in_reported_order(self.estimates) | {"swap_rates": self.swap_rates}
+
+    def _labels(self) -> dict[str, Any]:
+        return {"temperature": self.temperature, "coupling": self.coupling, "field": self.field}
+
+    def _points(self) -> Points:
+        swaps = {"swap_rate": with_last_missing(self.swap_rates)}
+        fields = side_by_side(self._labels(), in_reported_order(self.estimates), swaps)
+        return Points(np.shape(self.temperature), fields)

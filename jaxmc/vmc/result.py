@@ -1,12 +1,14 @@
 """The result of a variational run."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc._core.points import Points, named, side_by_side
 from jaxmc._core.tree import PyTree, align, is_traced, static, struct
 from jaxmc.engine.chains.result import ChainResult, Readout, every_point
 from jaxmc.stats.derived import Influences
@@ -26,6 +28,7 @@ class Ledger:
     n_warmup: Any
     n_steps: Any
     has_observables: bool = static()
+    params: PyTree = None
 
 
 @struct
@@ -95,6 +98,17 @@ class Run(ChainResult):
             "estimates": observed,
             "gradient": self.gradient,
         }
+
+    def _labels(self) -> Mapping[str, Any]:
+        return named(self._ledger.params, "params")
+
+    def _points(self) -> Points:
+        gradient = None if self._ledger.params is None else self.gradient
+        if isinstance(gradient, dict) and len(gradient) == 1:
+            (gradient,) = gradient.values()  # As `jaxmc vmc` names its column.
+        found = {"energy": self.energy, "gradient": gradient, "variance": self.variance, "acceptance": self.acceptance}
+        observed = named(self.estimates, "estimate") if self._ledger.has_observables else {}
+        return Points(self.energy.shape, side_by_side(self._labels(), found, observed))
 
 
 def _most(steps: Any) -> Any:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._core.once import call_once
-from jaxmc._core.tree import PyTree, namespace
+from jaxmc._core.tables import if_few
+from jaxmc._core.tree import PyTree, constant, namespace
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.points import point_streams
 from jaxmc.rng.stream import Stream, open_stream
@@ -121,7 +122,9 @@ def measure(
 
     has_observables = walked.observed is not None
     n_warmup = at_each_point(walked.n_warmup)
-    ledger = Ledger(walked.influences, walked.steps.scales, n_warmup, at_each_point(walked.n_steps), has_observables)
+    n_steps = at_each_point(walked.n_steps)
+    params = if_few(constant(problem.params), walked.acceptance.shape)
+    ledger = Ledger(walked.influences, walked.steps.scales, n_warmup, n_steps, has_observables, params)
     return Run(
         energy=walked.energy,
         gradient=gradient,

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc._core import checks
+from jaxmc._core.points import Tabular
 from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tree import PyTree, as_inexact, holds_numbers, shapes_of, struct, take
 from jaxmc.stats.derived import Influences
@@ -43,8 +44,8 @@ def every_point(means: PyTree, variances: PyTree) -> tuple[PyTree, PyTree]:
     return means, variances
 
 
-class ChainResult:
-    """A subclass is a `struct` with `estimates`, `state`, `n_warmup`, `n_steps` and `_readout`."""
+class ChainResult(Tabular):
+    """A subclass is a `struct` with `estimates`, `state`, `n_warmup`, `n_steps`, `_readout` and `_points`."""
 
     def __init_subclass__(cls) -> None:
         # A dataclass writes its own repr unless the class itself has one.

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc._core.points import Points, side_by_side
 from jaxmc._core.tree import PyTree, static, struct
 from jaxmc.engine.chains.result import ChainResult, Readout
 from jaxmc.thermal.blueprint import in_reported_order
@@ -72,6 +73,13 @@ class Annealed(ChainResult):
         fields = {"field": self.field} if np.any(self.field) else {}
         families = {"n_families": self.n_families}
         return {"temperature": self.temperature} | fields | in_reported_order(self.estimates) | families
+
+    def _points(self) -> Points:
+        """As in the rows of `jaxmc anneal`, `energy` is the best total and `mean_energy` the mean per spin."""
+        means = in_reported_order(self.estimates)
+        schedule = {"temperature": self.temperature, "field": self.field, "mean_energy": means.pop("energy")}
+        best = {"families": self.n_families, "energy": self.best_energy, "cut": self.cut, "found": self.n_found}
+        return Points(np.shape(self.temperature), side_by_side(schedule, means, best))
 
 
 def describe_best(run: Annealed) -> str:

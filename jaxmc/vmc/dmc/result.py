@@ -3,7 +3,10 @@
 from typing import Any
 
 import jax
+import numpy as np
 
+from jaxmc._core.points import Points
+from jaxmc._core.tables import with_last
 from jaxmc._core.tree import PyTree, struct
 from jaxmc.engine.chains.result import ChainResult, Readout
 from jaxmc.stats.estimate import Estimate
@@ -53,3 +56,16 @@ class Diffusion(ChainResult):
 
     def _rows(self) -> PyTree:
         return {**self.estimates, "time_steps": self.time_steps, "acceptance": self.acceptance}
+
+    def _points(self) -> Points:
+        """A row for each time step and, if there are several, a last one for their limit at a step of 0."""
+        fields: dict[str, Any] = {
+            "time_step": self.time_steps,
+            "energy": self.energies,
+            "acceptance": self.acceptance,
+            "population_bias": self.population_bias,
+        }
+        if self.energies.shape[-1] > 1:
+            limit = {"time_step": 0, "energy": self.energy, "acceptance": np.nan, "population_bias": np.nan}
+            fields = {name: with_last(steps, limit[name]) for name, steps in fields.items()}
+        return Points(np.shape(fields["time_step"]), fields)

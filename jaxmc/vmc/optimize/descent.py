@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.memory import require_memory
+from jaxmc._core.points import Points, Tabular, named, side_by_side
+from jaxmc._core.tables import if_few
 from jaxmc._core.tree import PyTree, count_bytes, count_elements, default_float, is_traced, namespace, struct, take
 from jaxmc.engine.chains.tuning import Steps
 from jaxmc.stats.estimate import Estimate
@@ -19,7 +21,7 @@ _LEAST_FALL = 0.05
 
 
 @struct
-class Trace:
+class Trace(Tabular):
     """The history of an optimisation, along a leading axis of iterations. Under `jit`, unused ones hold NaN.
 
     Attributes:
@@ -34,6 +36,12 @@ class Trace:
     params: PyTree
     energy: Estimate
     variance: jax.Array
+
+    def _points(self) -> Points:
+        shape = self.energy.shape
+        iterations = {"iteration": np.broadcast_to(np.arange(shape[-1]), shape)}
+        params = named(if_few(self.params, shape), "params")
+        return Points(shape, side_by_side(iterations, params, {"energy": self.energy, "variance": self.variance}))
 
 
 class Descent(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmc._core import checks
 from jaxmc._core.once import is_staged
+from jaxmc._core.points import Points, side_by_side
 from jaxmc._core.tree import PyTree, is_traced, struct
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.rng.stream import open_stream
@@ -62,6 +63,10 @@ class Optimum(Run):
             "params": split_params(self.params)[0],
         }
         return {**rows, **search, "gradient": gradient}
+
+    def _points(self) -> Points:
+        shape, fields = super()._points()
+        return Points(shape, side_by_side(fields, {"iterations": self.n_iterations, "converged": self.converged}))
 
 
 def optimize(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core.staging import Staged
-from jaxmc._core.tree import PyTree, static, struct, take
+from jaxmc._core.tree import PyTree, count_elements, static, struct, take
 from jaxmc.engine.chains.job import Move
 from jaxmc.graphs.geometry import look_up
 from jaxmc.lattice import sums
@@ -84,7 +84,7 @@ class LatticeJob(ThermalJob):
 
     @property
     def block_units(self) -> int:
-        numbers = self._n_places * self.rules.start.size
+        numbers = self._n_places * max(self.rules.start.size, count_elements(self.rules.order.staged.output) / 4)
         wanted = _BLOCK_NUMBERS / numbers
         if self.network.interactions is not None:
             wanted = max(wanted, min(_NARROWEST_GATHER, _MOST_BLOCK_NUMBERS / numbers))

@@ -62,7 +62,7 @@ class ChainResult(Tabular):
         def in_floats(means: PyTree, variances: PyTree) -> PyTree:
             return jax.tree.map(as_inexact, function(means, variances))
 
-        shapes = shapes_of(_values(self.estimates))
+        shapes = shapes_of(jax.eval_shape(_values, self.estimates))  # Those from the host may be float64.
         derived = derive_silently(self._readout, self.estimates, stage(in_floats, shapes, shapes))
         warn_if_flagged(derived, advice=_ADVICE)
         return derived

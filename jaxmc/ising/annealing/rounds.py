@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmc._core.memory import require_memory
-from jaxmc._core.tree import PyTree, default_float, shapes_of
+from jaxmc._core.tree import PyTree, default_float
 from jaxmc.engine.runtime.checkpoint import Saved, Snapshot, digest
 from jaxmc.engine.runtime.identity import Identity
 from jaxmc.engine.runtime.sizing import Size, stop_if_sizing
@@ -109,7 +109,7 @@ class Annealing:
     def restore(self, saved: Saved) -> Carry:
         down = jax.ShapeDtypeStruct((0,), bool)
         like, _ = jax.eval_shape(population.begin, self.annealer, np.int32(0), down)
-        arrays = saved.arrays({"state": like, "journal": shapes_of(self.keeper.blank())})
+        arrays = saved.arrays({"state": like, "journal": self.keeper.blank()})
 
         def in_blocks(rows: np.ndarray, block: Any) -> np.ndarray:
             return _pad(rows, self.n_blocks * block.shape[0]).reshape(self.n_blocks, *block.shape)

@@ -35,7 +35,6 @@ from jaxmc.thermal.interactions import Point, staggering
 from jaxmc.thermal.job import ThermalJob
 from jaxmc.thermal.rungs import copy_streams
 
-_BLOCK_SLOTS = 2**14
 _MEASURING_LAUNCHES = 7
 _SWAPPING_LAUNCHES = 16
 _WATCHING_LAUNCHES = 3
@@ -79,9 +78,7 @@ class IsingJob(ThermalJob):
 
     @property
     def block_units(self) -> int:
-        # Woven units fill whole vectors if they are a power of two.
-        in_cache = 2 ** max(round(math.log2(_BLOCK_SLOTS / math.prod(self.updater.geometry.layout))), 0)
-        return max(in_cache, self.updater.least_block(self.blueprint.disorder is not None))
+        return self.updater.block_units(is_glass=self.blueprint.disorder is not None)
 
     @property
     def step_nanoseconds(self) -> float:

@@ -96,3 +96,15 @@ def test_a_state_is_a_start():
         run = simulate(KEY, still, (3, 4), [1.0, 2.0], n_chains=8, n_sweeps=1, n_warmup=0, start=state, thin=1)
     assert np.allclose(run.state, state)
     assert run.samples["energy"][1, 5, 0] == pytest.approx(float(mc.lattice.energy(xy(), state[1, 5])) / 12, abs=1e-5)
+
+
+@pytest.mark.release
+def test_the_form_for_accelerators_gives_the_same_chains(accelerator_layout):
+    def state():
+        with ignoring_flags():
+            settings = {"n_chains": 8, "n_sweeps": 10, "n_warmup": 0, "update": "wolff", "tempering": True}
+            return simulate(KEY, potts(3), (4, 6), [0.9, 1.2], **settings).state
+
+    on_a_cpu = state()
+    accelerator_layout()
+    assert np.array_equal(state(), on_a_cpu)

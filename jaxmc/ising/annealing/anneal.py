@@ -109,6 +109,7 @@ def anneal(
         n_units=n_units,
         part_units=part_units,
         resamples=bool(resample),
+        fixed_sweeps=None if workers.on_cpu else schedule.sweeps_in_every_turn,
     )
     is_bipartite = updater.geometry.sublattice is not None
     keeper = Keeper(problem, schedule, n_chains, n_populations, is_bipartite, count_elements(own_shapes))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxmc._core.fusion import unfused
-from jaxmc._core.loops import for_accelerator
+from jaxmc._core.loops import for_accelerator, repeat
 from jaxmc._core.staging import Staged
 from jaxmc._core.tree import static, struct
 from jaxmc.graphs.weave import Weave
@@ -73,6 +73,7 @@ class Annealer:
     Attributes:
         n_units: Those of a population.
         part_units: Those that a CPU advances together. It divides `n_units`.
+        fixed_sweeps: Those of every turn, or None if they are an input. A GPU then waits for its host at each.
     """
 
     updater: Updater
@@ -84,6 +85,7 @@ class Annealer:
     n_units: int = static()
     part_units: int = static()
     resamples: bool = static()
+    fixed_sweeps: int | None = static()
 
     @property
     def n_chains(self) -> int:
@@ -133,7 +135,7 @@ def advance(shared: tuple[Annealer, Round], index: jax.Array, population: Popula
             def sweep(count: jax.Array, spins: jax.Array) -> jax.Array:
                 return updater.step(point, chances, annealer.stream.branch(number, count), units, spins)
 
-            spins = lax.fori_loop(np.uint32(0), this.n_sweeps[turn], sweep, part.spins)
+            spins = repeat(annealer.fixed_sweeps or this.n_sweeps[turn], sweep, part.spins)
             return _measure(annealer, updater, part._replace(spins=spins))
 
         population, values = lax.map(lambda each: advance_part(*each), (units, population))

@@ -62,6 +62,12 @@ class Schedule:
         return -(-self.sweeps_each // MOST_SWEEPS_IN_TURN)
 
     @property
+    def sweeps_in_every_turn(self) -> int | None:
+        """None if turns differ."""
+        most = min(self.sweeps_each, MOST_SWEEPS_IN_TURN)
+        return None if self.sweeps_each % most else most
+
+    @property
     def n_turns(self) -> int:
         return self.turns_each * len(self.temperature)
 

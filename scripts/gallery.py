@@ -1,7 +1,9 @@
-"""Run the labs at full size, and redraw their figures in docs/figures. Name some labs to redraw only those."""
+"""Run the labs at full size and the tutorials, and redraw their figures in docs/figures. Name some to do only those."""
 
+import contextlib
 import io
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -10,20 +12,43 @@ from PIL import Image
 
 from jaxmc import labs
 
-FIGURES = Path(__file__).resolve().parent.parent / "docs" / "figures"
+ROOT = Path(__file__).resolve().parent.parent
+FIGURES = ROOT / "docs" / "figures"
+sys.path.insert(0, str(ROOT))
+
+from scripts.website.pages import run_python  # noqa: E402
+
+# Those whose own Python saves the figure that they show.
+TUTORIALS = {
+    page.stem: page
+    for page in sorted((ROOT / "docs" / "tutorials").glob("*.md"))
+    if f'savefig("{page.stem}.png")' in page.read_text(encoding="utf-8")
+}
 
 
-def redraw(name):
+def save_small(picture, name):
+    # A palette makes the file a quarter of the size.
+    small = Image.open(picture).convert("RGB").quantize(96, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    small.save(FIGURES / f"{name}.png", optimize=True)
+
+
+def redraw_lab(name):
     began = time.perf_counter()
     sheet, picture = labs.run(name), io.BytesIO()
     sheet.figure.savefig(picture, format="png", dpi=72)
     plt.close(sheet.figure)
-    # A palette makes the file a quarter of the size.
-    small = Image.open(picture).convert("RGB").quantize(96, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    small.save(FIGURES / f"lab-{name}.png", optimize=True)
+    save_small(picture, f"lab-{name}")
     print(f"{name}, {time.perf_counter() - began:.0f} s\n{sheet}\n", flush=True)
 
 
+def redraw_tutorial(name):
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        run_python(TUTORIALS[name])
+        save_small(f"{name}.png", f"tutorial-{name}")
+    plt.close("all")
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or labs.titles():
+    for name in sys.argv[1:] or [*labs.titles(), *TUTORIALS]:
+        redraw = redraw_tutorial if name in TUTORIALS else redraw_lab
         redraw(name)

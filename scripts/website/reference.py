@@ -4,6 +4,7 @@ import inspect
 import re
 import sys
 import types
+import typing
 from collections import defaultdict
 
 import typer
@@ -23,11 +24,20 @@ def _title(text: str, underline: str) -> str:
     return f"{text}\n{underline * len(text)}\n"
 
 
-def _attributes(cls: type) -> dict[str, str]:
-    """What the docstring of a class says of each name under "Attributes"."""
-    section = re.search(r"^Attributes:\n((?: +.*\n?)+)", inspect.cleandoc(vars(cls).get("__doc__") or ""), re.MULTILINE)
+def _section(cls: type, heading: str) -> dict[str, str]:
+    """What the docstring of a class says of each name under a heading."""
+    docstring = inspect.cleandoc(vars(cls).get("__doc__") or "")
+    section = re.search(rf"^{heading}:\n((?: +.*\n?)+)", docstring, re.MULTILINE)
     entries = re.findall(r"^ {4}(\w+): (.*(?:\n {5,}.*)*)", section[1] if section else "", re.MULTILINE)
     return {name: " ".join(text.split()) for name, text in entries}
+
+
+def _bases(cls: type) -> list[type]:
+    if not typing.is_typeddict(cls):
+        return list(cls.__mro__[1:])
+    # Python 3.11 forgets what a TypedDict extends.
+    options = filter(typing.is_typeddict, PUBLIC.values())
+    return [each for each in options if each.__annotations__.keys() < cls.__annotations__.keys()]
 
 
 def _member_names(cls: type) -> list[str]:
@@ -35,8 +45,10 @@ def _member_names(cls: type) -> list[str]:
 
 
 def _class_entry(name: str, cls: type) -> str:
-    own = _attributes(cls)
-    inherited = {field: text for base in cls.__mro__[:0:-1] for field, text in _attributes(base).items()}
+    own = _section(cls, "Attributes")
+    elsewhere = dict.fromkeys(_section(cls, "Args"), "See the argument of this name.")
+    for base in reversed(_bases(cls)):
+        elsewhere |= _section(base, "Attributes")
     lines = [f".. autoclass:: {name}\n"]
     for member in _member_names(cls):
         if member in own:
@@ -47,7 +59,7 @@ def _class_entry(name: str, cls: type) -> str:
         elif isinstance(found, property):
             lines.append(f"   .. autoproperty:: {member}\n")
         else:
-            lines.append(f"   .. attribute:: {member}\n\n      {inherited.get(member, '')}\n")
+            lines.append(f"   .. attribute:: {member}\n\n      {elsewhere.get(member, '')}\n")
     return "\n".join(lines)
 
 

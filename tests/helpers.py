@@ -44,6 +44,21 @@ def assert_covers(estimates, exact, *, most_flagged=0.02):
     assert np.all(flagged < most_flagged), f"{flagged} of the runs are flagged: {estimates.flags}"
 
 
+def table_of(result, text=()):
+    """Its data frame, all of whose columns are numbers but the flags and those named in `text`."""
+    table = result.to_pandas() if hasattr(result, "to_pandas") else mc.stats.to_pandas(result)
+    others = [name for name in table if table[name].dtype.kind not in "fiub"]
+    assert others == [name for name in table if name.endswith("_flags") or name in text]
+    return table
+
+
+def assert_column(table, name, estimate):
+    """The three columns of `name` hold this estimate, an element a row."""
+    np.testing.assert_allclose(table[name], np.ravel(estimate.value), rtol=1e-7)
+    np.testing.assert_allclose(table[f"{name}_error"], np.ravel(estimate.error), rtol=1e-7)
+    np.testing.assert_array_equal(table[f"{name}_flags"] == "", np.ravel(estimate.ok))
+
+
 def jit_once(function, **options):
     """`jax.jit` for a program that runs once on a few numbers, where optimising it would be most of the cost."""
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)

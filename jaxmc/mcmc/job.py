@@ -17,8 +17,18 @@ from jaxmc.engine.chains.job import Job, Move, position_of
 from jaxmc.engine.chains.tuning import has_scales
 from jaxmc.engine.chains.widths import log_size
 from jaxmc.mcmc import scales
-from jaxmc.mcmc.kernel import Kernel, NoiseKernel, density_of, evaluate, step_from_words, target_of, words_for
-from jaxmc.rng.stream import Stream
+from jaxmc.mcmc.kernel import (
+    Kernel,
+    NoiseKernel,
+    density_of,
+    evaluate,
+    init_from_words,
+    starts_at_random,
+    step_from_words,
+    target_of,
+    words_for,
+)
+from jaxmc.rng.stream import Stream, word_shape
 
 
 @struct
@@ -34,6 +44,7 @@ class KernelJob(Job):
         log_density: That to which the steps are fitted, or None.
         observed_size: Its `witness`, or None.
         word_shapes: The leaves and the structure of a step's random words.
+        random_start: Takes the place of `start`, with the words of a key too, if a first state is partly random.
         name: The job's label.
         watched: The observables that hold up an automatic warm-up or a tolerance; all of them if None.
         zero_is_exact: Whether an observable that stays at 0 is known to be 0.
@@ -48,6 +59,7 @@ class KernelJob(Job):
     log_density: Staged | None
     observed_size: Staged | None
     word_shapes: tuple[Any, Any] = static()
+    random_start: Staged | None = None
     name: str = static(default="mcmc")
     watched: tuple[str, ...] | None = static(default=None)
     zero_is_exact: bool = static(default=False)
@@ -89,6 +101,8 @@ class KernelJob(Job):
         return "analytic" if self.zero_is_exact else kinds_like_output(self.observables)
 
     def init(self, point: PyTree, stream: Stream, units: jax.Array, start: PyTree) -> PyTree:
+        if self.random_start is not None:
+            return jax.vmap(self.random_start, (None, -1, -1), -1)(point, start, stream.fill(units, word_shape(2)))
         state, _ = jax.vmap(self.start, (None, -1), -1)(point, start)
         return state
 
@@ -131,14 +145,20 @@ def stage_job(
 ) -> KernelJob:
     """The job of ``make_kernel(point)`` and ``observe(point, position)``, given the shapes of one of each."""
     word_shapes: list[PyTree] = []
+    is_random: list[bool] = []
 
     def start(point: PyTree, position: PyTree) -> tuple[Any, Any]:
         kernel = make_kernel(point)
-        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), kernel.init(position))
+        state = _as_arrays(kernel.init(position))
+        is_random.append(starts_at_random(kernel, position))
         word_shapes.append(words_for(kernel, state))
         if not shares_step_size(kernel, state):
             return state, None
         return state._replace(step_size=None), _size_and_scales(kernel, state)
+
+    def random_start(point: PyTree, position: PyTree, words: jax.Array) -> Any:
+        state = _as_arrays(init_from_words(make_kernel(point), words, position))
+        return state if own_steps is None else state._replace(step_size=None)
 
     staged_start = stage(start, point, position)
     state, own_steps = staged_start.output
@@ -179,8 +199,13 @@ def stage_job(
         log_density=staged_density if has_density else None,
         observed_size=stage(observed_size, point, step_position) if has_witness else None,
         word_shapes=(tuple(leaves), structure),
+        random_start=stage(random_start, point, position, words) if any(is_random) else None,
         **fields,
     )
+
+
+def _as_arrays(state: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
 def _step_position(state: Any) -> PyTree:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxmc.mcmc.scales import Scaled, with_scales, without_scales
 from jaxmc.rng.floats import to_uniform
 from jaxmc.rng.stream import open_stream, word_shape
 
+_START_ADDRESS = np.uint32(2**32 - 1)  # No step splits its key into so many.
 LogDensity = Callable[[PyTree], jax.Array]
 Transition = Callable[[PyTree, Any], tuple[Any, Any]]
 
@@ -61,6 +62,31 @@ class NoiseKernel(Kernel):
     owns_step_size: bool = False
     density: LogDensity | None = None
     largest_step: Any = np.inf
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RandomStartKernel(Kernel):
+    """A kernel whose first state may be partly random, as a momentum is.
+
+    Attributes:
+        needs_key: ``needs_key(position)``: whether it is.
+        init_with_key: ``init_with_key(position, key) -> state``, for which each chain has a key of its own.
+    """
+
+    needs_key: Callable[[PyTree], bool]
+    init_with_key: Callable[[PyTree, jax.Array], Any]
+
+
+def starts_at_random(kernel: Kernel, position: PyTree) -> TypeGuard[RandomStartKernel]:
+    return isinstance(kernel, RandomStartKernel) and kernel.needs_key(position)
+
+
+def init_from_words(kernel: Kernel, words: PyTree, position: PyTree) -> Any:
+    """A first state. Any random part of it is independent of the step that these words would give."""
+    if not starts_at_random(kernel, position):
+        return kernel.init(position)
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return kernel.init_with_key(position, jax.random.fold_in(key, _START_ADDRESS))
 
 
 def from_words(

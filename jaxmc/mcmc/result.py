@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from jaxmc._core.points import Points, named, side_by_side
-from jaxmc._core.tree import PyTree, path_name, struct
-from jaxmc.engine.chains.result import ChainResult, Readout
+from jaxmc._core.tree import PyTree, struct
+from jaxmc.engine.chains.posterior import SampledResult
+from jaxmc.engine.chains.result import Readout
 
 
 @struct
-class Run(ChainResult):
+class Run(SampledResult):
     """The result of `run`. From `scan`, every array has a leading axis of parameter sets.
 
     Attributes:
@@ -38,26 +39,10 @@ class Run(ChainResult):
     n_steps: Any
     _readout: Readout
     _params: PyTree = None
+    _observed: PyTree = None
 
-    def to_arviz(self) -> Any:
-        """The kept samples as the posterior of an ArviZ object; an array of positions is named "x".
-
-        After `scan`, the parameter sets are the first dimension after the chain and the draw.
-        """
-        if self.samples is None:
-            raise ValueError("this run kept no samples; pass thin=1, or more, to mcmc.run")
-        try:
-            import arviz
-        except ImportError:
-            raise ImportError("to_arviz needs ArviZ; run `pip install arviz`") from None
-        leading = np.ndim(self.acceptance)
-        posterior = {
-            path_name(path) or "x": np.moveaxis(np.asarray(leaf), (leading, leading + 1), (0, 1))
-            for path, leaf in jax.tree.leaves_with_path(self.samples)
-        }
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=posterior)
-        return arviz.from_dict({"posterior": posterior})
+    def _series(self) -> Mapping[str, PyTree]:
+        return {"x": self.samples, "observed": self._observed}
 
     def _rows(self) -> PyTree:
         return {"": self.estimates, "acceptance": self.acceptance}

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._core import checks
+from jaxmc._core.staging import stage
 from jaxmc._core.tables import if_few
 from jaxmc._core.text import warn
 from jaxmc._core.tree import PyTree, shapes_of, take
@@ -18,6 +19,7 @@ from jaxmc.engine.chains.job import position_of
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.points import point_streams
 from jaxmc.engine.chains.result import Readout, every_point, first_point
+from jaxmc.engine.chains.samples import observe_samples
 from jaxmc.engine.chains.transfer import first_rows
 from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
 from jaxmc.engine.runtime.placement import Placement
@@ -78,7 +80,7 @@ def run(
     lengths = Lengths(n_steps, n_warmup, measure_every, thin, read_options(options))
     result = run_quietly(key, kernel, positions, observe, lengths)
     warn_if_flagged(result.estimates)
-    return result
+    return result if observe is None else _with_observed(result, lambda point, position: observe(position), None)
 
 
 def scan(
@@ -137,7 +139,7 @@ def scan(
     chains = _run_job(key, job, params, starts, start.earlier_steps(np.s_[:, 0]), first_kernel, lengths)
     result = dataclasses.replace(_as_run(job, chains, every_point), _params=if_few(params, (n_sets,)))
     warn_if_flagged(result.estimates)
-    return result
+    return result if observe is None else _with_observed(result, observe, params)
 
 
 def run_quietly(
@@ -167,6 +169,17 @@ def run_quietly(
     )
     chains = _run_job(key, job, None, take(positions, None), start.earlier_steps(np.s_[:1]), kernel, lengths)
     return _as_run(job, chains, first_point)
+
+
+def _with_observed(result: Run, observe: Callable[[PyTree, PyTree], PyTree], params: PyTree) -> Run:
+    """Adds what `observe` returns at each kept sample, for `to_arviz`."""
+    if result.samples is None:
+        return result
+    is_single = params is None
+    shapes = shapes_of(params, skip_axes=1), shapes_of(result.samples, skip_axes=2 if is_single else 3)
+    staged = stage(lambda point, position: jax.tree.map(jnp.asarray, observe(point, position)), *shapes)
+    observed = observe_samples(staged, params, result.samples, is_single=is_single, n_operations=staged.operations)
+    return dataclasses.replace(result, _observed=observed)
 
 
 def _check_kernel(kernel: Kernel) -> Kernel:

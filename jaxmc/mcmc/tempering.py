@@ -22,6 +22,7 @@ from jaxmc.mcmc.kernel import (
     density_of,
     evaluate,
     from_words,
+    init_from_words,
     step_from_words,
     target_of,
     words_for,
@@ -189,7 +190,7 @@ def _ladder_kernel(
 
             # What a state caches belongs to the temperature it was at, so it is made afresh after a swap.
             kernel = make_kernel(heated)
-            state = kernel.init(position)
+            state = init_from_words(kernel, words, position)
             if ladder.step_size is not None:
                 widening = jnp.sqrt(temperature / temperatures[0])
                 state = state._replace(step_size=jax.tree.map(lambda step: step * widening, ladder.step_size))

@@ -7,6 +7,7 @@ from jaxmc.stats.descriptive import correlation, covariance, cumulant, skewness
 from jaxmc.stats.estimate import DoubtfulResultWarning, Estimate
 from jaxmc.stats.flags import Flag
 from jaxmc.stats.moments import Moments
+from jaxmc.stats.propagation import propagate
 from jaxmc.stats.resampling import jackknife
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "cumulant",
     "ess",
     "jackknife",
+    "propagate",
     "rhat",
     "running_mean",
     "skewness",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,14 +13,9 @@ from jaxmc._core import checks
 from jaxmc._core.points import Points, Tabular
 from jaxmc._core.text import warn
 from jaxmc._core.tree import PyTree, as_inexact, holds_numbers, is_traced, namespace, path_name, struct
+from jaxmc.stats.arithmetic import Arithmetic
 from jaxmc.stats.flags import ADVICE, Flag, flag_if
 from jaxmc.stats.student import student_quantile
-
-# They would take an array of estimates for one object, and return it whole or its index 0.
-_REFUSED_FUNCTIONS = {
-    *("mean", "average", "median", "sum", "prod", "cumsum", "std", "var", "min", "max", "amin", "amax"),
-    *("argmin", "argmax", "argsort", "sort", "diff", "dot", "quantile", "percentile", "ptp"),
-}
 
 
 class DoubtfulResultWarning(UserWarning):
@@ -33,10 +28,11 @@ class DoubtfulResultWarning(UserWarning):
 
 
 @struct
-class Estimate(Tabular):
+class Estimate(Arithmetic, Tabular):
     """A Monte Carlo answer. It is a pytree, and may hold an array of answers, which index like one.
 
-    Adding or multiplying by an exact number keeps the error and the flags right.
+    Arithmetic with exact numbers, and NumPy's smooth functions such as `np.log`, keep the error and the flags right.
+    Two estimates combine through their run's `derive` or, if they are independent, through `stats.propagate`.
 
     Attributes:
         value: The estimate.
@@ -47,6 +43,8 @@ class Estimate(Tabular):
 
     >>> print(mc.Estimate(2.476451, 0.00012))
     2.47645(12)
+    >>> 1 / mc.Estimate(2.0, 0.01) ** 2
+    0.2500(25)
     """
 
     value: Any
@@ -59,6 +57,11 @@ class Estimate(Tabular):
     def shape(self) -> tuple[int, ...]:
         """That of `value`."""
         return np.shape(self.value)
+
+    @property
+    def ndim(self) -> int:
+        """That of `value`. By it pandas tells a single estimate from a list of them."""
+        return len(self.shape)
 
     @property
     def ok(self) -> jax.Array:
@@ -85,39 +88,20 @@ class Estimate(Tabular):
         return jax.tree.map(lambda leaf: arrays.broadcast_to(leaf, np.shape(self.value))[index], self)
 
     def __iter__(self) -> Iterator["Estimate"]:
-        return (self[i] for i in range(len(self.value)))
+        return (self[i] for i in range(len(self)))
 
-    def __mul__(self, factor: Any) -> "Estimate":
-        if is_estimate(factor):
-            return NotImplemented  # Two estimates may be correlated, which only their samples can tell.
-        return self._changed(self.value * factor, self.error * abs(factor))
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("a single estimate has no len(), and cannot be iterated over; its shape is ()")
+        return self.shape[0]
 
-    def __add__(self, shift: Any) -> "Estimate":
-        return NotImplemented if is_estimate(shift) else self._changed(self.value + shift, self.error)
+    def __bool__(self) -> bool:
+        return True  # As for any object, so that `if run.swap_rates:` asks whether there are any.
 
-    def __truediv__(self, divisor: Any) -> "Estimate":
-        return NotImplemented if is_estimate(divisor) else self * (1 / divisor)
+    def _through(self, function: Callable[..., Any], *exact: Any) -> "Estimate":
+        from jaxmc.stats.propagation import propagate
 
-    def __neg__(self) -> "Estimate":
-        return self * -1
-
-    def __sub__(self, shift: Any) -> "Estimate":
-        return self + -shift
-
-    def __rsub__(self, other: Any) -> "Estimate":
-        return -self + other
-
-    __rmul__ = __mul__
-    __radd__ = __add__
-    __array_ufunc__ = None  # Makes a NumPy array on the left defer to the methods above.
-
-    def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
-        if np.ndim(self.value) and function.__name__.removeprefix("nan") in _REFUSED_FUNCTIONS:
-            raise TypeError(
-                f"numpy.{function.__name__} got an array of estimates, whose errors may be correlated; apply it to "
-                "their .value, or within the run's derive to get an error too"
-            )
-        return np.empty(0).__array_function__(function, (np.ndarray,), arguments, keywords)
+        return propagate(function, self, *exact)
 
     def _changed(self, value: Any, error: Any) -> "Estimate":
         return make_estimate(namespace(value).asarray(value), error, self.ess, self.dof, self.flag_bits)

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from jaxmc._core.points import Points, side_by_side
-from jaxmc._core.tables import with_last_missing
+from jaxmc._core.tables import if_few, with_last_missing
 from jaxmc._core.tree import PyTree
-from jaxmc.engine.chains.result import ChainResult, Readout
+from jaxmc.engine.chains.posterior import SampledResult
+from jaxmc.engine.chains.result import Readout
 from jaxmc.stats.estimate import Estimate
 from jaxmc.thermal.blueprint import in_reported_order
 
 
-class ThermalResult(ChainResult):
+class ThermalResult(SampledResult):
     """A subclass is a `struct` with these fields."""
 
     estimates: dict[str, Any]
@@ -21,6 +22,7 @@ class ThermalResult(ChainResult):
     coupling: Any
     field: Any
     swap_rates: Estimate | None
+    gradient: dict[str, Estimate] | None
     n_sweeps: Any
     n_sites: int
     _readout: Readout | None
@@ -38,10 +40,14 @@ class ThermalResult(ChainResult):
             rows["field"] = self.field
         return rows | in_reported_order(self.estimates) | {"swap_rates": self.swap_rates}
 
+    def _series(self) -> dict[str, PyTree]:
+        return {"observed": self.samples}
+
     def _labels(self) -> dict[str, Any]:
         return {"temperature": self.temperature, "coupling": self.coupling, "field": self.field}
 
     def _points(self) -> Points:
-        swaps = {"swap_rate": with_last_missing(self.swap_rates)}
-        fields = side_by_side(self._labels(), in_reported_order(self.estimates), swaps)
-        return Points(np.shape(self.temperature), fields)
+        shape = np.shape(self.temperature)
+        slopes = {name: each for name, each in (self.gradient or {}).items() if if_few(each.value, shape) is not None}
+        others = {"swap_rate": with_last_missing(self.swap_rates), "gradient": slopes}
+        return Points(shape, side_by_side(self._labels(), in_reported_order(self.estimates), others))

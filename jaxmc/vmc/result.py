@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxmc._core.points import Points, named, side_by_side
 from jaxmc._core.tree import PyTree, align, is_traced, static, struct
-from jaxmc.engine.chains.result import ChainResult, Readout, every_point
+from jaxmc.engine.chains.posterior import SampledResult
+from jaxmc.engine.chains.result import Readout, every_point
 from jaxmc.stats.derived import Influences
 from jaxmc.stats.estimate import Estimate
 from jaxmc.vmc.walkers import Ensembles
@@ -21,6 +22,7 @@ class Ledger:
     """What a `Run` keeps beside its public fields.
 
     Every array starts with the run's own leading axes, so that ``jax.tree.map`` can pick one run out of a scan.
+    `params` is None if they are too many for a table. `at_samples` has the local energy and the observables of each.
     """
 
     influences: Influences
@@ -29,10 +31,11 @@ class Ledger:
     n_steps: Any
     has_observables: bool = static()
     params: PyTree = None
+    at_samples: PyTree = None
 
 
 @struct
-class Run(ChainResult):
+class Run(SampledResult):
     """The result of `run`. From `scan`, every array has a leading axis of parameter sets.
 
     Attributes:
@@ -98,6 +101,10 @@ class Run(ChainResult):
             "estimates": observed,
             "gradient": self.gradient,
         }
+
+    def _series(self) -> Mapping[str, PyTree]:
+        local_energy, observed = self._ledger.at_samples
+        return {"x": self.samples, "energy": local_energy, "observed": observed}
 
     def _labels(self) -> Mapping[str, Any]:
         return named(self._ledger.params, "params")

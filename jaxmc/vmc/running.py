@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._core.once import call_once
+from jaxmc._core.staging import Staged, stage
 from jaxmc._core.tables import if_few
 from jaxmc._core.tree import PyTree, constant, namespace
 from jaxmc.engine.chains.plan import Warmup
 from jaxmc.engine.chains.points import point_streams
+from jaxmc.engine.chains.samples import observe_samples
 from jaxmc.rng.stream import Stream, open_stream
 from jaxmc.stats.estimate import Estimate, warn_if_flagged, with_flags
 from jaxmc.stats.flags import Flag, flag_if
@@ -124,7 +126,8 @@ def measure(
     n_warmup = at_each_point(walked.n_warmup)
     n_steps = at_each_point(walked.n_steps)
     params = if_few(constant(problem.params), walked.acceptance.shape)
-    ledger = Ledger(walked.influences, walked.steps.scales, n_warmup, n_steps, has_observables, params)
+    at_samples = None if walked.samples is None else _observe_samples(problem, observe, walkers, walked)
+    ledger = Ledger(walked.influences, walked.steps.scales, n_warmup, n_steps, has_observables, params, at_samples)
     return Run(
         energy=walked.energy,
         gradient=gradient,
@@ -136,6 +139,22 @@ def measure(
         samples=walked.samples,
         _ledger=ledger,
     )
+
+
+def _observe_samples(problem: Problem, observe: Observe | None, walkers: Ensembles, walked: Walked) -> PyTree:
+    x = walkers.configuration
+    observables = stage(lambda x: None if observe is None else jax.tree.map(jnp.asarray, observe(x)), x)
+    return observe_samples(
+        jax.tree_util.Partial(_at_sample, problem.at(None), observables),
+        problem.params,
+        walked.samples,
+        is_single=walked.acceptance.ndim == 0,
+        n_operations=problem.count_operations(1 + 2 * x.size) + observables.operations,
+    )
+
+
+def _at_sample(problem: Problem, observables: Staged, params: PyTree, x: jax.Array) -> PyTree:
+    return problem.at(params).local(x).energy, observables(x)
 
 
 def _doubt_few_samples(slopes: list[Estimate], energy: Estimate, is_exact: jax.Array) -> list[Estimate]:

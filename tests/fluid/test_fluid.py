@@ -11,7 +11,7 @@ from jaxmc._core.staging import stage
 from jaxmc.fluid.box import crystal
 from jaxmc.fluid.jumps import find_jump
 from jaxmc.fluid.tails import find_tails
-from tests.helpers import assert_beyond, assert_within
+from tests.helpers import assert_beyond, assert_column, assert_within, table_of
 
 KEY = jax.random.key(0)
 
@@ -50,6 +50,9 @@ def test_hard_rods_match_the_exact_gas():
     exact = np.diff(reached) / np.diff(edges) * length / (n - 1)
     assert_within(result.pair_correlation[2:], exact[2:], most_error=0.01)
     assert result.pair_correlation.value[:2].tolist() == [0, 0]
+    table = table_of(result)
+    assert (table.radii_3[0], table.pressure_flags[0]) == (1.75, "non_finite")
+    assert_column(table, "pair_correlation_3", result.pair_correlation[3])
     assert result.pressure.flags == ("non_finite",)
 
 

@@ -11,7 +11,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc.stats import DoubtfulResultWarning
-from tests.helpers import assert_beyond, assert_within, ignoring_flags, keys
+from tests.helpers import assert_beyond, assert_within, ignoring_flags, keys, table_of
 
 KEY = jax.random.key(0)
 UNIT = [(0, 1)]
@@ -65,6 +65,7 @@ def test_constants_zeros_vectors_and_pytrees():
     assert [(float(zero), float(zero.error)) for zero in result["zero"]] == [(0, 0), (0, 0)]
     assert_within(result["matrix"], np.array([[2 / 3, 1], [1, 8 / 3]]))
     assert result["matrix"][1, 0].n_points == 4096
+    assert table_of(result["matrix"]).n_points.tolist() == [4096] * 4
 
 
 @hypothesis.given(st.integers(-50, 50), st.integers(-50, 50))

@@ -7,7 +7,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc.ising import Graph, Lattice, simulate
-from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags, keys
+from tests.helpers import assert_beyond, assert_column, assert_covers, assert_within, ignoring_flags, keys, table_of
 from tests.ising import enumerated
 from tests.ising.boltzmann import FRUSTRATED
 
@@ -34,6 +34,7 @@ def test_the_gradient_by_every_number_is_that_of_enumeration_with_errors_and_fro
     run = on_graph(**NUMBERS, gradient_of=mixture)
     by_jax = jax.grad(lambda numbers: on_graph(**numbers).derive(mixture).value)(NUMBERS)
     assert list(run.gradient) == list(NUMBERS)
+    assert_column(table_of(run), "gradient_fields_2", run.gradient["fields"][2])
     for name, exact in exact_gradient(mixture).items():
         assert_within(run.gradient[name], exact, most_error=0.006)
         assert run.gradient[name].flags == ()

@@ -13,7 +13,7 @@ import scipy
 import jaxmc as mc
 from jaxmc.ising import Graph, Lattice, anneal, exact
 from jaxmc.ising.annealing.rounds import Annealing
-from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags, keys
+from tests.helpers import assert_beyond, assert_column, assert_covers, assert_within, ignoring_flags, keys, table_of
 from tests.ising.test_annealing import GLASS, KEY, PAIRS, STATES, N, energies
 
 pytestmark = pytest.mark.runs_long
@@ -52,6 +52,9 @@ def test_a_glass_agrees_with_its_enumeration_at_one_sweep_a_step(field):
         assert not estimate.flags
     drop = run.derive(lambda mean, variance: mean["entropy"][0] - mean["entropy"][-1])
     assert_within(drop, truth["entropy"][0] - truth["entropy"][-1])
+    table = table_of(run)
+    assert_column(table, "mean_energy", run.estimates["energy"])
+    assert set(table.energy) == {run.best_energy}
 
 
 def test_the_default_schedule_counts_the_ground_states_of_a_qubo():

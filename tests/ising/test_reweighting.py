@@ -7,7 +7,7 @@ from scipy import optimize
 
 import jaxmc as mc
 from jaxmc.ising import binder_crossing, exact, reweight, simulate
-from tests.helpers import assert_beyond, assert_within
+from tests.helpers import assert_beyond, assert_column, assert_within, table_of
 
 
 @functools.cache
@@ -23,6 +23,9 @@ def test_reweighting_matches_enumeration_and_keeps_the_errors_of_the_run():
         # Errors from 128 and from 256 groups of the same chains differ by 4.4%.
         assert estimate.error[1] == pytest.approx(float(run.estimates[name].error), rel=0.2)
     assert_beyond(estimates["energy"][::2], truth["energy"][1])
+    assert_column(table_of({"temperature": temperatures, **estimates}), "binder", estimates["binder"])
+    assert_column(table_of(run), "energy", run.estimates["energy"])
+    np.testing.assert_array_equal(run.to_arviz().posterior["energy"], run.samples["energy"])
 
 
 def test_reweighting_too_far_is_flagged():

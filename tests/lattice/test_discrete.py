@@ -9,7 +9,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc.lattice import Graph, Lattice, Model, clock, potts, simulate
-from tests.helpers import assert_beyond, assert_within, ignoring_flags
+from tests.helpers import assert_beyond, assert_column, assert_within, ignoring_flags, table_of
 from tests.lattice.truths import enumerate_clock, enumerate_potts, enumerate_states
 
 KEY = jax.random.key(0)
@@ -43,6 +43,10 @@ def test_potts_clusters_in_a_field_on_a_frustrated_graph_with_tempering():
         assert_matches(run, enumerate_potts(6, bonds, graph.couplings, temperature, 0.2 + graph.fields), rung)
     assert np.all(run.swap_rates.value > 0.1)
     assert run.state.shape == (3, 256, 6)
+    table = table_of(run)
+    assert (table.temperature.tolist(), set(table.field)) == (temperatures, {0.2})
+    assert_column(table[:2], "swap_rate", run.swap_rates)
+    np.testing.assert_array_equal(run.to_arviz().posterior["energy"].sel(temperature=0.8), run.samples["energy"][1])
 
     reweighted = mc.lattice.reweight(run, 0.9)
     for name, value in enumerate_potts(6, bonds, graph.couplings, 0.9, 0.2 + graph.fields).items():

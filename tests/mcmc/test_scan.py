@@ -1,5 +1,7 @@
 """One kernel over many parameters, on a position that is a nested pytree."""
 
+import dataclasses
+import pickle
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +10,8 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.helpers import assert_within, ignoring_flags
+from jaxmc.engine.chains.samples import observe_samples
+from tests.helpers import assert_column, assert_within, ignoring_flags, table_of
 
 KEY = jax.random.key(0)
 WIDTHS = np.array([0.01, 1.0, 300.0], np.float32)
@@ -65,10 +68,36 @@ def test_state_and_samples_keep_the_structure_of_a_position(run):
     np.testing.assert_array_equal(run.samples["pair"].free[:, :, -1], run.state.position["pair"].free)
 
 
-@pytest.mark.filterwarnings("ignore:.*(More chains|chain dimension|ArviZ is)", "ignore::FutureWarning")
+@pytest.mark.filterwarnings("ignore::FutureWarning", "error::UserWarning")
 def test_arviz_gets_chains_and_draws_first(run):
     posterior = run.to_arviz().posterior["pair.shifted"]
     np.testing.assert_array_equal(posterior[:, :, 1], run.samples["pair"].shifted[1])
+
+
+def test_arviz_gets_what_was_observed_at_each_sample_by_its_parameter(run):
+    scaled = run.to_arviz().posterior["scaled"]
+    assert scaled.dims == ("chain", "draw", "width")
+    np.testing.assert_allclose(scaled.sel(width=0.01), run.samples["pair"].free[0] / 0.01, rtol=1e-6)
+
+
+def test_a_large_observable_is_taken_in_batches_or_left_out_aloud(run, monkeypatch):
+    monkeypatch.setattr("jaxmc.engine.chains.samples._MOST_BYTES", 0)
+    positions = run.samples["pair"].free
+    wide = jax.tree_util.Partial(lambda width, x: {"scaled": x / width, "wide": x * jnp.ones(2)})
+    observed = observe_samples(wide, WIDTHS, positions, is_single=False, n_operations=2**24 / 100)
+    with pytest.warns(UserWarning, match="'wide' is left out"):
+        posterior = dataclasses.replace(run, _observed=observed).to_arviz().posterior
+    assert "wide" not in posterior
+    np.testing.assert_allclose(posterior["scaled"][:, :, 2], positions[2] / 300, rtol=1e-6)
+
+
+def test_the_table_has_a_row_for_each_set_and_survives_pickling_and_picking_one(run):
+    table = table_of(run)
+    assert (table.width.tolist(), table.centre_1.tolist()) == ([0.01, 1, 300], [0.02, 2, 600])
+    assert_column(table, "shifted_1", run.estimates["shifted"][:, 1])
+    assert table_of(pickle.loads(pickle.dumps(run))).equals(table)
+    arrays = dataclasses.replace(run, n_warmup=None, n_steps=None, _readout=None)
+    assert table_of(jax.tree.map(lambda leaf: np.asarray(leaf)[2], arrays)).iloc[0].equals(table.iloc[2])
 
 
 def test_a_set_does_not_depend_on_its_neighbours(run):

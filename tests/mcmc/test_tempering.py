@@ -7,7 +7,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc.mcmc.swaps import apply_swaps, choose_swaps
-from tests.helpers import assert_beyond, assert_within
+from tests.helpers import assert_beyond, assert_column, assert_within, table_of
 
 KEY = jax.random.key(0)
 TEMPERATURES = np.array([1.0, 3.0, 9.0, 27.0])
@@ -78,6 +78,14 @@ def test_a_state_carries_every_rung_and_the_tuned_step_on(run, weights):
     assert float(more.acceptance) == pytest.approx(0.574, abs=0.02)
     with pytest.raises(ValueError, match="state of 4 temperatures; give it as many, not 2"):
         mc.mcmc.temper(KEY, mc.mcmc.mala, log_density, [1, 2], run.state)
+
+
+def test_the_table_has_a_row_for_each_temperature(run):
+    table = table_of(run)
+    assert table.temperature.tolist() == TEMPERATURES.tolist()
+    assert_column(table, "right", run.estimates["right"])
+    assert_column(table[:-1], "swap_rate", run.swap_rates)
+    assert np.isnan(table.swap_rate[3])
 
 
 def test_it_prints_as_a_short_table(run):

@@ -9,7 +9,16 @@ from scipy.linalg import expm
 
 import jaxmc as mc
 from jaxmc.processes.reactions import parse_reaction
-from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags, jit_once, keys
+from tests.helpers import (
+    assert_beyond,
+    assert_column,
+    assert_covers,
+    assert_within,
+    ignoring_flags,
+    jit_once,
+    keys,
+    table_of,
+)
 
 KEY = jax.random.key(0)
 TIMES = np.array([0.0, 0.5, 2.0, 10.0])
@@ -57,6 +66,7 @@ def test_means_and_variances_solve_the_master_equation(rates):
     assert_within(paths.mean["X"][1:], mean[1:])
     assert_within(paths.variance["X"][1:], variance[1:])
     assert (paths.mean["X"].value[0], paths.variance["X"].value[0]) == (rates["start"], 0)
+    assert_column(table_of(paths), "variance_X", paths.variance["X"])
 
 
 def test_pairs_are_counted_once_however_they_are_written():

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from tests.helpers import assert_beyond, assert_within
+from tests.helpers import assert_beyond, assert_column, assert_within, table_of
 
 KEY = jax.random.key(0)
 # The error of a probability of 1/2 from 20,000 paths, which no other probability exceeds.
@@ -38,6 +38,8 @@ def test_first_returns_of_unit_steps():
     assert_within(returns.probability, -np.diff(away[[0, *times]]), most_error=BINOMIAL)
     assert_within(returns.mean_time, np.cumsum(away)[times - 1], most_error=0.04 * np.cumsum(away)[times - 1])
     assert returns.mean_time.flags == ("limit_reached",)
+    assert table_of(returns).time.tolist() == times.tolist()
+    assert_column(table_of(returns), "mean_time", returns.mean_time)
 
 
 def test_a_return_that_cannot_happen_is_not_doubted_but_one_that_was_missed_is():

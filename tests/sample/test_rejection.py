@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxmc import sample
-from tests.helpers import assert_beyond, assert_covers, assert_within, jit_once, keys
+from tests.helpers import assert_beyond, assert_column, assert_covers, assert_within, jit_once, keys, table_of
 from tests.sample.checks import KEY, N, assert_follows, finite_law
 
 
@@ -23,6 +23,7 @@ def test_anharmonic_oscillator_under_a_gaussian():
     assert abs(squares.mean() - 0.467920) < 4 * squares.std() / N**0.5
     assert_within(result.efficiency, 0.772052)
     assert_beyond(result.efficiency, 0.76)
+    assert_column(table_of(result), "efficiency", result.efficiency)
     assert float(result.n_trials) * float(result.efficiency) == pytest.approx(N)
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import jaxmc as mc
 from jaxmc.sample.branching import equally_weighted
 from jaxmc.vmc.dmc.extrapolation import extrapolate
-from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags, keys
+from tests.helpers import assert_beyond, assert_column, assert_covers, assert_within, ignoring_flags, keys, table_of
 from tests.vmc.problems import KEY, ONES, solve
 
 WELL = mc.vmc.system("linear-well", "gaussian")
@@ -23,6 +23,13 @@ def diffused():
 def test_the_linear_well_reaches_its_ground_state(diffused):
     assert_within(diffused.energy, 2.338107, most_error=0.001)
     assert_beyond(diffused.energy, WELL.exact_energy(WELL.params))
+
+
+def test_the_table_ends_with_the_limit_as_the_commands_does(diffused):
+    table = table_of(diffused)
+    assert table.time_step.tolist() == [0.005, 0.01, 0.02, 0]
+    assert_column(table[:3], "energy", diffused.energies)
+    assert_column(table[3:], "energy", diffused.energy)
 
 
 def test_derive_gives_back_the_estimates(diffused):

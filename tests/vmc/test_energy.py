@@ -9,7 +9,7 @@ import pytest
 import jaxmc as mc
 from jaxmc._core.tree import take
 from jaxmc.stats import DoubtfulResultWarning
-from tests.helpers import assert_beyond, assert_covers, assert_within, ignoring_flags, keys
+from tests.helpers import assert_beyond, assert_column, assert_covers, assert_within, ignoring_flags, keys, table_of
 from tests.vmc.problems import KEY, ONES, WELL, solve, well, well_energy, well_gradient
 
 
@@ -103,6 +103,17 @@ def test_a_large_offset_costs_no_digits_of_the_gradient(observed):
     assert_within(observed.energy, 1e4 + 2.5, most_error=0.005)
     assert_within(observed.gradient, 0.5, most_error=0.015)
     assert observed.samples.shape == (1024, 10)
+
+
+def test_pandas_and_arviz_get_the_energy_and_what_was_observed(observed):
+    table = table_of(observed)
+    for name, estimate in {"energy": observed.energy, "gradient": observed.gradient, **observed.estimates}.items():
+        assert_column(table, name, estimate)
+    posterior = observed.to_arviz().posterior
+    x = np.asarray(observed.samples, float)
+    np.testing.assert_allclose(posterior["energy"], 2 / x + x - 1 + 1e4, rtol=1e-6)
+    np.testing.assert_array_equal(posterior["x_"], x)
+    assert posterior["far"].dtype == np.int8
 
 
 def test_derive_sees_what_observe_returns(observed):

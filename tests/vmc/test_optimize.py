@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import jaxmc as mc
 from jaxmc.stats import DoubtfulResultWarning
-from tests.helpers import assert_within, ignoring_flags, jit_once, keys
+from tests.helpers import assert_column, assert_within, ignoring_flags, jit_once, keys, table_of
 from tests.vmc.problems import BEST_K, K_NOISE, KEY, ONES, WELL, well, well_energy
 
 
@@ -32,6 +32,10 @@ def test_an_optimum_is_a_run_at_the_best_parameters():
     assert_within(again.energy, well_energy(BEST_K), most_error=0.01)
     assert "params.k" in str(best)
     assert len(str(best)) < 400
+    table, trace = table_of(best), table_of(best.trace)
+    assert (table.k[0], table.iterations[0]) == (pytest.approx(float(best.params["k"])), len(trace))
+    assert_column(table, "gradient", best.gradient["k"])
+    assert_column(trace, "energy", best.trace.energy)
 
 
 def test_a_step_into_negative_k_is_shortened():

@@ -17,7 +17,7 @@ TOPICS = {
     "Integrals": ("integration",),
     "Samplers and generators": ("sample",),
     "Processes": ("processes",),
-    "Start-up and overheads": ("driver",),
+    "Start-up and overheads": ("driver", "experiments"),
 }
 # The jobs of the opening table.
 HEADLINES = (

@@ -4,13 +4,17 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from jaxmc.cli.experiments import execution, grid
+from jaxmc.cli.experiments import builtin, grid, plan
 from jaxmc.cli.experiments.reading import read_toml
-from jaxmc.engine.runtime.watch import lock
+from jaxmc.engine.runtime.watch import Watch, lock
 from tests.helpers import command
 
 ROOT = Path(__file__).parents[2]
 SETTINGS = 'model = "ising"\nshape = "4x4"\nchains = 64\nsweeps = 2e3\nwarmup = 200\n'
+
+
+def expand(**table):
+    return list(grid.expand(table, ROOT).points.values())
 
 
 @pytest.fixture
@@ -24,8 +28,14 @@ def run(tmp_path):
 
 @pytest.fixture
 def calls(monkeypatch):
-    made, call = [], execution._call
-    monkeypatch.setattr(execution, "_call", lambda batch, *rest: made.append(batch.options) or call(batch, *rest))
+    made = []
+    call = builtin.BuiltIn.run
+
+    def record(model, batch, *rest):
+        made.append(batch.options)
+        return call(model, batch, *rest)
+
+    monkeypatch.setattr(builtin.BuiltIn, "run", record)
     return made
 
 
@@ -80,10 +90,61 @@ def test_a_dry_run_shows_work_and_memory_and_writes_nothing(run, tmp_path):
 
 
 def test_the_example_expands_and_tempered_temperatures_stay_together():
-    points = grid.expand(read_toml(ROOT / "scripts" / "examples" / "experiment.toml"))
-    assert [len(batch.points) for batch in grid.gather(points)] == [8] * 4 + [3] * 2
-    ladder = grid.expand({"model": "ising", "temperature": [2, 3], "tempering": True})
+    points = expand(**read_toml(ROOT / "scripts" / "examples" / "experiment.toml"))
+    assert [len(batch.points) for batch in builtin.gather(points)] == [8] * 4 + [3] * 2
+    ladder = expand(model="ising", temperature=[2, 3], tempering=True, seed=[0, 0])
     assert [point["temperature"] for point in ladder] == ["2,3"]
+
+
+def test_a_file_takes_what_the_command_line_takes(run):
+    points = expand(model="Ising", shape="32,32", temperature="0.9Tc:Tc:3")
+    assert [(point["model"], point["temperature"]) for point in points] == [
+        ("ising", each) for each in ("0.9Tc", "0.95Tc", "1Tc")
+    ]
+    assert "shape" not in points[0]  # It is the default, 32x32.
+    with pytest.warns(UserWarning, match="rings"):
+        assert [point["shape"] for point in expand(model="ising", shape="20,40", temperature=2)] == ["20", "40"]
+    rows = run(SETTINGS + "beta = [0.4, 0.25]", "--json").json["results"]
+    assert [(row["beta"], row["temperature"]) for row in rows] == [(0.4, 2.5), (0.25, 4)]
+
+
+def test_too_large_a_grid_is_refused_before_any_point_is_made(run, monkeypatch):
+    monkeypatch.setattr(builtin.BuiltIn, "point", None)
+    outcome = run(SETTINGS + 'temperature = "1:3:1000"\nfield = "0:1:100"\nseed = "1:100:100"', "--dry-run")
+    outcome.assert_refused("10,000,000 points", "200,000", "1,000 of temperature")
+
+
+def test_a_dry_run_sizes_one_seed_of_a_few_kinds_of_batch(run, calls, monkeypatch):
+    monkeypatch.setattr(plan, "_MOST_SIZED", 2)
+    outcome = run(SETTINGS + 'temperature = 2.5\ncoupling = [1, 2, 3]\nseed = "1:50:50"', "--dry-run")
+    assert [options.get("coupling") for options in calls] == [None, "3"]
+    assert "150 of 150 points" in outcome.out
+    assert "Only 2 of 3 kinds" in outcome.out
+
+
+def test_a_scan_resumes_from_its_checkpoint_under_other_shards_and_more_values(run, calls, monkeypatch, tmp_path):
+    def save_and_stop(watch, done, total, snapshot):
+        watch.save(snapshot)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Watch, "tick", save_and_stop)
+        assert run(SETTINGS + "temperature = [2.5, 3, 3.5, 4]", "--shard", "0/2").status == 130
+    assert len(list((tmp_path / "scan.csv.state").glob("*.ckpt"))) == 1
+    assert run(SETTINGS + "temperature = [2.5, 3, 3.5, 4, 5]", "--shard", "1/3").status == 0
+    assert run(SETTINGS + "temperature = [2.5, 3, 3.5, 4, 5]").status == 0
+    assert [options["temperature"] for options in calls] == ["2.5,4", "3", "2.5,4", "3.5,5"]
+    assert pd.read_csv(tmp_path / "scan.csv")["temperature"].tolist() == [2.5, 3, 3.5, 4, 5]
+    assert list((tmp_path / "scan.csv.state").glob("*.ckpt*")) == []
+
+
+def test_an_edited_graph_is_another_point_and_a_moved_one_is_not(tmp_path):
+    def points(folder, bonds):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "bonds.txt").write_text(bonds)
+        return list(grid.expand({"model": "anneal", "graph": "bonds.txt"}, tmp_path / folder).points)
+
+    assert points("first", "0 1\n1 2\n") == points("moved", "0 1\n1 2\n") != points("edited", "0 1\n0 2\n")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
@@ -108,6 +169,8 @@ def test_the_file_is_read_as_people_save_it(tmp_path, encoding):
         ("model = ising", ["line 1", "quotes"]),
         ('model = "ising"\nshape = [32, 32]', ["ambiguous", "32x32"]),
         (SETTINGS + 'tempering = "false"', ["true or false"]),
+        (SETTINGS + "beta = 1\ntemperature = 1", ["beta and temperature"]),
+        ('model = "helium"', ["'helium'", "file.py:function", '"system"']),
         (SETTINGS + "field = []", ["empty"]),
         (SETTINGS + 'out = "no/folder.csv"', ["cannot be written"]),
     ],

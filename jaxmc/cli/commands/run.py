@@ -3,15 +3,13 @@
 import contextlib
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from jaxmc.cli import files, jobs, parsing
-from jaxmc.cli.experiments import grid
 from jaxmc.cli.experiments.reading import read_toml
-from jaxmc.cli.experiments.store import Store
-from jaxmc.cli.report import Report, flatten, to_plain
+from jaxmc.cli.experiments.sharing import Shard
 
 
 def register(app: typer.Typer) -> None:
@@ -20,8 +18,10 @@ def register(app: typer.Typer) -> None:
 
 def run(
     experiment: Annotated[Path, typer.Argument(metavar="FILE", help="A TOML file of options and lists of them.")],
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the work and the memory, and run nothing.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the work and the memory; run no point.")] = False,
+    shard: Annotated[str, jobs.option("--shard", "I/N", "Be worker I of N, counting from 0 or from 1.")] = "0/1",
     out: Annotated[Path | None, jobs.option("--out", "FILE", "The table; by default FILE with .csv.")] = None,
+    plot: jobs.PlotOption = None,
     json: jobs.JsonOption = False,
     checkpoint_every: jobs.CheckpointEveryOption = "60",
     device: jobs.DeviceOption = None,
@@ -29,78 +29,26 @@ def run(
     processes: jobs.ProcessesOption = None,
     process_id: jobs.ProcessIdOption = None,
 ) -> None:
-    """Run a grid of simulations from a file into one table. Run again, it does only what is missing."""
+    """Run a grid of simulations from a file into one table. Run again, it does only what is missing.
+
+    With model = "file.py:function" it runs that Python file, even in a dry run.
+    """
     table = read_toml(experiment)
-    points = grid.expand(table)
+    part = Shard.parse(shard)
     parsing.number("--checkpoint-every", checkpoint_every)
     out = out or experiment.parent / Path(str(table.get("out", f"{experiment.stem}.csv"))).expanduser()
     files.check_output("out", out, files.RESULT_SUFFIXES)
+    files.check_output("--plot", plot, files.FIGURE_SUFFIXES)
     from jaxmc.cli import runtime
+    from jaxmc.cli.experiments.worker import Worker
 
     with runtime.running(device, coordinator, processes, process_id) as is_leader:
-        config = {"experiment": experiment.name, **jobs.provenance()}
-        with runtime.timed() as timing:
-            if dry_run:
-                report = _plan(points, experiment.parent, out, config)
-            else:
-                report = _fill(points, experiment.parent, out, config, checkpoint_every, is_leader)
+        # What a user's function prints would spoil the JSON.
+        with runtime.timed() as timing, contextlib.redirect_stdout(sys.stderr if json else sys.stdout):
+            worker = Worker(experiment, table, out, plot, part)
+            report = worker.preview() if dry_run else worker.work(checkpoint_every)
+        has_failed = any(row.get("failure") for row in report.rows)
         if is_leader:
-            jobs.publish(report, timing, as_json=json, out=None, plot=None)
-    if any(row.get("failure") for row in report.rows):
+            jobs.publish(report if json else worker.for_terminal(report), timing, as_json=json, out=None, plot=None)
+    if has_failed:
         raise typer.Exit(1)
-
-
-def _plan(points: list[grid.Point], folder: Path, out: Path, config: dict[str, Any]) -> Report:
-    from jaxmc._core.memory import available_bytes
-    from jaxmc.cli.experiments import execution
-
-    store = Store(out)
-    missing = [point for point in points if not store.rows(point)]
-    rows = [execution.size_up(batch, folder) for batch in grid.gather(missing)]
-    note = (
-        f"{len(missing)} of {len(points)} points to run into {out}, in {len(rows)} batches. The largest needs about "
-        f"{max((row.get('memory_gb', 0) for row in rows), default=0):g} GB beyond JAX itself, "
-        f"of {available_bytes() / 1e9:.0f} GB."
-    )
-    return Report(config, rows, notes=[note])
-
-
-def _fill(
-    points: list[grid.Point], folder: Path, out: Path, config: dict[str, Any], every: str, is_leader: bool
-) -> Report:
-    from jaxmc.cli.experiments import execution
-    from jaxmc.engine.runtime.watch import lock
-
-    def rows(failures: dict[str, str]) -> list[dict[str, Any]]:
-        failed = {name: [execution.failed_row(named[name], reason)] for name, reason in failures.items()}
-        return [row for name, point in named.items() for row in store.rows(point) or failed.get(name, [])]
-
-    def save(failures: dict[str, str]) -> None:
-        store.save()
-        files.write_results(out, to_plain({"config": config, "results": rows(failures)}))
-
-    def on_progress() -> None:
-        save({})
-        if sys.stderr.isatty():
-            print(f"{sum(bool(store.rows(point)) for point in points)} of {len(points)} points", file=sys.stderr)
-
-    named = {grid.identify(point): point for point in points}
-    store = Store(out)
-    store.folder.mkdir(exist_ok=True)
-    with lock(store.path, "experiment") if is_leader else contextlib.nullcontext():
-        store = Store(out)  # Another job may have finished between the first reading and the lock.
-        missing = [point for point in points if not store.rows(point)]
-        failures = execution.run_batches(grid.gather(missing), folder, store, every, on_progress)
-        if is_leader:
-            save(failures)
-    results = rows(failures)
-    n_done = len(points) - len(missing)
-    n_run = len(missing) - len(failures)
-    note = f"{out}: {n_run} run, {n_done} already done, {len(failures)} failed."
-    return Report(config, results, [*_varying(points, results), "energy", "cut", "failure"], [note])
-
-
-def _varying(points: list[grid.Point], rows: list[dict[str, Any]]) -> list[str]:
-    """The settings that tell the rows apart."""
-    keys = dict.fromkeys(key for point in points for key in point)
-    return [key for key in keys if len({str(flatten(row).get(key)) for row in rows}) > 1]

@@ -20,6 +20,10 @@ from jaxmc.engine.runtime.options import Options
 from jaxmc.engine.runtime.progress import progress_bar
 
 
+class Stopped(SystemExit):
+    """A job has saved on SIGTERM. An experiment tells that from a user's own `sys.exit`."""
+
+
 class Watch:
     """A context manager around one job, which calls `tick` after every round and `save` at the end.
 
@@ -73,7 +77,7 @@ class Watch:
         if received := int(largest_on_any_host(np.array([self._signal]))[0]):
             if is_leader():
                 print(f"jaxmc: stopped and saved to {path}; run the same again to carry on", file=sys.stderr)
-            raise KeyboardInterrupt if received == signal.SIGINT else SystemExit(128 + received)
+            raise KeyboardInterrupt if received == signal.SIGINT else Stopped(128 + received)
 
     def _open(self, path: Path, stack: contextlib.ExitStack) -> Saved | None:
         """Claim the checkpoint until `stack` closes, and read it if it exists."""

@@ -1,16 +1,21 @@
 """The code in the docs runs, their links lead somewhere, and the site holds all of them. scripts/docs builds it."""
 
+import csv
+import math
 import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
+from jaxmc.cli import main
 from scripts.website import docstrings, pages, reference
 from tests.test_public_api import PINNED
 
 ROOT = Path(__file__).parents[1]
 PAGES = pages.all_pages(ROOT)
+EXTENDING = ROOT / "docs" / "extending.md"
+WITH_CODE = [page for page in PAGES if pages.code_blocks(page) and page != EXTENDING]
 
 
 def name_of(page):
@@ -23,7 +28,7 @@ def links_in(page):
 
 
 @pytest.mark.release
-@pytest.mark.parametrize("page", list(filter(pages.code_blocks, PAGES)), ids=name_of)
+@pytest.mark.parametrize("page", WITH_CODE, ids=name_of)
 def test_python_blocks_run_without_flags(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert "mc" in pages.run_python(page)
@@ -32,6 +37,27 @@ def test_python_blocks_run_without_flags(page, tmp_path, monkeypatch):
         # Pixels depend on Matplotlib's version, so only the size is compared.
         shown = ROOT / "docs" / "figures" / f"tutorial-{drawn.name}"
         assert plt.imread(drawn).shape[:2] == plt.imread(shown).shape[:2]
+
+
+@pytest.mark.release
+def test_the_examples_of_extending_jaxmc_give_their_exact_answers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = pages.run_python(EXTENDING)
+    for found, exact in [
+        (names["chains"].estimates, 0.8),
+        (names["gas"].estimates["density"], 1 / 3),
+        (names["energy"], -15 / 32),
+        (names["paths"].mean, 1 + 1 / math.e),
+    ]:
+        assert abs(found.value - exact) < 4 * found.error < 0.06
+
+    Path("ball.py").write_text(pages.code_blocks(EXTENDING)[-1])
+    Path("ball.toml").write_text(pages.code_blocks(EXTENDING, "toml")[0])
+    with pytest.raises(SystemExit, match=r"^0$"):
+        main(["run", "ball.toml"])
+    rows = csv.DictReader(Path("ball.csv").read_text().splitlines())
+    for row, exact in zip(rows, [math.pi, 4 * math.pi / 3], strict=True):
+        assert abs(float(row["volume"]) - exact) < 4 * float(row["volume_error"]) < 0.07
 
 
 def test_links_lead_to_files_and_the_readme_lists_every_page():

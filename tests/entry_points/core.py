@@ -27,6 +27,8 @@ def diagnostics(key):
 
 CALLS = {
     "random_walk": lambda key: chains(lambda: mc.mcmc.random_walk(gaussian), thin=2)(key).derive(lambda m, v: v),
+    "observed samples": chains(lambda: mc.mcmc.random_walk(gaussian), thin=2, observe=jnp.square),
+    "propagate": lambda key: mc.stats.propagate(jnp.divide, *mc.Estimate(jax.random.uniform(key, (2, 3)), 0.01)),
     "one_at_a_time": chains(lambda: mc.mcmc.random_walk(gaussian, proposal="normal", one_at_a_time=True), atol=0.1),
     "mala": chains(lambda: mc.mcmc.mala(gaussian)),
     "metropolis_hastings": chains(

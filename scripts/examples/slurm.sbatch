@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # One scan over 8 GPUs on 2 nodes. jaxmc finds the other processes from SLURM's variables.
 # When the job is pre-empted or runs out of time it saves; when it starts again it carries on.
+# For a grid of many smaller jobs, use an array and jaxmc run --shard, as in docs/tutorials/cluster.md.
 #SBATCH --job-name=ising
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=4

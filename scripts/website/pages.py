@@ -1,12 +1,14 @@
 """The repository's Markdown: its code, and the site's sources, whose paths are the same so that links still hold."""
 
 import re
+import shlex
 import tomllib
 from pathlib import Path
 from typing import Any
 
 NAVIGATION = Path("scripts/website/navigation.toml")
 _LANGUAGES = {".py": "python", ".toml": "toml", ".sbatch": "bash"}
+_BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 _LINK = re.compile(r"(?<!!)\[[^\]]*\]\((?!\w+:)([^)#\s]+)")
 
 
@@ -19,11 +21,31 @@ def code_blocks(page: Path, language: str = "python|py") -> list[str]:
 
 
 def run_python(page: Path) -> dict[str, Any]:
-    """Runs a page's blocks as one script, and returns the names that they define."""
+    """Runs a page's blocks as one script, and returns the names that they define.
+
+    A block that starts with a comment such as ``# well.py`` is also saved under that name, and the lines of a
+    ``console`` block that start with ``$ jaxmc`` are run in their turn.
+    """
     names = {}
-    for block in code_blocks(page):
-        exec(compile(block, str(page), "exec"), names)
+    for language, block in _BLOCK.findall(page.read_text(encoding="utf-8")):
+        if named := re.match(r"# (\w+\.(?:py|toml))\n", block):
+            Path(named[1]).write_text(block, encoding="utf-8")
+        if language in ("python", "py"):
+            exec(compile(block, str(page), "exec"), names)
+        elif language == "console":
+            for arguments in re.findall(r"^\$ jaxmc (.*)", block, re.MULTILINE):
+                _run_command(arguments)
     return names
+
+
+def _run_command(arguments: str) -> None:
+    from jaxmc.cli import main
+
+    try:
+        main(shlex.split(arguments))
+    except SystemExit as end:
+        if end.code:
+            raise RuntimeError(f"jaxmc {arguments} ended with status {end.code}") from None
 
 
 def read_navigation(root: Path) -> dict[str, list[str]]:

@@ -3,10 +3,12 @@
 import csv
 import io
 import json
+import zipfile
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from jaxmc._core.cells import unused_name
 from jaxmc._core.files import why_unwritable, write_atomically
 from jaxmc.cli.report import flatten
 
@@ -82,8 +84,14 @@ def _to_npz(document: dict[str, Any]) -> bytes:
         return array.astype(str) if array.dtype == object else array
 
     columns = _columns([flatten(row) for row in document["results"]])
-    arrays: dict[str, Any] = {name: to_array(cells) for name, cells in columns.items()}
     header = {name: value for name, value in document.items() if name != "results"}
     buffer = io.BytesIO()
-    np.savez(buffer, header=np.array(json.dumps(header)), allow_pickle=False, **arrays)
+    arrays = {"header": np.array(json.dumps(header))}
+    for name, cells in columns.items():
+        arrays[unused_name(name, arrays)] = to_array(cells)
+    # `np.savez` would take a user's column called "file" for its own argument.
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.save(entry, array, allow_pickle=False)
     return buffer.getvalue()

@@ -189,6 +189,18 @@ def test_text_stays_text_in_the_table_and_the_figure(run, tmp_path):
     assert {"$a^$", "kind = _$b_$", "kind = =1+1"} <= set(ElementTree.parse(tmp_path / "scan.svg").getroot().itertext())
 
 
+def test_any_name_can_be_a_column_of_an_archive(run, tmp_path):
+    assert run("def f(key, file): return {'header': 7}", "file = 'a.txt'", "--out", tmp_path / "scan.npz").status == 0
+    with np.load(tmp_path / "scan.npz") as archive:
+        assert (archive["file"].tolist(), archive["header_"].tolist()) == (["a.txt"], [7])
+        assert json.loads(str(archive["header"]))["config"]["experiment"] == "scan.toml"
+
+
+def test_a_shard_of_one_point_says_which_it_ran(run):
+    outcome = run("def f(key, x, y): return {'z': x * y}", "x = [1, 2]\ny = 3", "--shard", "1/2")
+    assert outcome.out.split()[:4] == ["x", "z", "2", "6"]
+
+
 def test_three_settings_become_an_axis_colours_and_panels():
     points = [{"model": "m.py:f", "a": a, "x": x, "b": b} for a in "pq" for x in (3, 1, 2, 4) for b in (1, 2, 3)]
     estimates = [

@@ -71,6 +71,7 @@ def test_an_interrupted_experiment_keeps_its_rows_and_finishes(stored):
     after = json.loads((stored / "table.json").read_text())["results"]
     assert (len(before), len(after)) == (2, 4)
     assert all(row in after for row in before)
+    assert not list((stored / "table.json.state").glob("*.ckpt"))  # It was taken up, and removed at the end.
     assert all(abs(row["energy"]["value"] - row["exact"]["energy"]) < 4 * row["energy"]["error"] for row in after)
 
 

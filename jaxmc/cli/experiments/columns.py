@@ -1,6 +1,6 @@
 """Which fields of an experiment's rows tell them apart, and which are worth showing."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 from jaxmc._core.cells import is_plain_estimate
@@ -13,10 +13,16 @@ Found = list[tuple[Point, list[Row]]]
 _MOST_PRINTED_RESULTS = 6
 
 
-def for_terminal(found: Found) -> list[str]:
-    labels = find_labels(found)
-    own = find_results([(point, rows) for point, rows in found if point["model"] not in COMMANDS], labels)
-    return list(dict.fromkeys([*labels, *own[:_MOST_PRINTED_RESULTS], "energy", "cut", "failure"]))
+def for_terminal(found: Found, grid: Collection[Point]) -> list[str]:
+    """The axes of the whole grid come first, since a shard may have one value of each."""
+    settings = dict.fromkeys(key for point in grid for key in point if key != DIGEST)
+    axes = [key for key in settings if _varies(point.get(key) for point in grid)]
+    names = labels = axes + find_labels(found)
+    for model in dict.fromkeys(point["model"] for point, _ in found):
+        its_own = [(point, rows) for point, rows in found if point["model"] == model]
+        results = ["energy", "cut"] if model in COMMANDS else find_results(its_own, labels)
+        names = names + results[:_MOST_PRINTED_RESULTS]
+    return list(dict.fromkeys([*names, "failure"]))
 
 
 def find_labels(found: Found) -> list[str]:

@@ -71,7 +71,7 @@ class Worker:
         found = self._table.find(plan.names)
         rows = [row for _, its_rows in found for row in its_rows]
         title = f"Experiment on {', '.join(self._grid.models)}"
-        return Report(self._config, rows, columns.for_terminal(found), notes, title=title)
+        return Report(self._config, rows, columns.for_terminal(found, self._grid.points.values()), notes, title=title)
 
     @staticmethod
     def for_terminal(report: Report) -> Report:

@@ -138,6 +138,22 @@ def test_a_scan_resumes_from_its_checkpoint_under_other_shards_and_more_values(r
     assert list((tmp_path / "scan.csv.state").glob("*.ckpt*")) == []
 
 
+def test_a_batch_that_is_too_large_is_halved_and_each_row_stays_with_its_point(run, monkeypatch):
+    sizes = []
+
+    def scan(model, batch, checkpoint, every):
+        fields, temperatures = (batch.options[axis].split(",") for axis in ("field", "temperature"))
+        if len(batch.points) > 40:
+            raise ValueError("no room")
+        sizes.append(len(batch.points))
+        return [{"at": [float(field), float(each)]} for field in fields for each in temperatures]
+
+    monkeypatch.setattr(builtin.BuiltIn, "run", scan)
+    rows = run(SETTINGS + 'temperature = "1:45:45"\nfield = [0, 1, 2]', "--json").json["results"]
+    assert [row["at"] for row in rows] == [[field, each] for field in range(3) for each in range(1, 46)]
+    assert len(sizes) <= 8
+
+
 def test_an_edited_graph_is_another_point_and_a_moved_one_is_not(tmp_path):
     def points(folder, bonds):
         (tmp_path / folder).mkdir()

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 
 from jaxmc._core.text import printable
+from jaxmc.cli.experiments.builtin import gather
 from jaxmc.cli.experiments.checkpoints import Checkpoints, remove
 from jaxmc.cli.experiments.grid import Grid
 from jaxmc.cli.experiments.points import Batch, Model, Row, describe
@@ -14,6 +15,7 @@ from jaxmc.engine.runtime.hosts import is_leader
 from jaxmc.engine.runtime.watch import Stopped
 
 _MOST_PRINTED_FAILURES = 20
+_MOST_RUN_SINGLY = 32
 
 
 def run_batches(batches: list[Batch], grid: Grid, store: Store, every: str) -> Iterator[int]:
@@ -36,7 +38,7 @@ def run_batches(batches: list[Batch], grid: Grid, store: Store, every: str) -> I
         else:
             remove(leftovers, keep_work=True)
             if len(batch.points) > 1:
-                queue.extendleft(Batch(point, [point]) for point in reversed(batch.points))
+                queue.extendleft(reversed(_split(batch)))
                 continue
             store.add([{"point": batch.options, "failure": outcome}], write=writes)
             n_failed += 1
@@ -44,6 +46,15 @@ def run_batches(batches: list[Batch], grid: Grid, store: Store, every: str) -> I
                 more = "; any further failures are in the table only" if n_failed == _MOST_PRINTED_FAILURES else ""
                 print(printable(f"jaxmc: failed: {describe(batch.options)}: {outcome}{more}"), file=sys.stderr)
         yield len(batch.points)
+
+
+def _split(batch: Batch) -> list[Batch]:
+    """A large batch may only lack memory, so it is halved. For a small one, new sizes to compile would cost more."""
+    points = batch.points
+    if len(points) <= _MOST_RUN_SINGLY:
+        return [Batch(point, [point]) for point in points]
+    middle = len(points) // 2
+    return gather(points[:middle]) + gather(points[middle:])
 
 
 def _attempt(model: Model, batch: Batch, checkpoints: Checkpoints, every: str) -> list[Row] | str:

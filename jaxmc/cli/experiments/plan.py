@@ -71,7 +71,10 @@ def size_up(plan: Plan, grid: Grid) -> tuple[list[Row], list[str]]:
         for _, batch, kind in built_in
     ]
     rows += [{"batch": name, "points": count} for name, count in own_counts.items()]
-    notes = [_describe_memory(list(sizes.values()))] if sizes else []
+    needs = [size["memory_gb"] for size in sizes.values() if "memory_gb" in size]
+    notes = [_describe_memory(max(needs))] if needs else []
+    if any("failure" in row and row["points"] > 1 for row in rows):
+        notes.append("A batch that fails is split as it runs, so some or all of its points may still succeed.")
     if len(sizes) < len(kinds):
         notes.append(f"Only {len(sizes)} of {len(kinds):,} kinds of batch were checked and sized, evenly spaced.")
     if own_counts:
@@ -103,8 +106,7 @@ def _measure(model: BuiltIn, batch: Batch) -> dict[str, Any]:
     return {"chain_steps": size.n_chain_steps, "memory_gb": round(size.n_bytes / 1e9, 3)}
 
 
-def _describe_memory(sizes: list[dict[str, Any]]) -> str:
+def _describe_memory(largest: float) -> str:
     from jaxmc._core.memory import available_bytes
 
-    largest = max(size.get("memory_gb", 0) for size in sizes)
     return f"The largest needs about {largest:g} GB beyond JAX itself, of {available_bytes() / 1e9:.0f} GB."

@@ -195,9 +195,10 @@ class IsingJob(ThermalJob):
         return verdict.must_be_precise(self.blueprint, self.blueprint.by_name(estimates["scalars"]))
 
     def bond_energies(self, state: Ladders, bonds: Any, numbers: Any, chains: jax.Array) -> jax.Array:
-        spins = self._by_site(state)
-        products = look_up(spins, bonds[:, 0], axis=2) * look_up(spins, bonds[:, 1], axis=2)
-        energies = -products.astype(default_float())
+        def products(spins: jax.Array) -> jax.Array:
+            return look_up(spins, bonds[:, 0], axis=2) * look_up(spins, bonds[:, 1], axis=2)
+
+        energies = -unfused(products, self._by_site(state)).astype(default_float())
         if self.quenched is None:
             return energies
         return energies * draw_couplings(str(self.blueprint.disorder), self.quenched, chains, numbers).T[None, None]

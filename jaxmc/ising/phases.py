@@ -75,11 +75,11 @@ def _of_graph(graph: Graph, geometry: Any, points: Point) -> Phases:
     if_negative, _ = satisfy_bonds(graph.bonds, -signs, graph.n_sites)
 
     def satisfies(spins: np.ndarray, couplings: Any) -> Any:
-        return (couplings * spins[graph.bonds].prod(1) >= 0).all()
+        return (couplings * spins[graph.bonds].prod(1).astype(couplings.dtype) >= 0).all()
 
     is_negative = points.coupling < 0
     suits_bonds = xp.where(is_negative, satisfies(if_negative, -couplings), satisfies(if_positive, couplings))
-    spins = xp.where(is_negative[:, None], if_negative[None], if_positive[None])
+    spins = xp.where(is_negative[:, None], if_negative[None], if_positive[None]).astype(fields.dtype)
 
     # Each connected part turns as a whole to face its fields.
     part_sizes = np.bincount(parts)
@@ -89,7 +89,7 @@ def _of_graph(graph: Graph, geometry: Any, points: Point) -> Phases:
 
     is_bonded = part_sizes > 1
     is_pinned = 2 * abs(pulls[:, is_bonded]) > NEGLIGIBLE * points.temperature.min(1, keepdims=True)
-    is_whole = (is_bonded.sum() <= 1) & (couplings * signs != 0)[signs != 0].all()
+    is_whole = (is_bonded.sum() <= 1) & (couplings != 0)[signs != 0].all()
     has_no_rival = is_pinned.all(1) | (is_whole & ~has_own_fields)
     largest_part = np.flatnonzero(parts == part_sizes.argmax())
     if not is_traced(graph.couplings) and 1 < len(largest_part) <= _MOST_SEARCHED:

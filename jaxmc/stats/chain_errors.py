@@ -67,6 +67,8 @@ def _cast(grid: Grid, dtype: np.dtype) -> Grid:
 def _drifts(counts: jax.Array, residuals: jax.Array) -> jax.Array:
     """Whether the first sixteenth or the first half of the run differs from its second half."""
     xp = namespace(counts, residuals)
+    if len(counts) == 1:
+        return xp.zeros(residuals.shape[2:], bool)
     n, sums = rebin(counts, residuals, _DRIFT_WINDOWS)
     half = _DRIFT_WINDOWS // 2
     windows = _Stretch(n, sums)

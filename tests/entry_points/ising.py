@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 
 import jaxmc as mc
@@ -18,7 +19,16 @@ def sweep(shape, lattice=None):
     return call
 
 
+def gradient(key):
+    def energy(couplings):
+        graph = mc.ising.Graph(GRAPH.bonds, couplings)
+        return simulate(graph, start=jnp.ones(4), clamped=jnp.arange(4) == 0)(key).estimates["energy"].value
+
+    return jax.grad(energy)(jnp.ones(4))
+
+
 CALLS = {
+    "gradient": gradient,
     "sweep": sweep((4, 4)),
     "sweep_of_a_graph": sweep(4, GRAPH),
     "packed": simulate((4, 4), thin=1, correlations=True, observe=lambda spins: spins[0, 0]),

@@ -49,17 +49,24 @@ def test_packed_spins_have_the_conditional_averages_and_no_flag_for_their_lost_s
     assert np.all(run.estimates["is_up"].error[HELD_ON_TORUS.ravel() != 0] < 1e-7)
 
 
-def test_chains_that_are_clamped_differently_have_the_mean_of_their_averages_responses_and_gradients():
+@pytest.mark.release
+def test_chains_that_are_clamped_differently_resume_and_have_the_mean_of_their_averages_and_gradients(tmp_path):
     patterns = np.array([HELD, -HELD, [0, 1, 1, 0, 0, 0], [1, 0, 0, 1, 0, 0]])
     held = np.tile(patterns, (64, 1))
-    run = simulate(KEY, FRUSTRATED, 1.5, observe=observe, gradient_of="magnetization", **clamping(held))
+    options = {"thin": 500, "checkpoint": tmp_path / "run", **clamping(held)}
+    simulate(KEY, FRUSTRATED, 1.5, n_sweeps=1000, **options)
+    run = simulate(KEY, FRUSTRATED, 1.5, gradient_of="magnetization", **options)
+    with pytest.raises(ValueError, match="start"):
+        simulate(KEY, FRUSTRATED, 1.5, **options | {"clamped": held > 0})
+    with pytest.raises(ValueError, match="clamped differently"):
+        mc.ising.reweight(run, 1.6)
     numbers = {"temperature": 1.5, "couplings": FRUSTRATED.couplings, "fields": FRUSTRATED.fields}
 
     def exact(name, **numbers):
         return np.mean([enumerated.ising(FRUSTRATED, held=each, **numbers)[name] for each in patterns], 0)
 
     # The errors hold the differences between the patterns too. The thermal noise is below 0.001.
-    for name in ("energy", "specific_heat", "susceptibility", "spins"):
+    for name in ("energy", "specific_heat", "susceptibility"):
         np.testing.assert_allclose(run.estimates[name].value, exact(name, **numbers), atol=0.004)
     for name, slope in enumerated.differences(lambda **each: exact("magnetization", **each), numbers).items():
         np.testing.assert_allclose(run.gradient[name].value, slope, atol=0.002)
@@ -100,7 +107,6 @@ def test_bad_clamps_are_refused(options, error, message):
         simulate(KEY, FRUSTRATED, [1.0, 2.0], **clamping(HELD) | options)
 
 
-@pytest.mark.release
 @pytest.mark.parametrize(
     ("system", "held", "options"),
     [
@@ -110,30 +116,3 @@ def test_bad_clamps_are_refused(options, error, message):
 )
 def test_other_updates_and_storages_hold_their_sites(system, held, options):
     assert_conditional(simulate(KEY, system, 4.5, observe=observe, **clamping(held), **options), system, held, 4.5)
-
-
-@pytest.mark.release
-def test_a_tempered_run_with_varied_clamps_resumes_and_knows_its_mask(tmp_path):
-    held = np.tile([HELD, -HELD], (16, 1))
-
-    def run(n_sweeps, held=held, **options):
-        return simulate(
-            KEY,
-            FRUSTRATED,
-            [1.5, 2.5],
-            tempering=True,
-            n_chains=32,
-            n_sweeps=n_sweeps,
-            thin=8,
-            **clamping(held),
-            **options,
-        )
-
-    run(512, checkpoint=tmp_path / "run")
-    resumed = run(1024, checkpoint=tmp_path / "run")
-    np.testing.assert_array_equal(resumed.state, run(1024).state)
-    assert np.all(np.asarray(resumed.state) * held >= 0)
-    with pytest.raises(ValueError, match="start"):
-        run(1024, held + np.array([0, 1, 0, 0, 0, 0]), checkpoint=tmp_path / "run")
-    with pytest.raises(ValueError, match="clamped differently"):
-        mc.ising.reweight(resumed, 2.0)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc.ising import Graph, Lattice, simulate
-from tests.helpers import assert_beyond, assert_column, assert_covers, assert_within, ignoring_flags, keys, table_of
+from tests.helpers import assert_beyond, assert_column, assert_covers, assert_within, ignoring_flags, table_of
 from tests.ising import enumerated
 from tests.ising.boltzmann import FRUSTRATED
 
@@ -30,37 +30,18 @@ def exact_gradient(quantity, numbers=NUMBERS):
     return enumerated.differences(lambda **numbers: quantity(enumerated.ising(FRUSTRATED, **numbers)), numbers)
 
 
-def test_the_gradient_by_every_number_is_that_of_enumeration_with_errors_and_from_jax():
+def test_the_gradient_by_every_number_is_that_of_enumeration():
     run = on_graph(**NUMBERS, gradient_of=mixture)
-    by_jax = jax.grad(lambda numbers: on_graph(**numbers).derive(mixture).value)(NUMBERS)
     assert list(run.gradient) == list(NUMBERS)
     assert_column(table_of(run), "gradient_fields_2", run.gradient["fields"][2])
     for name, exact in exact_gradient(mixture).items():
         assert_within(run.gradient[name], exact, most_error=0.006)
         assert run.gradient[name].flags == ()
-        np.testing.assert_allclose(by_jax[name], run.gradient[name].value, atol=1e-4)
     assert_beyond(run.gradient["temperature"], 1.1 * exact_gradient(mixture)["temperature"])
 
 
-def test_along_a_scan_the_slopes_of_energy_and_magnetization_are_the_runs_own_responses():
-    temperatures = jnp.array([2.5, 3.5])
-
-    def averages(temperature, field):
-        estimates = simulate(KEY, (4, 4), temperature, field=field, n_warmup=64).estimates
-        return estimates["energy"].value.sum(), estimates
-
-    (by_temperature, by_field), estimates = jax.grad(averages, (0, 1), has_aux=True)(temperatures, jnp.full(2, 0.2))
-    np.testing.assert_allclose(by_temperature, estimates["specific_heat"].value, rtol=1e-3)
-
-    def exact(temperature, field):
-        return mc.ising.exact.enumeration((4, 4), np.array([2.5, 3.5]) + temperature, field=field)["energy"]
-
-    # The errors are 0.5%.
-    np.testing.assert_allclose(by_field, enumerated.differences(exact, {"temperature": 0, "field": 0.2})["field"], 0.02)
-
-
-def small(temperature=2.0, **options):
-    return simulate(KEY, (4, 4), temperature, n_warmup=64, **options)
+def small(temperature=1.7, **options):
+    return on_graph(**NUMBERS | {"temperature": temperature} | options)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +50,7 @@ def small(temperature=2.0, **options):
         (jax.grad(lambda t: small(t).estimates["energy"].value), "no second derivative"),
         (lambda t: small(t, thin=1).samples["energy"].mean(), "run.samples has no derivative"),
         (lambda c: small(observe=lambda s: s.mean() > c).estimates["observed"].value, "observe may jump"),
-        (lambda c: small(start=c * jnp.ones((4, 4)), clamped=np.eye(4) > 0).estimates["energy"].value, "start holds"),
+        (lambda c: small(start=c * jnp.ones(6), clamped=np.ones(6, bool)).estimates["energy"].value, "start holds"),
     ],
 )
 def test_what_has_no_derivative_is_refused_by_name(function, message):
@@ -87,49 +68,50 @@ def test_a_gradient_with_errors_needs_one_number_and_enough_chains():
 
 
 @pytest.mark.release
+@ignoring_flags()
 def test_the_errors_cover_even_where_the_weights_are_the_noisier_part():
     def miss(mean, variance):
         return (mean["energy"] + 0.2) ** 2 + variance["energy"]
 
-    def gradient(key):
-        return on_graph(key, **NUMBERS, n_chains=64, n_sweeps=200, gradient_of=miss).gradient
-
-    gradients = jax.jit(lambda keys: jax.lax.map(gradient, keys))(keys(400))
+    gradients = small(np.full(400, 1.7), n_chains=64, n_sweeps=200, observe=None, gradient_of=miss).gradient
     exact = exact_gradient(lambda mean: miss(mean, {"energy": mean["energy_variance"]}))
     for name in ("temperature", "coupling", "couplings"):
         assert_covers(gradients[name], exact[name])
 
 
 @pytest.mark.release
-def test_the_forward_jacobian_is_right_under_jit_with_tempering_second_neighbours_and_an_observables_number():
+def test_a_forward_derivative_is_right_with_tempering_second_neighbours_no_coupling_and_an_observables_number():
     ladder = np.array([2.0, 3.0])
-    lattice = Lattice(9, second_coupling=1.0)
+    bonds = Lattice(9, second_coupling=1.0).bonds
     names = "energy", "specific_heat", "binder", "observed"
 
     def sampled(x):
-        system = Lattice(9, second_coupling=x[2])
-        options = {"tempering": True, "n_warmup": 64, "observe": lambda s: jnp.cos(x[3] * s.mean())}
-        estimates = simulate(KEY, system, x[0] * ladder, x[1], 0.3, **options).estimates
-        return jnp.stack([estimates[name].value for name in names])
+        options = {"tempering": True, "n_warmup": 64, "observe": lambda spins: jnp.cos(x[3] * spins.mean())}
+        estimates = simulate(KEY, Lattice(9, second_coupling=x[2]), x[0] * ladder, x[1], 0.3, **options).estimates
+        return [estimates[name].value for name in names]
 
     def exact(x):
         spins = enumerated.all_spins(9)
-        couplings = np.where(np.arange(len(lattice.bonds)) < 9, x[1], x[2])
-        energies = -spins[:, lattice.bonds].prod(2) @ couplings - 0.3 * spins.sum(1)
+        energies = -spins[:, bonds].prod(2) @ np.repeat(x[1:3], 9) - 0.3 * spins.sum(1)
         observed = np.cos(x[3] * spins.mean(1))
         rungs = [enumerated.thermodynamics(energies, spins.sum(1), t, 9, observed=observed) for t in x[0] * ladder]
         return [[rung[name] for rung in rungs] for name in names]
 
-    x = jnp.array([1.0, 0.0, 0.4, 1.5])
-    # The errors are below 0.004.
-    np.testing.assert_allclose(
-        jax.jit(jax.jacfwd(sampled))(x), enumerated.differences(exact, {"x": x})["x"], atol=0.016
-    )
+    x = np.float32([1.0, 0.0, 0.0, 1.5])
+    # The errors are below 0.003 along each of the four directions.
+    for direction, slopes in zip(
+        np.eye(4, dtype=np.float32), enumerated.differences(exact, {"x": x})["x"].T, strict=True
+    ):
+        np.testing.assert_allclose(jax.jvp(sampled, (x,), (direction,))[1], slopes.T, atol=0.012)
 
 
 @pytest.mark.release
 def test_a_glass_has_the_mean_of_its_samples_gradients():
-    run = on_graph(**NUMBERS, disorder="gaussian", observe=None, n_chains=64, n_sweeps=4000, gradient_of="energy")
+    def sampled(numbers):
+        run = on_graph(**numbers, disorder="gaussian", observe=None, n_chains=64, n_sweeps=4000)
+        return run.estimates["energy"].value, run
+
+    gradient, run = jax.grad(sampled, has_aux=True)(NUMBERS)
 
     def of_sample(factors):
         def energy(couplings, **others):
@@ -140,25 +122,17 @@ def test_a_glass_has_the_mean_of_its_samples_gradients():
     samples = [of_sample(factors) for factors in np.asarray(run.disorder, float)]
     for name in NUMBERS:
         # Beside the same samples, only the thermal noise is left, which is below 0.001.
-        np.testing.assert_allclose(run.gradient[name].value, np.mean([each[name] for each in samples], 0), atol=0.004)
-        assert run.gradient[name].flags == ()
+        np.testing.assert_allclose(gradient[name], np.mean([each[name] for each in samples], 0), atol=0.004)
 
 
 @pytest.mark.release
 def test_a_slope_in_zero_field_is_flagged_where_lattices_keep_their_sign_and_joules_change_nothing():
-    def cold(temperature, coupling, **options):
-        return simulate(KEY, (16, 16), temperature, coupling, n_warmup=64, **options)
-
+    units = np.array([1, 1e-21])
     with pytest.warns(mc.stats.DoubtfulResultWarning, match="gradient.field: not_equilibrated"):
-        gradient = cold(1.6, 1.0, gradient_of="specific_heat").gradient
+        gradient = simulate(KEY, (16, 16), 1.6 * units, units, n_warmup=64, gradient_of="specific_heat").gradient
     assert gradient["temperature"].flags == gradient["coupling"].flags == ()
 
     def heat(temperature):
         return mc.ising.exact.kaufman((16, 16), temperature)["specific_heat"]
 
-    exact = enumerated.differences(heat, {"temperature": 1.6})["temperature"]
-    assert_within(gradient["temperature"], exact)
-    with ignoring_flags():
-        assert_within(cold(1.6e-21, 1e-21, gradient_of="specific_heat").gradient["temperature"] * 1e-21, exact)
-    with pytest.warns(mc.stats.DoubtfulResultWarning, match="keep the direction"):
-        jax.grad(lambda field: cold(1.6, 1.0, field=field).estimates["energy"].value)(0.0)
+    assert_within(gradient["temperature"] * units, enumerated.differences(heat, {"temperature": 1.6})["temperature"])

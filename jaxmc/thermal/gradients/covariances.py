@@ -109,15 +109,7 @@ class _Replay(Wrapper):
 
     def _measure(self, found: Findings, state: PyTree) -> tuple[jax.Array, list[_Measured]]:
         """Also the first lattice's scalars, so that a warm-up or a tolerance can decide as it did before."""
-        job = self.job.job if self._has_twins else self.job
-
-        def measure(lattices: PyTree) -> tuple[jax.Array, _Measured]:
-            observed = averages_in(job.observe(found.point, lattices))
-            in_units = _in_units(observed, found.units)
-            deviations = jax.tree.map(lambda x, mean: x.astype(mean.dtype) - mean[..., None], in_units, found.means)
-            slopes = jax.tree.map(jnp.subtract, self.probe.measure(job, found.point, lattices), found.usual)
-            return observed["scalars"], _Measured(deviations, slopes)
-
+        measure = functools.partial(_measure_one, self.job.job if self._has_twins else self.job, self.probe, found)
         lattices, _ = state
         each = [take(lattices, 0), take(lattices, 1)] if self._has_twins else [lattices]
         scalars, measured = zip(*map(measure, each), strict=True)
@@ -169,6 +161,7 @@ class Forward(_Replay):
 class Backward(_Replay):
     """For each of a point's `Weights`, the gradient of that sum: by name, of shape (rungs, elements, chains)."""
 
+    @jax.jit
     def observe(self, point: Any, state: PyTree) -> PyTree:
         found, all_weights = point
         scalars, measured = self._measure(found, state)
@@ -186,14 +179,23 @@ class Backward(_Replay):
                 return add_in_turn(jax.tree.leaves(jax.tree.map(_weigh, terms, (weights.means, weights.variances))))
 
             # With a direction for each chain, the gradient of the sum keeps the chains apart.
-            sizes = count_elements(found.usual)
+            sizes = _count_elements(found.usual)
             shapes = {name: (len(scalars), size, len(chains)) for name, size in sizes.items()}
             return jax.grad(weighed)({name: jnp.zeros(shape, scalars.dtype) for name, shape in shapes.items()})
 
         return {"scalars": scalars, "gradients": list(map(gradient, all_weights))}
 
 
-def count_elements(slopes: dict[str, PyTree]) -> dict[str, int]:
+@jax.jit  # One trace then serves for both twins, and for each of the driver's programs.
+def _measure_one(job: Any, probe: Probe, found: Findings, lattices: PyTree) -> tuple[jax.Array, _Measured]:
+    observed = averages_in(job.observe(found.point, lattices))
+    in_units = _in_units(observed, found.units)
+    deviations = jax.tree.map(lambda x, mean: x.astype(mean.dtype) - mean[..., None], in_units, found.means)
+    slopes = jax.tree.map(jnp.subtract, probe.measure(job, found.point, lattices), found.usual)
+    return observed["scalars"], _Measured(deviations, slopes)
+
+
+def _count_elements(slopes: dict[str, PyTree]) -> dict[str, int]:
     """Those of each number, from the slopes at one point."""
 
     def count(slope: PyTree) -> int:

@@ -21,8 +21,8 @@ _KEPT_SIGN = dict.fromkeys(
 
 
 def of_own_samples(blueprint: Blueprint, estimate: Estimate) -> Estimate:
-    """With those of the driver's flags that apply. Quenched chains are meant to disagree."""
-    return keep_flags(bounded(estimate), ~UNSETTLED if blueprint.is_quenched else ~Flag(0))
+    """With the driver's flags that apply. Quenched chains are meant to disagree, and a run knows if it is stuck."""
+    return keep_flags(bounded(estimate), ~(Flag.STUCK | UNSETTLED if blueprint.is_quenched else Flag.STUCK))
 
 
 def inherited(estimates: PyTree, name: str) -> Any:

@@ -19,7 +19,7 @@ DOCS = HERE.parents[1] / "docs"
 FIGURES = HERE / "figures.json"
 PEERS = (
     *("numpy", "scipy", "numba", "blackjax", "mcising", "peapods", "dwave-samplers", "pyalps"),
-    *("vegas", "torchquad", "rebop", "netket", "pyqmc"),
+    *("vegas", "torchquad", "rebop", "netket", "pyqmc", "thrml"),
 )
 
 

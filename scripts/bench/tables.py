@@ -9,7 +9,7 @@ Figures = dict[str, dict[str, Any]]
 
 # A benchmark belongs to the topic with which its name begins.
 TOPICS = {
-    "Ising models": ("ising",),
+    "Ising models": ("ising", "thrml"),
     "Other lattice models": ("lattice",),
     "Annealing": ("anneal",),
     "Quantum Monte Carlo": ("vmc", "qmc"),

@@ -47,6 +47,10 @@ class ModelCircumstances(Circumstances):
     def is_balanced(self) -> Any:
         return self.symmetric & self.is_built_in
 
+    @property
+    def is_athermal(self) -> Any:
+        return self.symmetric & (self.strength[:, None] == 0)
+
     def advise(self, blueprint: Blueprint, summary: Summary) -> dict[Flag, str]:
         return _ADVICE
 
@@ -66,11 +70,12 @@ def is_order_known(model: Model, system: System, is_bipartite: bool, points: Poi
 
 
 def find_strength(trial: Trial, network: Network, points: Point) -> Any:
-    """For each point, half of the most that one site's move changes the energy, apart from the field."""
+    """For each point, half of the most that one site's allowed move changes the energy, apart from the field."""
     xp = namespace(trial, network, points)
 
     def span(energies: Any) -> Any:
-        return xp.nan_to_num(xp.nanmax(energies) - xp.nanmin(energies), nan=np.inf, posinf=np.inf)
+        allowed = xp.isfinite(energies)
+        return abs(xp.where(allowed, energies, -np.inf).max() - xp.where(allowed, energies, np.inf).min())
 
     if network.interactions is None:
         couplings = abs(points.coupling) * network.geometry.degree

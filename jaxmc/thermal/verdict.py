@@ -88,6 +88,11 @@ class Circumstances:
         """Whether chains may be trapped though the ground state is known."""
         return self.hot
 
+    @property
+    def is_athermal(self) -> Any:
+        """Whether all allowed states have one energy, so that a constant energy has missed nothing."""
+        return np.False_
+
     def own_flags(self, blueprint: Blueprint, summary: Summary, scalars: Estimates, response_errors: Estimates) -> Any:
         """Further flags for every observable. The arguments are as in `review`."""
         return np.uint32(0)
@@ -158,6 +163,7 @@ def review(
     rare = {
         name: flag_if((each.are_few | each.is_constant) & has_moved, Flag.FEW_SAMPLES) for name, each in found.items()
     }
+    rare["energy"] &= flag_if(~circumstances.is_athermal, Flag.FEW_SAMPLES)
     if blueprint.is_quenched:
         scalars |= {name: with_flags(scalars[name], rare[name]) for name in scalars if name.endswith("_gap")}
         shared |= flag_if(summary.grid.n_chains < ENOUGH_CHAINS, Flag.FEW_SAMPLES)

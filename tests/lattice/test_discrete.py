@@ -1,5 +1,6 @@
 """Models with a few states, against enumeration. Every bound is 4 standard errors."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -66,6 +67,12 @@ def test_a_users_lattice_gas_with_forbidden_pairs_on_a_graph_with_a_hub():
     assert_matches(run, enumerate_states(2, table, bonds, 1.0, 0.7, alone=[0, 1], orders=[0, 1]))
     # Nothing says that its density averages to 0.
     assert not run.estimates["magnetization"].flags
+
+    # With no energy at all, its constant energy has missed nothing.
+    free = simulate(KEY, dataclasses.replace(gas, site=lambda occupied: 0.0 * occupied), Graph(bonds), 0.7, **SHORT)
+    exact = enumerate_states(2, table, bonds, 1.0, 0.7, orders=[0, 1])
+    assert_within(free.estimates["magnetization"], exact["magnetization"])
+    assert not any(estimate.flags for estimate in free.estimates.values())
 
 
 @pytest.mark.release

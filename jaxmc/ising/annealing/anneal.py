@@ -23,7 +23,7 @@ from jaxmc.ising.annealing.result import Annealed
 from jaxmc.ising.annealing.rounds import Annealing
 from jaxmc.ising.annealing.schedule import read_schedule
 from jaxmc.ising.inputs import SIGNS
-from jaxmc.ising.updates.families import FAMILY
+from jaxmc.ising.updates.cohorts import COHORT
 from jaxmc.ising.updates.selection import choose_updater
 from jaxmc.ising.updates.updater import UPDATES, Updater
 from jaxmc.ising.updates.whole import in_whole_numbers
@@ -95,7 +95,7 @@ def anneal(
 
     scaled, scaled_coupling = problem.in_units()
     # Slabs hold one lattice in a word, which leaves no lanes to tell the best chains apart.
-    updater = in_whole_numbers(choose_updater(scaled, update, None, max(n_chains, FAMILY)), scaled)
+    updater = in_whole_numbers(choose_updater(scaled, update, None, max(n_chains, COHORT)), scaled)
     observable, own_shapes = _read_observable(observe, system)
     workers = Workers.find(run_options.devices, traced=False)
     n_units, part_units = _choose_blocks(updater, workers, n_chains, n_populations)
@@ -145,8 +145,8 @@ def _read_sizes(n_chains: Any, n_populations: Any, resample: bool) -> tuple[int,
         return checks.count("n_chains", _CHAINS if n_chains is None else n_chains, maximum=2**30), None
     count = checks.count("n_populations", _POPULATIONS if n_populations is None else n_populations, minimum=2)
     total = checks.count("n_chains", count * _CHAINS_IN_POPULATION if n_chains is None else n_chains, maximum=2**30)
-    # Populations must not share a word or a family, whose chains share random bits.
-    return total + -total % (count * FAMILY), count
+    # Populations must not share a word or a cohort, whose chains share random bits.
+    return total + -total % (count * COHORT), count
 
 
 def _choose_blocks(updater: Updater, workers: Workers, n_chains: int, n_populations: int | None) -> tuple[int, int]:

@@ -12,7 +12,7 @@ from jaxmc._core.loops import for_accelerator
 from jaxmc._core.tree import PyTree, static, struct
 from jaxmc.graphs.tables import Listed, Tables
 from jaxmc.ising.disorder import draw_couplings
-from jaxmc.ising.updates.families import family_words
+from jaxmc.ising.updates.cohorts import cohort_words
 from jaxmc.ising.updates.updater import LatticeSums, Updater
 from jaxmc.rng.stream import Stream
 from jaxmc.thermal.interactions import Interactions, Point, total_energy
@@ -29,7 +29,7 @@ class Plain(Updater):
 
     Attributes:
         interactions: Those of each band.
-        stretches_words: Whether the chains of a sweep share hashes; see `family_words`.
+        stretches_words: Whether the chains of a sweep share hashes; see `cohort_words`.
         couplings: Once it is `ready`, each band's, of shape (chains or 1, colours, degree, slots); woven in a glass.
         staggering: Then also, +1 and -1 by sublattice, woven; or None.
     """
@@ -134,7 +134,7 @@ class Plain(Updater):
 
     def _words(self, stream: Stream, units: jax.Array, band: Tables, colour: jax.Array) -> jax.Array:
         if self.stretches_words:
-            return family_words(stream, units, band, colour)
+            return cohort_words(stream, units, band, colour)
         return stream.pair(band.weave.units(units, band.n_slots), band.addresses(colour))[0]
 
     def _width(self, n_units: int) -> int:

@@ -1,4 +1,4 @@
-"""The words that a family of chains makes from one hash, and the test that turns a word into a flip."""
+"""The words that a cohort of chains makes from one hash, and the test that turns a word into a flip."""
 
 import jax
 import numpy as np
@@ -7,7 +7,7 @@ from scipy import stats
 
 from jaxmc.graphs.lattices import Lattice
 from jaxmc.graphs.tables import tables_of
-from jaxmc.ising.updates.families import family_words
+from jaxmc.ising.updates.cohorts import cohort_words
 from jaxmc.rng.stream import Stream
 from jaxmc.thermal.probabilities import is_flipped
 from tests.helpers import jit_once
@@ -20,7 +20,7 @@ def words_of(first, n_chains, width):
     """Of shape (chains, slots)."""
     geometry = TABLES.woven(width)
     units = np.arange(first, first + n_chains, dtype=np.uint32)
-    woven = jit_once(lambda: family_words(STREAM, jax.numpy.asarray(units), geometry, 1))()
+    woven = jit_once(lambda: cohort_words(STREAM, jax.numpy.asarray(units), geometry, 1))()
     return np.asarray(geometry.weave.unweave(woven.reshape(len(woven), -1)))
 
 
@@ -40,7 +40,7 @@ def test_any_two_chains_are_independent_and_three_look_so():
 
 
 @pytest.mark.parametrize("chance", [0.003, 0.5])
-def test_the_flips_of_a_family_scatter_as_those_of_independent_chains(chance):
+def test_the_flips_of_a_cohort_scatter_as_those_of_independent_chains(chance):
     n_flips = (words_of(0, 32, 32) < chance * 2**32).sum(0)
     squares = (n_flips - 32 * chance) ** 2
     error = squares.std() / np.sqrt(len(squares))

@@ -12,6 +12,7 @@ import pytest
 # Programs, which must not run when their docstrings are searched for examples.
 collect_ignore = ["tests/release1/freeze.py", "tests/release1/program.py"]
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["COLUMNS"] = ""  # Or tables would be cut to the terminal in which the tests run.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     # Workers and subprocesses share compiled programs within one run, and leave the user's cache alone.
     _cache = tempfile.TemporaryDirectory(prefix="jaxmc-tests-")

@@ -41,11 +41,11 @@ def short_sine(x: jax.Array, quarter_turns: int) -> jax.Array:
     """The sine (0 `quarter_turns`) or cosine (1) of a number within rounding of x, in a tenth of the operations."""
     turns = x * (1 / (2 * math.pi))
     rest = turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN)
+    is_behind = abs(rest) > 0.25
+    angle = 2 * math.pi * jnp.where(is_behind, jnp.where(rest > 0, 0.5, -0.5) - rest, rest)
     if quarter_turns:
-        folded = 0.25 - abs(rest)
-    else:
-        folded = jnp.where(abs(rest) > 0.25, jnp.where(rest > 0, 0.5, -0.5) - rest, rest)
-    angle = 2 * math.pi * folded
+        cos = _taylor(angle * angle, 0, n_terms=7)
+        return jnp.where(is_behind, -cos, cos)
     return lax.clamp(np.float32(-1), angle * _taylor(angle * angle, 1, n_terms=7), np.float32(1))
 
 

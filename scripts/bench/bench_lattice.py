@@ -83,9 +83,9 @@ def main():
     warnings.simplefilter("ignore", mc.stats.DoubtfulResultWarning)
     for name, (model, temperature) in MODELS.items():
         entry = ours(model, temperature)
-        print(f"{name}: jaxmc's energy is {entry.run()}")
         peers = {"pyalps": alps(name, temperature)}
         compare(f"{name}, 64 lattices of 64x64, measured every sweep", "M updates/s", entry, peers, repeats=3)
+        print(f"    jaxmc: energy {entry.run()}")
     slowdowns(
         ours(*MODELS["Potts"]), {"a user's own Potts model: slower than the built-in one by": ours(OWN_POTTS, 1.2)}
     )

@@ -99,7 +99,7 @@ def real_array(name: str, value: Any, domain: Domain | None = FINITE, dtype: DTy
         rounded = array.astype(default_float() if dtype is None else dtype)
     if domain is not None:
         require(name, array, *domain)
-        require(f"{name} in {rounded.dtype}", rounded, *domain)
+        require(f"{name} in {rounded.dtype}", rounded, domain.holds, f"{domain.fix}, in other units or with x64")
     return rounded
 
 

@@ -55,6 +55,11 @@ class Lattice:
         checks.finite("second_coupling", self.second_coupling)
         if np.ndim(self.second_coupling):
             raise ValueError(f"second_coupling has shape {np.shape(self.second_coupling)}; give one number")
+        if getattr(self.shape, "ndim", 0) > 1:
+            raise ValueError(
+                f"shape is an array of shape {self.shape.shape}; give the sides of a lattice, Graph(bonds) for a list "
+                "of bonds, or Graph.from_matrix(matrix)"
+            )
         sides = list(self.shape) if isinstance(self.shape, tuple | list | np.ndarray) else [self.shape]
         object.__setattr__(self, "shape", tuple(checks.count("shape", side) for side in sides))
         self._check_shape()

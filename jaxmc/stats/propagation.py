@@ -45,6 +45,7 @@ def propagate(function: Callable[..., Any], *estimates: Any) -> Estimate:
     uncertain = list(filter(is_estimate, estimates))
     _check_independent(uncertain)
     arguments = [each if is_estimate(each) else checks.as_array(each) for each in estimates]
+    _refuse_reduction(function, arguments)
     is_on_host = namespace(arguments) is np and not is_staged(arguments)
     # An exact solution or a reweighted estimate has more digits than float32.
     is_wide = is_on_host and any(np.result_type(each.value) != np.float32 for each in uncertain)
@@ -63,6 +64,22 @@ def _check_independent(uncertain: list[Estimate]) -> None:
         raise ValueError("propagate got one estimate twice, as if independent; pass it once and use it twice")
     if any(jnp.iscomplexobj(each.value) for each in uncertain):
         raise TypeError("propagate got a complex estimate; estimate its real and imaginary parts apart")
+
+
+def _refuse_reduction(function: Callable[..., Any], arguments: list[Any]) -> None:
+    """Taken an element at a time, `jnp.mean` would return the elements themselves."""
+    wholes = [jax.ShapeDtypeStruct(np.shape(each), np.float32) for each in arguments]
+    if not any(whole.shape for whole in wholes):
+        return
+    try:
+        shape = jax.eval_shape(lambda *arrays: function(*arrays), *wholes).shape
+    except Exception:
+        return  # It need not work on arrays.
+    if shape == () and any(is_estimate(each) and each.shape for each in arguments):
+        raise ValueError(
+            "function makes one number of an array, but it gets one element at a time; if the elements are "
+            "independent pass them apart, as in propagate(lambda *x: sum(x) / len(x), *estimate), and else use derive"
+        )
 
 
 def _propagate(function: Callable[..., Any], arguments: list[Any]) -> tuple[Estimate, jax.Array]:

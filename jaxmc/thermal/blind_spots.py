@@ -100,7 +100,8 @@ class Behaviour(NamedTuple):
             span = jnp.ptp(values, (0, 1))
             rounding = 1e-5 * span
             is_even = abs(upright - inverted).max(0) <= rounding
-            is_odd = abs(upright + inverted).max(0) <= rounding
+            # A rare event is 0 in every trial, and that does not make its mean 0.
+            is_odd = (abs(upright + inverted).max(0) <= rounding) & (span > 0)
             return Behaviour(span, is_even, is_odd, jnp.zeros_like(is_odd))
 
         return jax.tree.map(describe, each_trial(lambda number, lattices: jax.vmap(observable)(lattices), trial))

@@ -165,6 +165,7 @@ def test_a_dry_run_calls_nothing_and_writes_nothing(run, tmp_path):
     [
         ("def g(key): pass", "", ["no function 'f'", "defines g"]),
         ("def f(): pass", "", ["takes no key"]),
+        ("def f(depth): pass", "depth = 2", ["the form (key, depth, ...)"]),
         ("def f(key, depth): pass", "", ["depth is missing"]),
         ("def f(key, depth=1): pass", "dept = 2", ["'dept'", "mean 'depth'"]),
         ("def f(key, **settings): pass", "checkpoint = 'x'", ["'checkpoint'", "another name"]),

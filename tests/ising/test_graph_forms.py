@@ -209,3 +209,12 @@ def test_a_qubo_file_has_a_diagonal(tmp_path):
 def test_an_ambiguous_file_is_refused_with_its_line_and_the_cause(tmp_path, content, words):
     with pytest.raises(ValueError, match=words):
         read(tmp_path, content)
+
+
+def test_numbered_nodes_are_their_own_sites_in_whatever_order_they_came():
+    assert Graph(networkx.Graph([(0, 2), (2, 1)])).bonds.tolist() == [[0, 2], [2, 1]]
+
+
+def test_a_dense_matrix_is_not_taken_for_a_shape():
+    with pytest.raises(ValueError, match="from_matrix"):
+        read_system(np.ones((3, 3)))

@@ -134,3 +134,15 @@ def test_ten_states_at_the_transition_are_right_on_a_lattice_that_can_be_summed(
         energy = simulate(KEY, potts(10), (3, 3), 0.701232, n_sweeps=8000).estimates["energy"]
     assert_within(energy, exact, most_error=0.003)
     assert not energy.flags
+
+
+def test_an_event_that_no_trial_lattice_shows_is_not_expected_to_average_to_zero():
+    """A ring of n sites has 2^n + 2 proper colourings, if n is even."""
+
+    def is_proper(states):
+        return (states != jnp.roll(states, 1)).all()
+
+    found = simulate(KEY, potts(3), 16, 0.5, -1.0, observe=is_proper, n_chains=64, **SHORT).estimates["observed"]
+    weight = np.exp(-2)
+    assert_within(found, (2**16 + 2) / ((weight + 2) ** 16 + 2 * (weight - 1) ** 16))
+    assert not found.flags

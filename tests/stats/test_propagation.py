@@ -101,3 +101,11 @@ def test_an_estimate_has_the_shape_of_its_value_and_is_always_true():
     np.testing.assert_array_equal(np.array(grid, float), grid.value)
     assert np.float64(2) != TWO
     assert pd.DataFrame({"single": TWO, "each": grid[0]}).map(float).to_numpy().tolist() == [[2, 0], [2, 1], [2, 2]]
+
+
+def test_a_function_that_would_reduce_an_array_is_refused_and_the_elements_can_be_pooled():
+    rows = mc.Estimate(np.array([1.0, 2.0]), np.array([0.03, 0.04]))
+    with pytest.raises(ValueError, match="pass them apart"):
+        mc.stats.propagate(jnp.mean, rows)
+    pooled = mc.stats.propagate(lambda *each: sum(each) / len(each), *rows)
+    assert (pooled.value, pooled.error) == pytest.approx((1.5, 0.025))

@@ -124,6 +124,8 @@ def _open_models(names: Iterable[str], folder: Path) -> dict[str, Model]:
 def _check_keys(job: dict[str, Any], models: Iterable[Model], *others: str) -> None:
     known = {"model", *others}
     for model in models:
+        if isinstance(model, OwnModel):
+            model.require_key(job)
         known.update(job if model.takes_any_key else model.keys)
     for key in job:
         if key not in known:

@@ -33,13 +33,19 @@ class OwnModel:
         self._name = name
         self._program = program
         self._function = _find_function(name, program, function)
-        parameters = _read_parameters(name, self._function)
+        self._first, *parameters = _read_parameters(name, self._function)
         named = [each for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
         self._named = {each.name for each in named}
         self._required = [each.name for each in named if each.default is each.empty]
         self.keys = sorted((self._named | {"seed"}) - _NOT_SETTINGS)
         self.takes_any_key = any(each.kind is each.VAR_KEYWORD for each in parameters)
         self.sources = {f"{program.digest}/{path}": content for path, content in program.sources.items()}
+
+    def require_key(self, job: dict[str, Any]) -> None:
+        """A function whose first parameter is one of the settings has forgotten it."""
+        first = self._first.name
+        if first in job and first not in RECORDS and self._first.kind is self._first.POSITIONAL_OR_KEYWORD:
+            raise ValueError(f"{self._name} would get the random key as {first}; give it the form (key, {first}, ...)")
 
     def axes(self, job: dict[str, Any]) -> dict[str, list[Any]]:
         taken = [key for key in job if key not in ("model", "seed") and (self.takes_any_key or key in self.keys)]
@@ -105,11 +111,11 @@ def _find_function(name: str, program: Program, function: str) -> Any:
 
 
 def _read_parameters(name: str, function: Any) -> list[inspect.Parameter]:
-    """Those after the key."""
+    """The first takes the key."""
     with contextlib.suppress(TypeError, ValueError):
         signature = inspect.signature(function)
         signature.bind_partial(None)
-        return list(signature.parameters.values())[1:]
+        return list(signature.parameters.values())
     raise ValueError(f"{name} takes no key; give it the form def simulate(key, **settings)")
 
 

@@ -34,7 +34,9 @@ def is_networkx(graph: Any) -> bool:
 def read_edges(bonds: Any, labels: Iterable[Hashable] | None = None) -> Edges:
     """Whole numbers are the sites' own, unless there are `labels` or the graph is networkx's."""
     if is_networkx(bonds):
-        return read_edges(list(bonds.edges(data="weight", default=1.0)), bonds.nodes if labels is None else labels)
+        # Node 2 should be site 2, whichever edge named it first.
+        nodes = sorted(bonds.nodes) if all(isinstance(node, numbers.Integral) for node in bonds.nodes) else bonds.nodes
+        return read_edges(list(bonds.edges(data="weight", default=1.0)), nodes if labels is None else labels)
     ends, weights = _split(bonds)
     if labels is None and _are_numbers(ends):
         return Edges(_site_numbers(np.asarray(ends)), weights)

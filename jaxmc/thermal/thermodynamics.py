@@ -179,8 +179,10 @@ def _fluctuations(
 ) -> jax.Array:
     is_square = np.array([[name in _CUMULANTS for name in blueprint.scalars]])
     temperature = scales.point.temperature[:, None]
-    # Written so that its derivative does not square a temperature in joules.
-    per_temperature = scales.units / constant(temperature) / (temperature / constant(temperature))
+    # Its derivative must not square a temperature in joules, as XLA would if it could join two divisions.
+    fixed = constant(temperature)
+    warming = 1 + (temperature - fixed) * (1 / fixed)
+    per_temperature = scales.units / fixed / warming
     # The gap between a glass's two replicas has twice the thermal variance, and none of the disorder's.
     susceptibility = n_sites / blueprint.n_copies * variance * per_temperature
     response = susceptibility * jnp.where(_is_energy(blueprint), per_temperature, 1)

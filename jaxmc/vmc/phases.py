@@ -58,7 +58,10 @@ def _apply(equation: Any, values: list[Any]) -> list[Any]:
     if name == "jit":
         return _evaluate(called_program(equation), values)
     if name in _RULES and (result := _RULES[name](equation, *map(_split, values))) is not None:
-        return [result if _is_complex(types[-1]) else _filled(result.real, types[-1])]
+        if _is_complex(types[-1]):
+            return [result]
+        # A zero stays known, since JAX 0.12 writes x + 0j with the parts of 0j.
+        return [np.zeros(types[-1].shape, types[-1].dtype) if result.real is None else _filled(result.real, types[-1])]
     return apply_equation(equation, *map(_joined, values, types))
 
 
@@ -74,7 +77,11 @@ def _split(value: Any) -> _Parts:
     if is_traced(value):
         return _Parts(lax.real(value), lax.imag(value))
     known = np.asarray(value)
-    return _Parts(*(part if part.any() else None for part in (known.real, known.imag)))
+    return _Parts(_unless_zero(known.real), _unless_zero(known.imag))
+
+
+def _unless_zero(part: Any) -> Any:
+    return part if part is None or is_traced(part) or np.any(part) else None
 
 
 def _filled(part: Any, aval: Any) -> jax.Array:
@@ -129,7 +136,7 @@ def _log(equation: Any, parts: _Parts) -> _Parts | None:
 
 
 _RULES: dict[str | None, Callable[..., _Parts | None]] = {
-    "complex": lambda equation, real, imag: _Parts(real.real, imag.real),
+    "complex": lambda equation, real, imag: _Parts(real.real, _unless_zero(imag.real)),
     "real": lambda equation, parts: _Parts(parts.real, None),
     "imag": lambda equation, parts: _Parts(parts.imag, None),
     "convert_element_type": _convert,

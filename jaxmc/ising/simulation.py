@@ -11,9 +11,8 @@ from jaxmc._core import checks
 from jaxmc._core.derivatives import outside_grad, without_derivatives
 from jaxmc._core.once import is_staged
 from jaxmc._core.tree import PyTree, default_float, is_traced
-from jaxmc.engine.chains.driver import Chains
 from jaxmc.engine.chains.plan import Warmup
-from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
+from jaxmc.engine.runtime.options import ChainOptions, read_options
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.graphs.graph import Graph
 from jaxmc.graphs.systems import System, read_system
@@ -39,9 +38,9 @@ from jaxmc.thermal.gradients.replay import Played
 from jaxmc.thermal.gradients.rule import with_gradients
 from jaxmc.thermal.interactions import Point
 from jaxmc.thermal.launch import Launch
-from jaxmc.thermal.thermodynamics import conclude
+from jaxmc.thermal.result import shared_fields
 from jaxmc.thermal.twins import with_twins_if_needed, without_twins
-from jaxmc.thermal.verdict import Circumstances, is_symmetric
+from jaxmc.thermal.verdict import is_symmetric
 
 _DISORDER_ADDRESS = 2**32 - 1, 2**32 - 1
 
@@ -172,41 +171,13 @@ def simulate(
             behaviours={} if job.observable is None else try_out(job.observable, blueprint.chain_shape, clamps),
             clamping=None if clamps is None else clamps.facts,
         )
-        run = _to_run(job, launch, parameters, circumstances, chains, unpacking, run_options)
+        fields = shared_fields(launch, parameters, circumstances, chains)
+        single = without_twins(launch.job, chains)
+        state, samples = unpacking.spins_and_samples(job, single)
+        run = Run(state=state, samples=samples, disorder=unpacking.disorder_factors(job, single), **fields)
     given = Given(given_parameters, given_system, {} if observable is None else {"observe": observable})
     return with_gradients(
         run, Played(launch.starting_from(prepare(launch.start)), chains.state), given, gradient_of, clamps
-    )
-
-
-def _to_run(
-    job: IsingJob,
-    launch: Launch,
-    parameters: Point,
-    circumstances: Circumstances,
-    chains: Chains,
-    unpacking: Unpacking,
-    options: Options,
-) -> Run:
-    estimates, swap_rates, readout = conclude(
-        launch.job.blueprint, parameters, circumstances, chains.summary, options.tolerance
-    )
-    chains = without_twins(launch.job, chains)
-    state, samples = unpacking.spins_and_samples(job, chains)
-    parameters = jax.device_put(parameters)
-    return Run(
-        estimates=estimates,
-        state=state,
-        samples=samples,
-        temperature=parameters.temperature,
-        coupling=parameters.coupling,
-        field=parameters.field,
-        swap_rates=swap_rates,
-        disorder=unpacking.disorder_factors(job, chains),
-        n_warmup=chains.n_warmup,
-        n_sweeps=chains.n_steps,
-        n_sites=job.blueprint.n_sites,
-        _readout=readout,
     )
 
 

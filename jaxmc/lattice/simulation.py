@@ -14,9 +14,8 @@ from jaxmc._core.derivatives import outside_grad, without_derivatives
 from jaxmc._core.loops import tracing_for
 from jaxmc._core.once import is_staged
 from jaxmc._core.tree import PyTree
-from jaxmc.engine.chains.driver import Chains
 from jaxmc.engine.chains.plan import Warmup
-from jaxmc.engine.runtime.options import ChainOptions, Options, read_options
+from jaxmc.engine.runtime.options import ChainOptions, read_options
 from jaxmc.engine.runtime.placement import Placement
 from jaxmc.engine.runtime.workers import Workers
 from jaxmc.graphs.lattices import Lattice
@@ -38,9 +37,9 @@ from jaxmc.thermal.gradients.errors import Quantity, check_quantity
 from jaxmc.thermal.gradients.numbers import Given, constant_system
 from jaxmc.thermal.gradients.replay import Played
 from jaxmc.thermal.gradients.rule import with_gradients
-from jaxmc.thermal.interactions import Point
 from jaxmc.thermal.launch import Launch
-from jaxmc.thermal.thermodynamics import conclude, samples_to_batch, to_batch
+from jaxmc.thermal.result import shared_fields
+from jaxmc.thermal.thermodynamics import samples_to_batch, to_batch
 from jaxmc.thermal.twins import with_twins_if_needed, without_twins
 from jaxmc.thermal.verdict import is_symmetric
 
@@ -184,40 +183,13 @@ def simulate(
             clamping=None if clamps is None else clamps.facts,
             is_built_in=np.asarray(facts is not None),
         )
-        run = _to_run(job, launch, parameters, circumstances, chains, workers, run_options)
+        fields = shared_fields(launch, parameters, circumstances, chains)
+        single = without_twins(launch.job, chains)
+        state, samples = _values_and_samples(job, single.state, single.samples, batch, workers)
+        run = Run(state=state, samples=samples, **fields)
     functions = given_rules.measured | ({} if observable is None else {"observe": observable})
     given = Given(given_parameters, given_system, functions)
     return with_gradients(run, Played(launch, chains.state), given, gradient_of, clamps)
-
-
-def _to_run(
-    job: LatticeJob,
-    launch: Launch,
-    parameters: Point,
-    circumstances: ModelCircumstances,
-    chains: Chains,
-    workers: Workers,
-    options: Options,
-) -> Run:
-    estimates, swap_rates, readout = conclude(
-        launch.job.blueprint, parameters, circumstances, chains.summary, options.tolerance
-    )
-    chains = without_twins(launch.job, chains)
-    state, samples = _values_and_samples(job, chains.state, chains.samples, parameters.temperature.shape, workers)
-    parameters = jax.device_put(parameters)
-    return Run(
-        estimates=estimates,
-        state=state,
-        samples=samples,
-        temperature=parameters.temperature,
-        coupling=parameters.coupling,
-        field=parameters.field,
-        swap_rates=swap_rates,
-        n_warmup=chains.n_warmup,
-        n_sweeps=chains.n_steps,
-        n_sites=job.blueprint.n_sites,
-        _readout=readout,
-    )
 
 
 def _count_twist_cells(system: System) -> float:

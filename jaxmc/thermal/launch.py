@@ -39,6 +39,11 @@ class Launch:
         options = dataclasses.replace(options, rtol=None, atol=None)
         return Launch(job, streams, points, start, tuning or {}, tolerances, options=options, **lengths)
 
+    @property
+    def whole_options(self) -> Options:
+        """With the tolerances."""
+        return dataclasses.replace(self.options, **self.tolerances)
+
     def run(self, **keywords: Any) -> Chains:
         with outside_grad(self):
             return run_chains(
@@ -50,7 +55,7 @@ class Launch:
                 n_steps=self.n_sweeps,
                 n_warmup=self.n_warmup,
                 measure_every=self.measure_every,
-                options=dataclasses.replace(self.options, **self.tolerances),
+                options=self.whole_options,
                 **self.numbers,
                 **keywords,
             )
